@@ -1,0 +1,127 @@
+//! The exported symbols, and nothing else.
+#![cfg_attr(not(test), no_std)]
+#![allow(clippy::missing_safety_doc)]
+
+use allocator::c::{self, CPool, Hook, ObjectCache, PoolAlgo, PoolSearch, cxx};
+use core::ffi::{c_char, c_int, c_uint, c_void};
+
+type Block = *mut c_void;
+type Cache = Option<&'static ObjectCache>;
+type Pool<'a> = Option<&'a CPool>;
+
+#[link(name = "c")]
+unsafe extern "C" {}
+
+#[cfg(not(test))]
+#[panic_handler]
+fn panic(info: &core::panic::PanicInfo) -> ! {
+    c::die(format_args!("internal error, or a corrupt heap: {info}"))
+}
+
+// The precompiled `core` refers to this. Nothing unwinds, so nothing calls it.
+#[cfg(not(test))]
+core::arch::global_asm!(
+    ".weak rust_eh_personality",
+    ".hidden rust_eh_personality",
+    "rust_eh_personality:"
+);
+
+macro_rules! export {
+    ($($name:ident($($arg:ident: $type:ty),*) $(-> $result:ty)?;)*) => {$(
+        #[unsafe(no_mangle)]
+        #[allow(unused_unsafe)]
+        pub unsafe extern "C" fn $name($($arg: $type),*) $(-> $result)? {
+            // SAFETY: the C caller keeps the contract of the function.
+            unsafe { c::$name($($arg),*) }
+        }
+    )*};
+}
+
+export! {
+    malloc(size: usize) -> Block;
+    free(block: Block);
+    cfree(block: Block);
+    free_sized(block: Block, size: usize);
+    free_aligned_sized(block: Block, align: usize, size: usize);
+    calloc(count: usize, size: usize) -> Block;
+    realloc(block: Block, size: usize) -> Block;
+    aligned_alloc(align: usize, size: usize) -> Block;
+    memalign(align: usize, size: usize) -> Block;
+    posix_memalign(out: *mut Block, align: usize, size: usize) -> c_int;
+    valloc(size: usize) -> Block;
+    pvalloc(size: usize) -> Block;
+    malloc_usable_size(block: Block) -> usize;
+
+    malloc_trim(pad: usize) -> c_int;
+    mallinfo() -> libc::mallinfo;
+    mallinfo2() -> libc::mallinfo2;
+    malloc_stats();
+    malloc_info(options: c_int, stream: *mut libc::FILE) -> c_int;
+    mallopt(parameter: c_int, value: c_int) -> c_int;
+
+    slm_malloc_node(size: usize, node: c_int) -> Block;
+    slm_node_of(block: *const c_void) -> c_int;
+    slm_stats_write(fd: c_int, format: c_int) -> c_int;
+
+    slm_cache_create(name: *const c_char, size: usize, align: usize, flags: c_uint, ctor: Hook, dtor: Hook)
+        -> *const ObjectCache;
+    slm_cache_alloc(cache: Cache) -> Block;
+    slm_cache_alloc_node(cache: Cache, node: c_int) -> Block;
+    slm_cache_free(cache: Cache, object: Block);
+    slm_cache_reap(cache: Cache) -> usize;
+    slm_cache_destroy(cache: Cache) -> c_int;
+
+    slm_pool_create(min_order: c_uint) -> *mut CPool;
+    slm_pool_add(pool: Pool, base: Block, phys: u64, size: usize) -> c_int;
+    slm_pool_alloc(pool: Pool, size: usize) -> Block;
+    slm_pool_free(pool: Pool, block: Block, size: usize) -> c_int;
+    slm_pool_set_algo(pool: Pool, algo: PoolAlgo, data: *mut c_void);
+    slm_pool_first_fit(search: &PoolSearch, data: *mut c_void) -> usize;
+    slm_pool_best_fit(search: &PoolSearch, data: *mut c_void) -> usize;
+    slm_pool_aligned_fit(search: &PoolSearch, data: *mut c_void) -> usize;
+    slm_pool_avail(pool: Pool) -> usize;
+    slm_pool_size(pool: Pool) -> usize;
+    slm_pool_virt_to_phys(pool: Pool, address: *const c_void) -> u64;
+    slm_pool_destroy(pool: *mut CPool) -> c_int;
+}
+
+/// A C++ operator under its mangled name. All its arguments are integers or references.
+macro_rules! operators {
+    ($($name:ident($($arg:ident),*) $(-> $result:ty)? = $call:ident($($how:expr),*);)*) => {$(
+        #[unsafe(no_mangle)]
+        #[allow(unused_unsafe)]
+        pub unsafe extern "C" fn $name($($arg: usize),*) $(-> $result)? {
+            static FORM: cxx::Form = cxx::Form::new(concat!(stringify!($name), "\0"));
+            let given = [$($arg),*, 0, 0];
+            // SAFETY: the C++ caller keeps the contract of the operator.
+            unsafe { cxx::$call(&FORM, [given[0], given[1], given[2]], $($how),*) }
+        }
+    )*};
+}
+
+const THROWS: bool = true;
+const SIZED: bool = true;
+
+operators! {
+    _Znwm(size) -> Block = new(1, THROWS);
+    _Znam(size) -> Block = new(1, THROWS);
+    _ZnwmRKSt9nothrow_t(size, tag) -> Block = new(1, !THROWS);
+    _ZnamRKSt9nothrow_t(size, tag) -> Block = new(1, !THROWS);
+    _ZnwmSt11align_val_t(size, align) -> Block = new(align, THROWS);
+    _ZnamSt11align_val_t(size, align) -> Block = new(align, THROWS);
+    _ZnwmSt11align_val_tRKSt9nothrow_t(size, align, tag) -> Block = new(align, !THROWS);
+    _ZnamSt11align_val_tRKSt9nothrow_t(size, align, tag) -> Block = new(align, !THROWS);
+
+    _ZdlPv(block) = delete(!SIZED);
+    _ZdaPv(block) = delete(!SIZED);
+    _ZdlPvm(block, size) = delete(SIZED);
+    _ZdaPvm(block, size) = delete(SIZED);
+    _ZdlPvRKSt9nothrow_t(block, tag) = delete(!SIZED);
+    _ZdaPvRKSt9nothrow_t(block, tag) = delete(!SIZED);
+    _ZdlPvSt11align_val_t(block, align) = delete(!SIZED);
+    _ZdaPvSt11align_val_t(block, align) = delete(!SIZED);
+    _ZdlPvmSt11align_val_t(block, size, align) = delete(SIZED);
+    _ZdaPvmSt11align_val_t(block, size, align) = delete(SIZED);
+    _ZdlPvSt11align_val_tRKSt9nothrow_t(block, align, tag) = delete(!SIZED);
+    _ZdaPvSt11align_val_tRKSt9nothrow_t(block, align, tag) = delete(!SIZED);
+}

@@ -1,0 +1,101 @@
+//! The `malloc` family.
+
+use crate::front::{self, Block};
+use crate::os::set_errno;
+use crate::os::sys::page_size;
+use core::ffi::c_int;
+use core::ptr::null_mut;
+
+#[cold]
+pub(super) fn refuse<T>(error: c_int) -> *mut T {
+    set_errno(error);
+    null_mut()
+}
+
+#[inline(always)]
+pub fn malloc(size: usize) -> Block {
+    front::malloc(size)
+}
+
+#[inline(always)]
+pub unsafe fn free(block: Block) {
+    // SAFETY: the C contract.
+    unsafe { front::free(block) }
+}
+
+/// An old name for whichever `free` the process has.
+pub unsafe fn cfree(block: Block) {
+    // SAFETY: the C contract.
+    unsafe { libc::free(block) }
+}
+
+#[inline(always)]
+pub unsafe fn free_sized(block: Block, size: usize) {
+    // SAFETY: the C contract.
+    unsafe { front::free_sized(block, size) }
+}
+
+#[inline(always)]
+pub unsafe fn free_aligned_sized(block: Block, _align: usize, size: usize) {
+    // SAFETY: the C contract.
+    unsafe { front::free_sized(block, size) }
+}
+
+#[inline(always)]
+pub fn calloc(count: usize, size: usize) -> Block {
+    front::zeroed(count.saturating_mul(size))
+}
+
+#[inline(always)]
+pub unsafe fn realloc(block: Block, size: usize) -> Block {
+    #[inline(never)]
+    unsafe extern "C" fn of_live_block(block: Block, size: usize) -> Block {
+        // SAFETY: the C contract.
+        unsafe {
+            if size == 0 {
+                front::free(block);
+                return null_mut();
+            }
+            front::realloc(block, size)
+        }
+    }
+    // SAFETY: the C contract.
+    if block.is_null() { front::malloc(size) } else { unsafe { of_live_block(block, size) } }
+}
+
+pub fn aligned_alloc(align: usize, size: usize) -> Block {
+    if align.is_power_of_two() { front::aligned(size, align) } else { refuse(libc::EINVAL) }
+}
+
+pub fn memalign(align: usize, size: usize) -> Block {
+    align
+        .checked_next_power_of_two()
+        .map_or_else(|| refuse(libc::EINVAL), |align| front::aligned(size, align))
+}
+
+pub unsafe fn posix_memalign(out: *mut Block, align: usize, size: usize) -> c_int {
+    if !align.is_power_of_two() || align < size_of::<Block>() {
+        return libc::EINVAL;
+    }
+    let block = front::aligned(size, align);
+    if block.is_null() {
+        return libc::ENOMEM;
+    }
+    // SAFETY: the C contract.
+    unsafe { out.write(block) };
+    0
+}
+
+pub fn valloc(size: usize) -> Block {
+    front::aligned(size, page_size())
+}
+
+pub fn pvalloc(size: usize) -> Block {
+    valloc(size.max(1).checked_next_multiple_of(page_size()).unwrap_or(usize::MAX))
+}
+
+#[inline(always)]
+pub unsafe fn malloc_usable_size(block: Block) -> usize {
+    // SAFETY: the C contract.
+    unsafe { front::usable_size(block) }
+}

@@ -1,0 +1,13 @@
+//! The C and C++ functions under their own names. The `slubmalloc-cdylib` crate exports them.
+//!
+//! # Safety
+//! Each function has the contract of its C namesake, or the one in `slubmalloc.h`.
+#![allow(clippy::missing_safety_doc)]
+
+pub mod cxx;
+mod info;
+mod malloc;
+mod slm;
+
+pub use crate::os::text::die;
+pub use {info::*, malloc::*, slm::*};

@@ -1,0 +1,146 @@
+//! What keeps the heap whole across `fork`.
+//!
+//! Holding every lock across `fork` deadlocks with any lock that the forking thread takes later
+//! and that an allocating thread holds, such as stdio's. Instead, `fork` closes a gate and waits
+//! for the threads on slow paths to leave. A thread that finds the gate closed waits briefly, then
+//! uses the reserve, so it never blocks the `fork`.
+//!
+//! The child does not rely on that wait: it looks at the marks in its own copy of memory. If a
+//! vanished thread may have held a lock, as after `_Fork`, the gate stays closed and the reserve
+//! serves the child. The gate is in a page that the kernel zeroes in a child, which is how a child
+//! notices a `fork` whose handlers have not run.
+
+use super::record::Thread;
+use crate::os::plain::Plain;
+use crate::os::sys::{self, Advice};
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+use core::sync::atomic::{AtomicPtr, AtomicU32};
+
+const NEW_CHILD: u32 = 0;
+const OPEN: u32 = 1;
+/// A thread has waited long enough for this `fork`; others need not try.
+const IMPATIENT: u32 = 2;
+const BROKEN: u32 = 4;
+const ONE_FORK: u32 = 8;
+
+/// Stands in until start-up, and if no page can be had.
+static FALLBACK: AtomicU32 = AtomicU32::new(OPEN);
+static GATE: AtomicPtr<AtomicU32> = AtomicPtr::new(&raw const FALLBACK as *mut _);
+static FORKS: Plain<u32> = Plain::zero();
+/// Outlives the wiping, so that the children of a broken process are broken too.
+static EVER_BROKEN: Plain<bool> = Plain::zero();
+
+/// All accesses are relaxed but the one that closes it: the gate guards no data in this process.
+#[inline(always)]
+fn gate() -> &'static AtomicU32 {
+    // SAFETY: `FALLBACK`, or a page that is never unmapped.
+    unsafe { &*GATE.load(Relaxed) }
+}
+
+pub fn set_up() {
+    let Some(page) = sys::map(0, sys::page_size()) else { return };
+    sys::advise(page, sys::page_size(), Advice::WipeOnFork);
+    // SAFETY: the page is fresh and never unmapped.
+    unsafe { (page as *mut u32).write(OPEN) };
+    GATE.store(page as *mut AtomicU32, Relaxed);
+}
+
+#[inline(always)]
+pub fn is_open() -> bool {
+    gate().load(Relaxed) == OPEN
+}
+
+/// Whether the heap of this process must never be touched again.
+pub fn is_broken() -> bool {
+    gate().load(Relaxed) & BROKEN != 0
+}
+
+/// Tells the threads of this process from those of its ancestors. Never zero.
+pub fn generation() -> u32 {
+    FORKS.get() + 1
+}
+
+/// How many other threads are inside, and how many of those sleep on a lock and so hold none.
+fn others(me: Option<&Thread>) -> (u32, u32) {
+    let others = Thread::all().filter(|t| t.inside.get() && !me.is_some_and(|me| me.is(t)));
+    others.fold((0, 0), |(inside, asleep), t| (inside + 1, asleep + u32::from(t.asleep.get())))
+}
+
+/// Decides, once in each child, whether its heap is whole.
+pub fn examine_if_new(me: Option<&Thread>) {
+    if gate().compare_exchange(NEW_CHILD, OPEN | IMPATIENT | ONE_FORK, Relaxed, Relaxed).is_err() {
+        return;
+    }
+    let (inside, asleep) = others(me);
+    let broken = inside > asleep || EVER_BROKEN.get();
+    EVER_BROKEN.set(broken);
+    // A record that was in the middle of a call is lost.
+    for thread in Thread::all().filter(|t| t.inside.get() && !me.is_some_and(|me| me.is(t))) {
+        thread.generation.set(0);
+        thread.inside.set(false);
+    }
+    FORKS.set(FORKS.get() + 1);
+    gate().store(if broken { OPEN | BROKEN } else { OPEN }, Relaxed);
+}
+
+/// Deals with a gate that is not open.
+#[cold]
+pub fn pass(me: &Thread) -> Passage {
+    examine_if_new(Some(me));
+    for _ in 0..250 {
+        match gate().load(Relaxed) {
+            OPEN => return Passage::Retry,
+            state if state & BROKEN != 0 => return Passage::Refused,
+            // The other fork handlers of the forking thread may allocate.
+            _ if me.forking.get() => return Passage::Granted,
+            state if state & IMPATIENT != 0 => return Passage::Refused,
+            _ => sys::sleep_us(100),
+        }
+    }
+    let _ = gate()
+        .fetch_update(Relaxed, Relaxed, |state| (state >= ONE_FORK).then_some(state | IMPATIENT));
+    Passage::Refused
+}
+
+pub enum Passage {
+    Retry,
+    Granted,
+    Refused,
+}
+
+/// Closes the gate, and waits up to some seconds for the other threads to leave.
+pub fn before_fork(me: Option<&Thread>) {
+    examine_if_new(me);
+    me.inspect(|me| me.forking.set(true));
+    // SeqCst keeps the loads of the marks behind it. It pairs with nothing: entering has no fence,
+    // and the child catches a thread that slips through.
+    gate().fetch_add(ONE_FORK, SeqCst);
+    // From a signal handler, this thread may hold the lock that the others sleep on.
+    let interrupted = me.is_some_and(|me| me.inside.get());
+    let mut stalled = 0;
+    for _ in 0..20_000 {
+        let (inside, asleep) = others(me);
+        stalled = if interrupted && inside <= asleep { stalled + 1 } else { 0 };
+        if inside == 0 || stalled == 10 {
+            return;
+        }
+        sys::sleep_us(100);
+    }
+}
+
+pub fn after_fork_in_parent(me: Option<&Thread>) {
+    me.inspect(|me| me.forking.set(false));
+    let reopen = |state: u32| {
+        state.checked_sub(ONE_FORK).map(|s| if s < ONE_FORK { s & !IMPATIENT } else { s })
+    };
+    let _ = gate().fetch_update(Relaxed, Relaxed, reopen);
+}
+
+pub fn after_fork_in_child(me: Option<&Thread>) {
+    me.inspect(|me| me.forking.set(false));
+    // Still closed only where the kernel does not wipe the page.
+    if gate().load(Relaxed) >= ONE_FORK {
+        gate().store(NEW_CHILD, Relaxed);
+    }
+    examine_if_new(me);
+}

@@ -1,0 +1,119 @@
+//! What serves a call that cannot enter the allocator: a lock-free heap for allocations, and a list
+//! of frees that are put off until some thread next leaves a slow path.
+
+use super::record::Served;
+use crate::genalloc::{self, Heap, Held, Policy};
+use crate::os::plain::Zeroed;
+use crate::os::text::{Misuse, misuse};
+use crate::page::{self, Kind, Run, UNIT, direct, header};
+use core::sync::atomic::AtomicUsize;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+static HEAP: Heap = Zeroed::ZERO;
+/// Allocations, frees and live bytes. Relaxed: statistics.
+static COUNTS: [AtomicUsize; 3] = Zeroed::ZERO;
+/// Linked through the blocks' first words.
+static DEFERRED: AtomicUsize = AtomicUsize::new(0);
+
+#[cold]
+pub fn alloc(size: usize, align: usize, zero: bool) -> Option<usize> {
+    let (block, bytes) = if size + align <= genalloc::MAX_SIZE / 4 {
+        let held = Held::ZERO;
+        let block =
+            HEAP.alloc(&held, size, align, Policy { best_fit: false, reserve: true, node: 0 });
+        HEAP.let_go(&held);
+        if zero {
+            // SAFETY: the block is new and this large.
+            unsafe { (block? as *mut u8).write_bytes(0, size) };
+        }
+        (block?, header::units_for(size) * UNIT)
+    } else {
+        direct::alloc(size, align, Kind::ReserveBlock).map(|run| (run.start(), run.len()))?
+    };
+    COUNTS[0].fetch_add(1, Relaxed);
+    COUNTS[2].fetch_add(bytes, Relaxed);
+    Some(block)
+}
+
+/// Frees a block of the reserve.
+///
+/// # Safety
+/// The caller gives up `block`, which is in `run`.
+#[cold]
+pub unsafe fn free(run: &'static Run, block: usize) {
+    COUNTS[1].fetch_add(1, Relaxed);
+    // SAFETY: the caller's promise.
+    unsafe {
+        if run.kind() == Kind::ReserveChunk {
+            let units = header::read(run, block);
+            COUNTS[2].fetch_sub(units * UNIT, Relaxed);
+            HEAP.free(run, block, units);
+        } else if block == run.start() {
+            COUNTS[2].fetch_sub(run.len(), Relaxed);
+            direct::free(run);
+        } else {
+            misuse(Misuse::NoBlock, block);
+        }
+    }
+}
+
+/// Puts off the free of a valid block that is not the reserve's.
+///
+/// # Safety
+/// The caller gives up `block`, which is in `run`.
+#[cold]
+pub unsafe fn defer(run: &Run, block: usize) {
+    // SLAB keeps every byte of an object, so a note from the reserve stands in for it.
+    let Some(entry) = (if run.kind() == Kind::Slab { alloc(16, UNIT, false) } else { Some(block) })
+    else {
+        return;
+    };
+    // Release pairs with the Acquire in `drain_deferred`.
+    let _ = DEFERRED.fetch_update(Release, Relaxed, |next| {
+        if next == block {
+            misuse(Misuse::DoubleFree, block);
+        }
+        // SAFETY: every block has room for one word, and a note for two.
+        unsafe {
+            (entry as *mut usize).write(next);
+            if entry != block {
+                (entry as *mut usize).add(1).write(block);
+            }
+        }
+        Some(entry)
+    });
+}
+
+#[inline(always)]
+pub fn has_deferred() -> bool {
+    // Relaxed: a hint.
+    DEFERRED.load(Relaxed) != 0
+}
+
+/// Hands the blocks whose free was put off to `release`.
+pub fn drain_deferred(mut release: impl FnMut(usize)) {
+    // Acquire pairs with the Release in `defer`.
+    let mut entry = if has_deferred() { DEFERRED.swap(0, Acquire) } else { 0 };
+    while entry != 0 {
+        let Some(run) = page::lookup(entry) else { misuse(Misuse::CorruptList, entry) };
+        // SAFETY: `defer` wrote these words, and the list is ours now.
+        unsafe {
+            let next = (entry as *const usize).read();
+            if run.kind() == Kind::ReserveChunk {
+                release((entry as *const usize).add(1).read());
+                free(run, entry);
+            } else {
+                release(entry);
+            }
+            entry = next;
+        }
+    }
+}
+
+pub fn served() -> Served {
+    let served = Served::ZERO;
+    served.allocs.set(COUNTS[0].load(Relaxed));
+    served.frees.set(COUNTS[1].load(Relaxed));
+    served.bytes.set(COUNTS[2].load(Relaxed));
+    served
+}

@@ -1,0 +1,51 @@
+//! The Linux kernel's allocators as a userspace allocator: SLUB for small blocks, SLOB for medium
+//! ones and a page allocator for the rest, with SLAB's object caches and genalloc's pools.
+//!
+//! - [`Slubmalloc`] is the global allocator; [`stats`], [`write_stats`] and [`trim`] go with it.
+//! - [`Cache`] keeps objects of one type constructed between uses.
+//! - [`Pool`] hands out ranges of memory that the caller supplies.
+//!
+//! It needs 64-bit Linux on x86-64 or AArch64, with glibc 2.34 or later.
+#![cfg_attr(not(test), no_std)]
+#![deny(missing_docs)]
+
+#[cfg(not(all(
+    target_os = "linux",
+    target_env = "gnu",
+    target_pointer_width = "64",
+    target_endian = "little",
+    any(target_arch = "x86_64", target_arch = "aarch64")
+)))]
+compile_error!("slubmalloc supports only x86_64-unknown-linux-gnu and aarch64-unknown-linux-gnu");
+
+// The layers. Each imports only from those above it, and no algorithm from another.
+mod os;
+
+mod page;
+
+mod genalloc;
+mod slab;
+mod slob;
+mod slub;
+
+#[allow(missing_docs, reason = "only the hidden module `c` exposes its items")]
+mod heap;
+
+mod inspect;
+
+mod front;
+
+mod api;
+
+#[cfg(feature = "unstable-c")]
+#[doc(hidden)]
+pub mod c;
+#[cfg(any(test, feature = "unstable-internals"))]
+#[doc(hidden)]
+pub mod model;
+
+pub use api::{Cache, CacheOptions, Error, Object, Pool, Slubmalloc, stats, trim, write_stats};
+pub use genalloc::{AlignedFit, BestFit, Bitmap, FirstFit, Fit, Search};
+pub use heap::Backing;
+pub use heap::settings::Format;
+pub use inspect::stats::Stats;

@@ -1,0 +1,83 @@
+//! AArch64: system calls, initial-exec TLS and the exchange without barriers.
+
+use super::tls::symbol;
+use core::arch::asm;
+use core::sync::atomic::AtomicU64;
+
+/// Makes a system call without libc, so no wrapper runs and `errno` stays as it is.
+///
+/// # Safety
+/// The call with these arguments must not break memory that Rust relies on.
+#[inline]
+pub unsafe fn syscall(number: i64, args: [usize; 6]) -> isize {
+    let result;
+    // SAFETY: this is the kernel's calling convention; the caller vouches for the effect.
+    unsafe {
+        asm!("svc 0", in("x8") number, inlateout("x0") args[0] => result,
+            in("x1") args[1], in("x2") args[2], in("x3") args[3],
+            in("x4") args[4], in("x5") args[5], options(nostack));
+    }
+    result
+}
+
+#[inline(always)]
+fn tls_words() -> usize {
+    let (thread, offset): (usize, usize);
+    // SAFETY: reads the thread pointer and a GOT entry.
+    unsafe {
+        asm!("mrs {0}, tpidr_el0",
+            concat!("adrp {1}, :gottprel:", symbol!()),
+            concat!("ldr {1}, [{1}, :gottprel_lo12:", symbol!(), "]"),
+            out(reg) thread, out(reg) offset, options(nostack, nomem, preserves_flags));
+    }
+    thread.wrapping_add(offset)
+}
+
+/// Reads the thread-local word at byte `OFFSET`.
+#[inline(always)]
+pub fn tls_get<const OFFSET: usize>() -> usize {
+    // SAFETY: reads one of this thread's own words.
+    unsafe { ((tls_words() + OFFSET) as *const usize).read_volatile() }
+}
+
+/// Writes the thread-local word at byte `OFFSET`.
+///
+/// # Safety
+/// `value` must be what the readers of that word expect.
+#[inline(always)]
+pub unsafe fn tls_set<const OFFSET: usize>(value: usize) {
+    // SAFETY: writes one of this thread's own words.
+    unsafe { ((tls_words() + OFFSET) as *mut usize).write_volatile(value) }
+}
+
+/// Compare-and-exchange that is atomic against this thread's signal handlers, and orders nothing.
+///
+/// An exception clears the exclusive monitor, so the store fails if a handler ran after the load.
+/// It may also fail for no reason; callers then take their slow path, which needs no exchange.
+#[inline(always)]
+pub fn local_exchange(word: &AtomicU64, old: u64, new: u64) -> bool {
+    let failed: u64;
+    // SAFETY: `word` is valid and interior-mutable.
+    unsafe {
+        asm!("ldxr {failed}, [{word}]", "eor {failed}, {failed}, {old}", "cbnz {failed}, 2f",
+            "stxr {failed:w}, {new}, [{word}]", "2:",
+            failed = out(reg) failed, word = in(reg) word, old = in(reg) old, new = in(reg) new,
+            options(nostack, preserves_flags));
+    }
+    failed == 0
+}
+
+/// Replaces the low 16 bits of `word`.
+#[inline(always)]
+pub fn with_low16(word: u64, low: usize) -> u64 {
+    word & !0xffff | low as u16 as u64
+}
+
+/// Starts loading the cache line of `address`, which need not be mapped.
+#[inline(always)]
+pub fn prefetch(address: usize) {
+    // SAFETY: a prefetch never faults.
+    unsafe {
+        asm!("prfm pstl1keep, [{0}]", in(reg) address, options(nostack, readonly, preserves_flags));
+    }
+}

@@ -1,0 +1,105 @@
+//! The one lock of the allocator: a short spin, then a futex.
+//!
+//! No code holds two locks at once, so there is no lock order. A thread takes locks only while it
+//! is marked as inside the allocator, which keeps its signal handlers and `fork` away from them.
+
+use super::arch::{tls_get, tls_set};
+use super::plain::{Plain, Zeroed};
+use super::tls::ASLEEP;
+use super::{signal_fence, single_threaded, sys};
+use core::sync::atomic::AtomicU32;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+const FREE: u32 = 0;
+const HELD: u32 = 1;
+const WANTED: u32 = 2;
+
+/// Has this thread set `flag` while it sleeps on a lock, and so holds none. `fork` wants to know.
+pub fn announce_sleep_in(flag: &'static Plain<bool>) {
+    // SAFETY: the word holds zero or the address of a static flag.
+    unsafe { tls_set::<ASLEEP>(flag as *const Plain<bool> as usize) }
+}
+
+fn announce_sleep(asleep: bool) {
+    // SAFETY: as above.
+    unsafe { (tls_get::<ASLEEP>() as *const Plain<bool>).as_ref() }
+        .inspect(|flag| flag.set(asleep));
+}
+
+/// A value made of `Plain` cells, and the right to write them.
+pub struct Lock<T> {
+    state: AtomicU32,
+    value: T,
+}
+
+// SAFETY: zero is `FREE`.
+unsafe impl<T: Zeroed> Zeroed for Lock<T> {}
+
+/// Holds a [`Lock`] until dropped.
+pub struct Guard<'a, T>(&'a Lock<T>);
+
+impl<T> Lock<T> {
+    #[inline]
+    pub fn lock(&self) -> Guard<'_, T> {
+        if single_threaded() {
+            // Relaxed: creating a second thread orders this store before its first load.
+            self.state.store(HELD, Relaxed);
+            signal_fence();
+        } else if !try_lock(&self.state) {
+            contend(&self.state);
+        }
+        Guard(self)
+    }
+
+    /// The value without the lock, for hints and statistics. The caller only reads.
+    #[inline(always)]
+    pub fn peek(&self) -> &T {
+        &self.value
+    }
+}
+
+#[inline]
+fn try_lock(state: &AtomicU32) -> bool {
+    // Acquire pairs with the Release in `Guard::drop`.
+    state.compare_exchange(FREE, HELD, Acquire, Relaxed).is_ok()
+}
+
+#[cold]
+fn contend(state: &AtomicU32) {
+    for _ in 0..200 {
+        // Relaxed: a hint; `try_lock` decides.
+        if state.load(Relaxed) == FREE && try_lock(state) {
+            return;
+        }
+        core::hint::spin_loop();
+    }
+    // Acquire pairs with the Release in `Guard::drop`.
+    while state.swap(WANTED, Acquire) != FREE {
+        announce_sleep(true);
+        // The time limit keeps a waiter going if a wake-up call fails.
+        sys::wait(state, WANTED, Some(100_000));
+        announce_sleep(false);
+        signal_fence();
+    }
+}
+
+impl<T> core::ops::Deref for Guard<'_, T> {
+    type Target = T;
+    #[inline(always)]
+    fn deref(&self) -> &T {
+        &self.0.value
+    }
+}
+
+impl<T> Drop for Guard<'_, T> {
+    #[inline]
+    fn drop(&mut self) {
+        let state = &self.0.state;
+        // Release pairs with the Acquire in `try_lock` and `contend`.
+        if single_threaded() {
+            state.store(FREE, Release);
+        } else if state.swap(FREE, Release) == WANTED {
+            sys::wake(state);
+        }
+    }
+}

@@ -1,0 +1,54 @@
+//! The four bytes in front of a block of SLOB or genalloc: its length in units, and a tag made
+//! from its address that tells a live block from anything else.
+
+use super::UNIT;
+use crate::os::text::{Misuse, misuse};
+
+/// The bytes that a header takes. Units start this far below a multiple of 16.
+pub const HEADER: usize = 4;
+
+/// The units that hold `size` bytes and their header.
+#[inline(always)]
+pub fn units_for(size: usize) -> usize {
+    (size + HEADER).div_ceil(UNIT)
+}
+
+/// Never zero, which is the tag of what is not live.
+#[inline(always)]
+fn tag(block: usize) -> u32 {
+    (block as u32).wrapping_mul(0x9e37_79b1) & 0xffff_0000 | 0x1_0000
+}
+
+/// Marks `block` as live and `units` long.
+///
+/// # Safety
+/// The caller holds the units of the block.
+#[inline(always)]
+pub unsafe fn write(block: usize, units: usize) {
+    // SAFETY: the header is the start of the first unit.
+    unsafe { ((block - HEADER) as *mut u32).write(tag(block) | units as u32) }
+}
+
+/// Marks `block` as no longer live.
+///
+/// # Safety
+/// As for [`write`].
+#[inline(always)]
+pub unsafe fn erase(block: usize) {
+    // SAFETY: as in `write`.
+    unsafe { ((block - HEADER) as *mut u32).write(0) }
+}
+
+/// The length in units of the live block at `block`, inside `run`. Aborts if there is none.
+#[inline(always)]
+pub fn read(run: &super::Run, block: usize) -> usize {
+    if block.is_multiple_of(UNIT) && block > run.start() {
+        // SAFETY: the header is aligned and inside the run, which the page map says is mapped.
+        let units = (unsafe { ((block - HEADER) as *const u32).read() } ^ tag(block)) as usize;
+        // A wrong tag leaves high bits set, which no run has room for.
+        if units.wrapping_sub(1) < (run.end() - block) / UNIT {
+            return units;
+        }
+    }
+    misuse(Misuse::NoBlock, block)
+}

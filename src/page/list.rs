@@ -1,0 +1,184 @@
+//! Lists of runs, and lists of runs by size.
+
+use super::Run;
+use crate::os::plain::{Link, Plain, zeroed_struct};
+
+zeroed_struct! {
+    /// A circular list through the descriptors' links. A run is on at most one.
+    pub struct List {
+        head: Link<Run>,
+    }
+}
+
+fn linked(link: &Link<Run>) -> &'static Run {
+    // SAFETY: `push_back` sets both links of every run on a list.
+    unsafe { link.get().unwrap_unchecked() }
+}
+
+impl List {
+    #[inline]
+    pub fn front(&self) -> Option<&'static Run> {
+        self.head.get()
+    }
+
+    pub fn back(&self) -> Option<&'static Run> {
+        self.front().map(|head| linked(&head.prev))
+    }
+
+    #[inline]
+    pub fn push_back(&self, run: &'static Run) {
+        let (prev, next) = match self.front() {
+            Some(head) => (linked(&head.prev), head),
+            None => {
+                self.head.set(Some(run));
+                (run, run)
+            }
+        };
+        run.prev.set(Some(prev));
+        run.next.set(Some(next));
+        prev.next.set(Some(run));
+        next.prev.set(Some(run));
+    }
+
+    #[inline]
+    pub fn push_front(&self, run: &'static Run) {
+        self.push_back(run);
+        self.head.set(Some(run));
+    }
+
+    /// Removes `run`, which is on this list.
+    #[inline]
+    pub fn remove(&self, run: &'static Run) {
+        let (prev, next) = (linked(&run.prev), linked(&run.next));
+        prev.next.set(Some(next));
+        next.prev.set(Some(prev));
+        if self.front().is_some_and(|head| head.is(run)) {
+            self.head.set((!next.is(run)).then_some(next));
+        }
+    }
+
+    pub fn pop_front(&self) -> Option<&'static Run> {
+        self.front().inspect(|run| self.remove(run))
+    }
+
+    /// The first of at most `probes` runs that `accept` takes. The list is rotated so that the
+    /// next search starts where this one ended.
+    #[inline]
+    pub fn next_fit<T>(
+        &self,
+        probes: usize,
+        mut accept: impl FnMut(&'static Run) -> Option<T>,
+    ) -> Option<T> {
+        let first = self.front()?;
+        let mut run = first;
+        for _ in 0..probes {
+            if let Some(found) = accept(run) {
+                return Some(found);
+            }
+            run = linked(&run.next);
+            self.head.set(Some(run));
+            if run.is(first) {
+                break;
+            }
+        }
+        None
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &'static Run> + use<> {
+        let head = self.front();
+        let after =
+            move |run: &&'static Run| Some(linked(&run.next)).filter(|n| !n.is(head.unwrap_or(n)));
+        core::iter::successors(head, after)
+    }
+}
+
+/// How many bins there are.
+pub const BINS: usize = 128;
+
+/// The bin of a size: exact below 16, then eight for each doubling; the last takes the rest.
+#[inline(always)]
+pub fn bin_of(size: usize) -> usize {
+    let shift = (size | 8).ilog2() as usize - 3;
+    (shift * 8 + (size >> shift)).min(BINS - 1)
+}
+
+zeroed_struct! {
+    /// A bit for each bin that is not empty.
+    pub struct Occupied {
+        words: [Plain<u64>; 2],
+    }
+}
+
+impl Occupied {
+    #[inline(always)]
+    pub fn set(&self, bin: usize, occupied: bool) {
+        let word = &self.words[bin / 64 % 2];
+        word.set(word.get() & !(1 << (bin % 64)) | u64::from(occupied) << (bin % 64));
+    }
+
+    #[inline(always)]
+    fn bits(&self) -> u128 {
+        u128::from(self.words[1].get()) << 64 | u128::from(self.words[0].get())
+    }
+
+    /// The lowest occupied bin from `bin` on.
+    #[inline(always)]
+    pub fn first_from(&self, bin: usize) -> Option<usize> {
+        let bits = self.bits().checked_shr(bin as u32)?;
+        (bits != 0).then(|| (bin + bits.trailing_zeros() as usize) % BINS)
+    }
+
+    pub fn last(&self) -> Option<usize> {
+        self.bits().checked_ilog2().map(|bin| bin as usize)
+    }
+}
+
+zeroed_struct! {
+    /// Runs sorted into bins by a size of the holder's choosing.
+    pub struct Bins {
+        pub occupied: Occupied,
+        lists: [List; BINS],
+    }
+}
+
+impl Bins {
+    pub fn list(&self, bin: usize) -> &List {
+        &self.lists[bin % BINS]
+    }
+
+    #[inline]
+    pub fn insert(&self, bin: usize, run: &'static Run) {
+        self.list(bin).push_front(run);
+        self.occupied.set(bin, true);
+    }
+
+    #[inline]
+    pub fn remove(&self, bin: usize, run: &'static Run) {
+        self.list(bin).remove(run);
+        if self.list(bin).front().is_none() {
+            self.occupied.set(bin, false);
+        }
+    }
+
+    /// Next fit in each occupied bin from `bin` up, with few probes in each, so that the time does
+    /// not depend on how many runs there are.
+    #[inline]
+    pub fn search<T>(
+        &self,
+        mut bin: usize,
+        mut accept: impl FnMut(&'static Run) -> Option<T>,
+    ) -> Option<T> {
+        loop {
+            bin = self.occupied.first_from(bin)?;
+            let probes = if bin == BINS - 1 { usize::MAX } else { 4 };
+            if let Some(found) = self.list(bin).next_fit(probes, &mut accept) {
+                return Some(found);
+            }
+            bin += 1;
+        }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (usize, &'static Run)> {
+        (0..BINS).flat_map(|bin| self.list(bin).iter().map(move |run| (bin, run)))
+    }
+}

@@ -1,0 +1,66 @@
+//! Memory for metadata: zeroed, never freed and never unmapped, so that a stale reference to
+//! metadata is always safe to read. Takes no lock.
+
+use crate::os::plain::Zeroed;
+use crate::os::{align_up, sys};
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+const LINE: usize = 64;
+const MIN_BLOCK: usize = 256 << 10;
+const MAX_BLOCK: usize = 2 << 20;
+
+/// The next free address in the high 48 bits, and the cache lines left there in the low 16.
+/// Relaxed throughout: the exchange only divides fresh memory, and publishes nothing.
+static CURSOR: AtomicUsize = AtomicUsize::new(0);
+static MAPPED: AtomicUsize = AtomicUsize::new(0);
+
+/// The address space that metadata takes.
+pub fn mapped() -> usize {
+    MAPPED.load(Relaxed)
+}
+
+fn map(len: usize) -> Option<usize> {
+    let start = sys::map(0, len)?;
+    MAPPED.fetch_add(len, Relaxed);
+    Some(start)
+}
+
+/// `size` zero bytes that start a cache line.
+pub fn bytes(size: usize) -> Option<usize> {
+    let size = align_up(size, LINE);
+    if size > MIN_BLOCK / 2 {
+        return map(size);
+    }
+    let cursor = |next: usize, room: usize| (next << 16) | (room / LINE);
+    let mut seen = CURSOR.load(Relaxed);
+    loop {
+        let (next, room) = (seen >> 16, (seen & 0xffff) * LINE);
+        if room < size {
+            let len = align_up(mapped() / 4, MIN_BLOCK).clamp(MIN_BLOCK, MAX_BLOCK);
+            let start = map(len)?;
+            if len == MAX_BLOCK {
+                // Metadata is touched sparsely.
+                sys::advise(start, len, sys::Advice::NoHuge);
+            }
+            CURSOR.store(cursor(start + size, len - size), Relaxed);
+            return Some(start);
+        }
+        match CURSOR.compare_exchange(seen, cursor(next + size, room - size), Relaxed, Relaxed) {
+            Ok(_) => return Some(next),
+            Err(now) => seen = now,
+        }
+    }
+}
+
+/// A zeroed `T` that lasts for ever.
+pub fn new<T: Zeroed>() -> Option<&'static T> {
+    slice(1)?.first()
+}
+
+/// `len` zeroed `T` that last for ever.
+pub fn slice<T: Zeroed>(len: usize) -> Option<&'static [T]> {
+    const { assert!(align_of::<T>() <= LINE) };
+    let start = bytes(len * size_of::<T>())?;
+    // SAFETY: the memory is fresh, aligned, zero and never freed.
+    Some(unsafe { core::slice::from_raw_parts(start as *const T, len) })
+}

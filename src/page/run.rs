@@ -1,0 +1,124 @@
+//! The descriptor of a run of pages.
+
+use crate::os::plain::{Link, Plain, Zeroed, zeroed_struct};
+use crate::os::stack::Node;
+use core::sync::atomic::AtomicU64;
+
+/// What a run is used for, and so which layer owns its payload.
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+#[repr(u8)]
+pub enum Kind {
+    /// Free pages, or a descriptor that describes nothing.
+    Free,
+    /// One block.
+    Block,
+    /// A SLUB slab.
+    Slub,
+    /// A SLOB span.
+    Span,
+    /// A SLAB slab.
+    Slab,
+    /// A chunk of the genalloc backend.
+    Chunk,
+    /// A chunk of the reserve, in a mapping of its own.
+    ReserveChunk,
+    /// One block of the reserve, in a mapping of its own.
+    ReserveBlock,
+}
+
+impl Kind {
+    /// Whether blocks lie all over the run, so that each of its pages leads to the descriptor.
+    pub(super) fn is_divided(self) -> bool {
+        !matches!(self, Kind::Free | Kind::Block)
+    }
+}
+
+const PAYLOAD_WORDS: usize = 11;
+
+zeroed_struct! {
+    /// Describes `len` bytes at `start`. Descriptors live outside the runs, in metadata.
+    ///
+    /// The page allocator writes `start`, `len`, `kind` and `node`, under its lock. The links and
+    /// the payload belong to whoever holds the run.
+    #[repr(C, align(64))]
+    pub struct Run {
+        start: Plain<usize>,
+        len: Plain<usize>,
+        kind: Plain<u8>,
+        node: Plain<u8>,
+        // The run has a kernel mapping of its own, from `mremap`.
+        pub(super) remapped: Plain<bool>,
+        payload: [AtomicU64; PAYLOAD_WORDS],
+        pub(super) prev: Link<Run>,
+        pub(super) next: Link<Run>,
+    }
+}
+
+const _: () = assert!(size_of::<Run>() == 128);
+
+impl Run {
+    #[inline(always)]
+    pub fn start(&self) -> usize {
+        self.start.get()
+    }
+
+    #[inline(always)]
+    pub fn len(&self) -> usize {
+        self.len.get()
+    }
+
+    #[inline(always)]
+    pub fn end(&self) -> usize {
+        self.start() + self.len()
+    }
+
+    #[inline(always)]
+    pub fn kind(&self) -> Kind {
+        // SAFETY: the field is zero or was written by `describe`.
+        unsafe { core::mem::transmute(self.kind.get()) }
+    }
+
+    #[inline(always)]
+    pub fn node(&self) -> usize {
+        self.node.get() as usize % super::MAX_NODES
+    }
+
+    pub(super) fn describe(&self, start: usize, len: usize, kind: Kind, node: usize) {
+        self.start.set(start);
+        self.len.set(len);
+        self.kind.set(kind as u8);
+        self.node.set(node as u8);
+    }
+
+    pub(super) fn clear_payload(&self) {
+        for word in &self.payload {
+            // Relaxed: the run is handed over under the page allocator's lock.
+            word.store(0, core::sync::atomic::Ordering::Relaxed);
+        }
+    }
+
+    /// The holder's own fields, which start as zeroes.
+    #[inline(always)]
+    pub fn payload<T: Payload>(&self) -> &T {
+        const { assert!(size_of::<T>() <= 8 * PAYLOAD_WORDS && align_of::<T>() <= 8) };
+        // SAFETY: it fits, and a `Payload` is valid for any bytes.
+        unsafe { &*self.payload.as_ptr().cast() }
+    }
+
+    pub fn is(&self, other: &Run) -> bool {
+        core::ptr::eq(self, other)
+    }
+}
+
+/// The fields that the holder of a run keeps in its descriptor.
+///
+/// # Safety
+/// The type consists of atomic integers alone.
+pub unsafe trait Payload: Zeroed {}
+
+impl Node for Run {
+    /// The last payload word, which holders that use a stack leave free.
+    fn below(&self) -> &AtomicU64 {
+        &self.payload[PAYLOAD_WORDS - 1]
+    }
+}

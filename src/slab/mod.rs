@@ -1,0 +1,320 @@
+//! SLAB: caches of objects that stay constructed while they are free.
+//!
+//! A slab starts with an array of indices that chains its free objects, last in first out; then
+//! comes its colour, a few cache lines that differ from slab to slab; then the objects. The cache
+//! never writes inside an object. Growing and reaping come in two steps each, so that the caller
+//! can run constructors and destructors in between, outside the allocator.
+
+mod magazine;
+
+pub use magazine::Magazine;
+
+use crate::os::lock::Lock;
+use crate::os::plain::{Plain, zeroed_struct};
+use crate::os::text::{Misuse, misuse};
+use crate::os::{align_up, sys};
+use crate::page::{self, Kind, List, MAX_NODES, Payload, Request, Run};
+
+const LINE: usize = 64;
+const END: u16 = u16::MAX;
+/// The index of an object that is not free.
+const IN_USE: u16 = u16::MAX - 1;
+
+zeroed_struct! {
+    /// Belongs to the cache's lock; `cache`, `first` and `stride` never change.
+    struct Fields {
+        cache: Plain<usize>,
+        first: Plain<usize>,
+        stride: Plain<usize>,
+        // 2^40 over the stride, rounded up.
+        reciprocal: Plain<u64>,
+        count: Plain<u16>,
+        next_free: Plain<u16>,
+        in_use: Plain<u16>,
+        emptied_ms: Plain<u64>,
+    }
+}
+// SAFETY: integers alone.
+unsafe impl Payload for Fields {}
+
+/// A run of kind `Slab`.
+#[derive(Clone, Copy)]
+pub struct Slab(pub &'static Run);
+
+impl Slab {
+    #[inline(always)]
+    fn fields(self) -> &'static Fields {
+        self.0.payload()
+    }
+
+    #[inline(always)]
+    pub fn cache(self) -> &'static Cache {
+        // SAFETY: `Cache::new_slab` stored a static reference.
+        unsafe { &*(self.fields().cache.get() as *const Cache) }
+    }
+
+    fn index(self, object: u16) -> &'static Plain<u16> {
+        // SAFETY: the array has an entry for each object, and lasts as long as the slab.
+        unsafe { &*(self.0.start() as *const Plain<u16>).add(object.into()) }
+    }
+
+    /// The number of the object at `address`. Aborts if none starts there.
+    #[inline(always)]
+    pub fn object(self, address: usize) -> u16 {
+        let fields = self.fields();
+        let offset = address.wrapping_sub(fields.first.get());
+        let object = ((offset as u64).wrapping_mul(fields.reciprocal.get()) >> 40) as usize;
+        if object >= fields.count.get() as usize || object * fields.stride.get() != offset {
+            misuse(Misuse::NoBlock, address);
+        }
+        object as u16
+    }
+
+    /// The addresses of all its objects.
+    pub fn objects(self) -> impl Iterator<Item = usize> {
+        let fields = self.fields();
+        (0..fields.count.get() as usize).map(|n| fields.first.get() + n * fields.stride.get())
+    }
+}
+
+zeroed_struct! {
+    struct Lists {
+        full: List,
+        partial: List,
+        // Newest first.
+        free: List,
+    }
+}
+
+zeroed_struct! {
+    /// Every slab is on the list that its count of objects in use says.
+    struct Slabs {
+        count: Plain<usize>,
+        in_use: Plain<usize>,
+        colour: Plain<usize>,
+        nodes: [Lists; MAX_NODES],
+    }
+}
+
+zeroed_struct! {
+    /// Slabs of one type of object. The shape is set before the first slab.
+    #[repr(C)]
+    pub struct Cache {
+        stride: Plain<usize>,
+        align: Plain<usize>,
+        slab_bytes: Plain<usize>,
+        per_slab: Plain<usize>,
+        slabs: Lock<Slabs>,
+    }
+}
+
+impl Slabs {
+    fn list(&self, slab: Slab) -> &List {
+        let (lists, fields) = (&self.nodes[slab.0.node()], slab.fields());
+        match fields.in_use.get() {
+            0 => &lists.free,
+            in_use if in_use == fields.count.get() => &lists.full,
+            _ => &lists.partial,
+        }
+    }
+
+    #[inline]
+    fn set_in_use(&self, slab: Slab, in_use: u16) {
+        let (old, fields) = (self.list(slab), slab.fields());
+        self.in_use.add((in_use as usize).wrapping_sub(fields.in_use.get().into()));
+        fields.in_use.set(in_use);
+        let new = self.list(slab);
+        if core::ptr::eq(old, new) {
+            return;
+        }
+        old.remove(slab.0);
+        if in_use == 0 {
+            fields.emptied_ms.set(sys::now_ms());
+            new.push_front(slab.0);
+        } else {
+            // At the back, a partial slab has the most time to become free.
+            new.push_back(slab.0);
+        }
+    }
+}
+
+/// The largest object.
+pub const MAX_SIZE: usize = 1 << 30;
+
+impl Cache {
+    /// Chooses the smallest slab of 2^n pages, `min_slab` bytes or more, that wastes at most an
+    /// eighth. `size` and `align` are at most [`MAX_SIZE`], and `size` is at least 8.
+    pub fn set_shape(&self, size: usize, align: usize, min_slab: usize) {
+        let stride = align_up(size, align);
+        let mut bytes = min_slab.max(sys::page_size());
+        let per_slab = loop {
+            let fits = |n: &usize| align_up(2 * n, align.max(LINE)) + n * stride <= bytes;
+            let count = (0..=bytes / (stride + 2)).rev().find(fits).unwrap_or(0);
+            let thrifty = (bytes - count * (stride + 2)) * 8 <= bytes;
+            // Beyond 1 MiB a slab has one object, which keeps the reciprocal exact.
+            match count {
+                1.. if bytes > 1 << 20 => break 1,
+                1.. if thrifty || bytes == 1 << 20 => break count,
+                _ => bytes *= 2,
+            }
+        };
+        self.stride.set(stride);
+        self.align.set(align);
+        self.per_slab.set(per_slab);
+        self.slab_bytes.set(bytes);
+    }
+
+    #[inline(always)]
+    pub fn stride(&self) -> usize {
+        self.stride.get()
+    }
+
+    /// A slab of raw objects that is not yet part of the cache.
+    pub fn new_slab(&'static self, node: usize) -> Option<Slab> {
+        let (bytes, count, stride) = (self.slab_bytes.get(), self.per_slab.get(), self.stride());
+        let dense = self.slabs.peek().count.get() >= 2 && stride <= page::DENSE_MAX;
+        let slab = Slab(page::alloc(Request {
+            len: bytes,
+            align: self.align.get(),
+            kind: Kind::Slab,
+            node,
+            dense,
+        })?);
+        let step = self.align.get().max(LINE);
+        let indices = align_up(2 * count, step);
+        let colours = (bytes - indices - count * stride).min(4096) / step + 1;
+        let colour = {
+            let slabs = self.slabs.lock();
+            slabs.colour.add(1);
+            (slabs.colour.get() - 1) % colours
+        };
+        let fields = slab.fields();
+        fields.cache.set(self as *const Cache as usize);
+        fields.first.set(slab.0.start() + indices + colour * step);
+        fields.stride.set(stride);
+        fields.reciprocal.set((1u64 << 40).div_ceil(stride as u64));
+        fields.count.set(count as u16);
+        (0..count as u16).for_each(|n| slab.index(n).set(n + 1));
+        slab.index(count as u16 - 1).set(END);
+        Some(slab)
+    }
+
+    /// Adds a slab from [`Cache::new_slab`], whose objects are now constructed, and takes one.
+    pub fn grow(&self, slab: Slab) -> usize {
+        let slabs = self.slabs.lock();
+        slabs.count.add(1);
+        slabs.list(slab).push_front(slab.0);
+        let mut object = [0];
+        Self::take_from(&slabs, slab, &mut object);
+        object[0]
+    }
+
+    fn take_from(slabs: &Slabs, slab: Slab, objects: &mut [usize]) -> usize {
+        let fields = slab.fields();
+        let taken = objects.len().min((fields.count.get() - fields.in_use.get()).into());
+        for address in &mut objects[..taken] {
+            let object = fields.next_free.get();
+            if object >= fields.count.get() {
+                misuse(Misuse::CorruptList, slab.0.start());
+            }
+            fields.next_free.set(slab.index(object).get());
+            slab.index(object).set(IN_USE);
+            *address = fields.first.get() + object as usize * fields.stride.get();
+        }
+        slabs.set_in_use(slab, fields.in_use.get() + taken as u16);
+        taken
+    }
+
+    /// Fills as much of `objects` as the slabs on `node` can, and says how much.
+    fn take(&self, node: usize, objects: &mut [usize]) -> usize {
+        let slabs = self.slabs.lock();
+        let lists = &slabs.nodes[node % MAX_NODES];
+        let mut taken = 0;
+        while taken < objects.len() {
+            let Some(run) = lists.partial.front().or(lists.free.front()) else { break };
+            taken += Self::take_from(&slabs, Slab(run), &mut objects[taken..]);
+        }
+        taken
+    }
+
+    pub fn take_one(&self, node: usize) -> Option<usize> {
+        let mut object = [0];
+        (self.take(node, &mut object) == 1).then_some(object[0])
+    }
+
+    /// The slab of this cache that holds `address`. Aborts if there is none.
+    #[inline]
+    fn slab_of(&self, address: usize) -> Slab {
+        let slab = page::lookup(address).filter(|run| run.kind() == Kind::Slab).map(Slab);
+        slab.filter(|slab| core::ptr::eq(slab.cache(), self))
+            .unwrap_or_else(|| misuse(Misuse::WrongCache, address))
+    }
+
+    /// Takes objects back. Never releases a slab.
+    pub fn give(&self, objects: &[usize]) {
+        let slabs = self.slabs.lock();
+        for &address in objects {
+            let slab = self.slab_of(address);
+            let (object, fields) = (slab.object(address), slab.fields());
+            if slab.index(object).get() != IN_USE {
+                misuse(Misuse::DoubleFree, address);
+            }
+            slab.index(object).set(fields.next_free.get());
+            fields.next_free.set(object);
+            slabs.set_in_use(slab, fields.in_use.get() - 1);
+        }
+    }
+
+    /// Takes out a slab that has been free for `age_ms`. The caller destroys its objects and gives
+    /// its run to the page allocator.
+    pub fn reap(&self, age_ms: u64) -> Option<Slab> {
+        let nodes = 0..page::config::nodes();
+        nodes.clone().find_map(|node| self.slabs.peek().nodes[node].free.front())?;
+        let (now, slabs) = (sys::now_ms(), self.slabs.lock());
+        let mut oldest = nodes.filter_map(|node| slabs.nodes[node].free.back().map(Slab));
+        let slab =
+            oldest.find(|slab| now.saturating_sub(slab.fields().emptied_ms.get()) >= age_ms)?;
+        slabs.list(slab).remove(slab.0);
+        slabs.count.sub(1);
+        Some(slab)
+    }
+
+    /// Reads the counts without the lock.
+    pub fn usage(&self) -> Usage {
+        let slabs = self.slabs.peek();
+        Usage {
+            slabs: slabs.count.get(),
+            per_slab: self.per_slab.get(),
+            slab_bytes: self.slab_bytes.get(),
+        }
+    }
+
+    /// Checks the lists and every index array; panics on a fault.
+    #[cfg(any(test, feature = "unstable-internals"))]
+    pub fn validate(&self) {
+        let slabs = self.slabs.lock();
+        let (mut count, mut in_use) = (0, 0);
+        for list in slabs.nodes.iter().flat_map(|lists| [&lists.full, &lists.partial, &lists.free])
+        {
+            for slab in list.iter().map(Slab) {
+                let fields = slab.fields();
+                assert!(core::ptr::eq(slabs.list(slab), list) && core::ptr::eq(slab.cache(), self));
+                let next = |&n: &u16| (n != END).then(|| slab.index(n).get());
+                let free = core::iter::successors(Some(fields.next_free.get()), next).count() - 1;
+                let used =
+                    (0..fields.count.get()).filter(|&n| slab.index(n).get() == IN_USE).count();
+                assert_eq!((used, used + free), (fields.in_use.get().into(), self.per_slab.get()));
+                (count, in_use) = (count + 1, in_use + used);
+            }
+        }
+        assert_eq!((count, in_use), (slabs.count.get(), slabs.in_use.get()));
+    }
+}
+
+/// The counts of a cache.
+#[derive(Clone, Copy, Default)]
+pub struct Usage {
+    pub slabs: usize,
+    pub per_slab: usize,
+    pub slab_bytes: usize,
+}

@@ -1,0 +1,290 @@
+//! A span and its holes. All of it runs under the lock of the span's shard.
+//!
+//! Units are 16 bytes and start 4 bytes below a multiple of 16, so that a block is aligned behind
+//! its header. Unit `n` has its block at `start + 16 n`; unit 0 would begin before the span, so 0
+//! means "none". A hole has a zero header, then its length and the unit of the next hole.
+
+use crate::os::plain::{Plain, zeroed_struct};
+use crate::os::sys;
+use crate::os::text::{Misuse, misuse};
+use crate::page::{Payload, Run, UNIT, header};
+
+/// A span is indexed in this many zones, so that a free need not walk all its holes.
+const ZONES: usize = 32;
+
+zeroed_struct! {
+    /// Holes are in address order and never adjacent, and their lengths add up to `free`.
+    #[repr(C)]
+    pub struct Fields {
+        pub shard: Plain<u8>,
+        pub list: Plain<u8>,
+        zone_shift: Plain<u8>,
+        first: Plain<u16>,
+        pub free: Plain<u16>,
+        // No hole is longer. It is exact again after a search has failed.
+        pub largest: Plain<u16>,
+        // The holes up to and including `skip` are at most `skipped` long: a first fit for more
+        // than that starts behind them.
+        skip: Plain<u16>,
+        skipped: Plain<u16>,
+        pub holes: Plain<u16>,
+        // A bit for each zone in which a hole starts, and the last such hole.
+        zones: Plain<u32>,
+        last_in_zone: [Plain<u16>; ZONES],
+    }
+}
+// SAFETY: integers alone.
+unsafe impl Payload for Fields {}
+
+#[derive(Clone, Copy)]
+#[repr(C)]
+struct Hole {
+    len: u16,
+    next: u16,
+}
+
+/// A run of kind `Span`.
+#[derive(Clone, Copy)]
+pub struct Span(pub &'static Run);
+
+impl core::ops::Deref for Span {
+    type Target = Fields;
+    #[inline(always)]
+    fn deref(&self) -> &Fields {
+        self.0.payload()
+    }
+}
+
+impl Span {
+    /// Makes a new run, a power of two long, into one hole.
+    pub fn format(self) {
+        self.zone_shift.set((self.0.len() / UNIT / ZONES).ilog2() as u8);
+        self.insert(0, 1, self.capacity(), 0);
+        self.free.set(self.capacity());
+        self.largest.set(self.capacity());
+    }
+
+    #[inline]
+    pub fn capacity(self) -> u16 {
+        (self.0.len() / UNIT - 1) as u16
+    }
+
+    #[inline(always)]
+    fn block(self, unit: u16) -> usize {
+        self.0.start() + unit as usize * UNIT
+    }
+
+    #[inline(always)]
+    fn unit(self, block: usize) -> u16 {
+        ((block - self.0.start()) / UNIT) as u16
+    }
+
+    /// Reads a hole, and aborts if a write after free has damaged it.
+    #[inline(always)]
+    fn hole(self, unit: u16) -> Hole {
+        // SAFETY: `unit` is `first`, is in the index, or is a link that the test below has passed.
+        let hole = unsafe { (self.block(unit) as *const Hole).read() };
+        let (end, span_end) = (unit as usize + hole.len as usize, self.0.len() / UNIT);
+        let next = hole.next as usize;
+        if end > span_end || next >= span_end || next != 0 && next <= end {
+            misuse(Misuse::CorruptList, self.block(unit));
+        }
+        hole
+    }
+
+    #[inline(always)]
+    fn write(self, unit: u16, len: u16, next: u16) {
+        // SAFETY: the unit is free.
+        unsafe { (self.block(unit) as *mut Hole).write(Hole { len, next }) }
+    }
+
+    #[inline(always)]
+    fn after(self, prev: u16) -> u16 {
+        if prev == 0 { self.first.get() } else { self.hole(prev).next }
+    }
+
+    #[inline(always)]
+    fn set_after(self, prev: u16, unit: u16) {
+        match prev {
+            0 => self.first.set(unit),
+            // SAFETY: `prev` is a hole.
+            _ => unsafe { (*(self.block(prev) as *mut Hole)).next = unit },
+        }
+    }
+
+    #[inline(always)]
+    fn zone(self, unit: u16) -> usize {
+        (unit >> self.zone_shift.get()) as usize % ZONES
+    }
+
+    /// Adds a hole between the holes `prev` and `next`.
+    #[inline]
+    fn insert(self, prev: u16, unit: u16, len: u16, next: u16) {
+        self.write(unit, len, next);
+        self.set_after(prev, unit);
+        self.holes.set(self.holes.get() + 1);
+        let zone = self.zone(unit);
+        if next == 0 || self.zone(next) != zone {
+            self.last_in_zone[zone].set(unit);
+            self.zones.set(self.zones.get() | 1 << zone);
+        }
+    }
+
+    /// Removes the hole `unit` from between the holes `prev` and `next`.
+    #[inline]
+    fn remove(self, prev: u16, unit: u16, next: u16) {
+        self.set_after(prev, next);
+        self.holes.set(self.holes.get() - 1);
+        if self.skip.get() == unit {
+            self.skip.set(prev);
+        }
+        let zone = self.zone(unit);
+        if self.last_in_zone[zone].get() == unit {
+            self.last_in_zone[zone].set(prev);
+            if prev == 0 || self.zone(prev) != zone {
+                self.zones.set(self.zones.get() & !(1 << zone));
+            }
+        }
+    }
+
+    /// The last hole that starts before `unit`, and the hole after that.
+    #[inline]
+    fn around(self, unit: u16) -> (u16, u16) {
+        let below = self.zones.get() & ((1 << self.zone(unit)) - 1);
+        let mut prev =
+            below.checked_ilog2().map_or(0, |zone| self.last_in_zone[zone as usize].get());
+        loop {
+            match self.after(prev) {
+                next if next != 0 && next < unit => prev = next,
+                next => return (prev, next),
+            }
+        }
+    }
+
+    /// Takes `len` units, from `gap` units into the hole `unit`.
+    #[inline]
+    fn cut(self, mut prev: u16, unit: u16, hole: Hole, gap: u16, len: u16) {
+        if gap == 0 {
+            self.remove(prev, unit, hole.next);
+        } else {
+            self.write(unit, gap, hole.next);
+            prev = unit;
+        }
+        if hole.len > gap + len {
+            self.insert(prev, unit + gap + len, hole.len - gap - len, hole.next);
+        }
+        self.free.set(self.free.get() - len);
+        self.largest.set(self.largest.get().min(self.free.get()));
+    }
+
+    /// The first fit for `len` units whose block is aligned to `align`.
+    #[inline]
+    pub fn alloc(self, len: u16, align: usize) -> Option<usize> {
+        let resume = len > self.skipped.get();
+        let (mut prev, mut passed) =
+            if resume { (self.skip.get(), self.skipped.get()) } else { (0, 0) };
+        let mut unit = self.after(prev);
+        while unit != 0 {
+            let hole = self.hole(unit);
+            let gap = (self.block(unit).wrapping_neg() & (align - 1)) / UNIT;
+            if gap + len as usize <= hole.len as usize {
+                self.skip.set(prev);
+                self.skipped.set(passed);
+                self.cut(prev, unit, hole, gap as u16, len);
+                if hole.next == 0 {
+                    let rest = hole.len - gap as u16 - len;
+                    self.largest.set(self.largest.get().min(passed.max(rest).max(gap as u16)));
+                }
+                let block = self.block(unit + gap as u16);
+                // SAFETY: the units have just left the hole.
+                unsafe { header::write(block, len.into()) };
+                return Some(block);
+            }
+            (prev, unit, passed) = (unit, hole.next, passed.max(hole.len));
+        }
+        self.largest.set(self.largest.get().min(passed));
+        None
+    }
+
+    /// Frees the `len` units at `block`, and merges them with the holes on both sides.
+    #[inline]
+    pub fn free(self, block: usize, mut len: u16) {
+        let mut unit = self.unit(block);
+        let (prev, mut next) = self.around(unit);
+        let prev_len = if prev == 0 { 0 } else { self.hole(prev).len };
+        if prev + prev_len > unit || next != 0 && next < unit + len {
+            misuse(Misuse::DoubleFree, block);
+        }
+        // SAFETY: the caller gives up the block.
+        unsafe { header::erase(block) };
+        self.free.set(self.free.get() + len);
+        if next == unit + len {
+            let hole = self.hole(next);
+            self.remove(prev, next, hole.next);
+            (len, next) = (len + hole.len, hole.next);
+        }
+        if prev != 0 && prev + prev_len == unit {
+            (unit, len) = (prev, prev_len + len);
+            self.write(unit, len, next);
+        } else {
+            self.insert(prev, unit, len, next);
+        }
+        self.largest.set(self.largest.get().max(len));
+        if unit <= self.skip.get() {
+            self.skipped.set(self.skipped.get().max(len));
+        }
+    }
+
+    /// Changes the length of the block at `block`, growing into the next hole if there is room.
+    pub fn resize(self, block: usize, len: u16, new_len: u16) -> bool {
+        let end = self.unit(block) + len;
+        if new_len < len {
+            self.free(block + new_len as usize * UNIT, len - new_len);
+        } else if new_len > len {
+            let (prev, next) = self.around(self.unit(block));
+            if next != end || self.hole(next).len < new_len - len {
+                return false;
+            }
+            let (hole, more) = (self.hole(next), new_len - len);
+            self.cut(prev, next, hole, 0, more);
+            if next < self.skip.get() {
+                self.skipped.set(self.skipped.get().max(hole.len - more));
+            }
+        }
+        // SAFETY: the block has these units now.
+        unsafe { header::write(block, new_len.into()) };
+        true
+    }
+
+    fn all_holes(self) -> impl Iterator<Item = (u16, u16)> {
+        let units =
+            core::iter::successors(Some(self.first.get()), move |&unit| Some(self.after(unit)));
+        units.take_while(|&unit| unit != 0).map(move |unit| (unit, self.hole(unit).len))
+    }
+
+    /// Returns the whole pages inside holes, and says how many bytes went.
+    pub fn trim(self) -> usize {
+        let discard = |(unit, len): (u16, u16)| {
+            let (start, end) = (self.block(unit) + size_of::<Hole>(), self.block(unit + len));
+            // SAFETY: free memory behind the hole's own fields and before the next header.
+            unsafe { sys::discard_within(start, end - header::HEADER) }
+        };
+        self.all_holes().map(discard).sum()
+    }
+
+    /// Checks the holes against the descriptor; panics on a fault.
+    #[cfg(any(test, feature = "unstable-internals"))]
+    pub fn validate(self) {
+        let (mut last, mut zones) = ([0; ZONES], 0);
+        for (unit, len) in self.all_holes() {
+            assert!(len > 0 && len <= self.largest.get());
+            assert!(unit > self.skip.get() || len <= self.skipped.get());
+            (last[self.zone(unit)], zones) = (unit, zones | 1 << self.zone(unit));
+        }
+        assert_eq!(zones, self.zones.get());
+        assert!((0..ZONES).all(|z| last[z] == 0 || last[z] == self.last_in_zone[z].get()));
+        assert!(self.skip.get() == 0 || self.all_holes().any(|(unit, _)| unit == self.skip.get()));
+        assert_eq!(self.all_holes().count(), self.holes.get() as usize);
+        assert_eq!(self.all_holes().map(|(_, len)| len).sum::<u16>(), self.free.get());
+    }
+}

@@ -1,0 +1,269 @@
+//! A slab and its own free list, as its owner sees them while no claim is open on it.
+
+use super::claim::divides;
+use super::remote::{Chain, Links, NIL, Remote};
+use super::{SLAB_BYTES, Totals};
+use crate::os::plain::{Plain, Zeroed, zeroed_struct};
+use crate::os::sys;
+use crate::os::text::{Misuse, misuse};
+use crate::page::{self, Class, Kind, Payload, Request, Run};
+
+/// Objects are linked one such piece at a time, so that unused pages stay untouched.
+const PIECE: usize = 4096;
+
+// SAFETY: an atomic integer.
+unsafe impl Zeroed for Remote {}
+
+zeroed_struct! {
+    /// Any thread reads `class` and `magic`, and uses `remote`. The rest is the owner's, or belongs
+    /// to the node's lock while the slab is listed.
+    ///
+    /// `capacity = out + the length of the own list + the objects that start in unlinked pieces`
+    #[repr(C)]
+    pub struct Fields {
+        pub remote: Remote,
+        class: Plain<u8>,
+        pub active: Plain<bool>,
+        capacity: Plain<u16>,
+        pub magic: Plain<u32>,
+        // The own list and the objects not on it; while a claim is open, its word has these.
+        pub head: Plain<u16>,
+        pub out: Plain<u16>,
+        // A bit for each piece whose objects are free and on no list.
+        unlinked: Plain<u16>,
+        // Just past the start of the highest object ever linked.
+        pub limit: Plain<u32>,
+        // One more than `head` while the slab is listed, else zero.
+        pub listed_head: Plain<u16>,
+        // The claim's word when it was last opened.
+        pub opened: Plain<u64>,
+        // The thread that had no room for this slab.
+        pub drained_by: Plain<usize>,
+    }
+}
+// SAFETY: integers alone.
+unsafe impl Payload for Fields {}
+
+/// A run of kind `Slub`.
+#[derive(Clone, Copy)]
+pub struct Slab(pub &'static Run);
+
+impl core::ops::Deref for Slab {
+    type Target = Fields;
+    #[inline(always)]
+    fn deref(&self) -> &Fields {
+        self.0.payload()
+    }
+}
+
+impl Links for Slab {
+    #[inline(always)]
+    fn link(&self, object: u16, next: u16) {
+        // SAFETY: callers pass offsets of free objects that they hold.
+        unsafe { (self.address(object) as *mut u16).write_unaligned(next) }
+    }
+}
+
+impl Slab {
+    /// A frozen, empty slab from the page allocator.
+    pub fn new(class: Class, node: usize, dense: bool) -> Option<Slab> {
+        let request = Request { len: SLAB_BYTES, align: SLAB_BYTES, kind: Kind::Slub, node, dense };
+        let slab = Slab(page::alloc(request)?);
+        slab.format(class);
+        Some(slab)
+    }
+
+    /// Makes an empty, frozen slab serve `class`, from its first object up.
+    pub fn format(self, class: Class) {
+        self.remote.freeze_and_collect();
+        self.class.set(class.index() as u8);
+        self.capacity.set((SLAB_BYTES as u32 / class.size() as u32) as u16);
+        self.magic.set(u32::MAX / class.size() as u32 + 1);
+        self.head.set(NIL);
+        self.out.set(0);
+        self.unlinked.set(u16::MAX);
+        self.limit.set(0);
+        self.listed_head.set(0);
+        self.drained_by.set(0);
+        Totals::added(class);
+    }
+
+    /// Ends the life of an empty, frozen slab as one of its class. It can be formatted again.
+    pub fn retire(self) -> &'static Run {
+        self.limit.set(0);
+        Totals::removed(self.class());
+        self.0
+    }
+
+    #[inline(always)]
+    pub fn class(self) -> Class {
+        Class::from_index(self.class.get())
+    }
+
+    pub fn capacity(self) -> u16 {
+        self.capacity.get()
+    }
+
+    /// Objects on the own list or not yet linked.
+    pub fn available(self) -> u16 {
+        self.capacity() - self.out.get()
+    }
+
+    #[inline(always)]
+    pub fn address(self, object: u16) -> usize {
+        self.0.start() + object as usize
+    }
+
+    /// The offset of the object at `block`. Aborts if no object starts there.
+    #[inline(always)]
+    pub fn object(self, block: usize) -> u16 {
+        let offset = block % SLAB_BYTES;
+        if offset >= self.limit.get() as usize || !divides(self.magic.get(), offset) {
+            misuse(Misuse::NoBlock, block);
+        }
+        offset as u16
+    }
+
+    /// The successor of `object` on the own list. Aborts if the list has led astray.
+    fn next(self, object: u16) -> u16 {
+        if u32::from(object) >= self.limit.get() || !divides(self.magic.get(), object.into()) {
+            misuse(Misuse::CorruptList, self.0.start());
+        }
+        // SAFETY: the start of an object of this slab.
+        unsafe { (self.address(object) as *const u16).read() }
+    }
+
+    /// Whether `object` heads the remote list, or the own list of a slab that is listed.
+    pub fn was_last_freed(self, object: u16) -> bool {
+        let remote = self.remote.peek();
+        remote.count > 0 && remote.head == object || self.listed_head.get() == object + 1
+    }
+
+    /// Puts freed objects on the own list.
+    #[inline]
+    pub fn take_back(self, objects: Chain) {
+        let Some(out) = self.out.get().checked_sub(objects.count) else {
+            misuse(Misuse::DoubleFree, self.address(objects.head));
+        };
+        self.link(objects.tail, self.head.get());
+        self.head.set(objects.head);
+        self.out.set(out);
+    }
+
+    /// Moves the remote frees to the own list; false if there were none.
+    #[inline]
+    pub fn collect(self) -> bool {
+        self.remote.freeze_and_collect().map(|objects| self.take_back(objects)).is_some()
+    }
+
+    /// The indices of the objects that start in pieces `first..end`.
+    fn objects_in(self, first: usize, end: usize) -> core::ops::Range<usize> {
+        let index = |piece: usize| {
+            let rounded_up = piece * PIECE + self.class().size() - 1;
+            (rounded_up as u32 / self.class().size() as u32).min(self.capacity().into()) as usize
+        };
+        index(first)..index(end)
+    }
+
+    /// Fills the empty own list from up to `pieces` unlinked pieces.
+    fn link_more(self, pieces: usize) {
+        let size = self.class().size();
+        while self.unlinked.get() != 0 {
+            let first = self.unlinked.get().trailing_zeros() as usize;
+            let count = pieces.min((self.unlinked.get() >> first).trailing_ones() as usize);
+            self.unlinked.set(self.unlinked.get() & !((((1u32 << count) - 1) << first) as u16));
+            let objects = self.objects_in(first, first + count);
+            if objects.is_empty() {
+                continue;
+            }
+            let last = (objects.end - 1) * size;
+            let mut object = objects.start * size;
+            self.head.set(object as u16);
+            let base = self.0.start();
+            while object < last {
+                // SAFETY: a free object of this slab. Not `link`, which loads the base each time.
+                unsafe { ((base + object) as *mut u16).write((object + size) as u16) };
+                object += size;
+            }
+            self.link(last as u16, NIL);
+            self.limit.set(self.limit.get().max(last as u32 + 1));
+            return;
+        }
+    }
+
+    /// Takes one of the available objects, linking up to `pieces` more pieces if need be.
+    #[inline]
+    pub fn pop(self, pieces: usize) -> usize {
+        if self.head.get() == NIL {
+            self.link_more(pieces);
+        }
+        let object = self.head.get();
+        self.head.set(self.next(object));
+        self.out.set(self.out.get() + 1);
+        if self.out.get() > self.capacity() {
+            misuse(Misuse::CorruptList, self.address(object));
+        }
+        self.address(object)
+    }
+
+    fn own_list(self) -> impl Iterator<Item = u16> {
+        let mut cursor = self.head.get();
+        let step = move || {
+            (cursor != NIL).then(|| {
+                let object = cursor;
+                cursor = self.next(object);
+                object
+            })
+        };
+        core::iter::from_fn(step).take(self.capacity().into())
+    }
+
+    /// Unlinks the pieces that only free objects touch, and returns their pages to the system.
+    pub fn trim(self) -> usize {
+        let size = self.class().size();
+        let mut free = [0u64; SLAB_BYTES / 16 / 64];
+        let is_free = |free: &[u64], index: usize| {
+            free[index / 64] >> (index % 64) & 1 != 0
+                || self.unlinked.get() >> (index * size / PIECE) & 1 != 0
+        };
+        for index in self.own_list().map(|object| object as usize / size) {
+            free[index / 64] |= 1 << (index % 64);
+        }
+        let mut idle = 0u16;
+        for piece in 0..SLAB_BYTES / PIECE {
+            let mut touching = piece * PIECE / size..self.objects_in(piece, piece + 1).end;
+            idle |= u16::from(touching.all(|index| is_free(&free, index))) << piece;
+        }
+        let newly_idle = idle & !self.unlinked.get();
+        self.unlinked.set(self.unlinked.get() | idle);
+        self.head.set(NIL);
+        for index in (0..self.capacity() as usize).rev() {
+            if is_free(&free, index) && self.unlinked.get() >> (index * size / PIECE) & 1 == 0 {
+                self.link((index * size) as u16, self.head.get());
+                self.head.set((index * size) as u16);
+            }
+        }
+        while idle != 0 {
+            let first = idle.trailing_zeros() as usize;
+            let end = first + (idle >> first).trailing_ones() as usize;
+            idle &= (u32::MAX << end) as u16;
+            // SAFETY: no live object and no link is in these pieces.
+            unsafe {
+                sys::discard_within(self.0.start() + first * PIECE, self.0.start() + end * PIECE)
+            };
+        }
+        newly_idle.count_ones() as usize * PIECE
+    }
+
+    /// Checks the equation of the counts; panics on a fault.
+    #[cfg(any(test, feature = "unstable-internals"))]
+    pub fn validate(self) {
+        assert_eq!((self.0.kind(), self.0.len()), (Kind::Slub, SLAB_BYTES));
+        assert!(page::lookup(self.0.end() - 1).is_some_and(|run| run.is(self.0)));
+        let pieces = (0..SLAB_BYTES / PIECE).filter(|piece| self.unlinked.get() >> piece & 1 != 0);
+        let unlinked: usize = pieces.map(|piece| self.objects_in(piece, piece + 1).len()).sum();
+        assert_eq!(unlinked + self.own_list().count(), self.available() as usize);
+        assert!(self.remote.peek().count <= self.out.get());
+        assert!(!self.remote.is_full());
+    }
+}
