@@ -1,0 +1,24 @@
+#include "check.h"
+
+static long mappings(void) {
+    long lines = 0;
+    FILE *maps = fopen("/proc/self/maps", "r");
+    for (int c; (c = getc(maps)) != EOF;) lines += c == '\n';
+    fclose(maps);
+    return lines;
+}
+
+int main(int argc, char **argv) {
+    CHECK(argc == 3);
+    size_t count = atol(argv[1]), size = atol(argv[2]);
+    void **blocks = pointer_array(count);
+    for (size_t i = 0; i < count; i++) CHECK((blocks[i] = malloc(size)));
+    for (size_t i = 0; i < count; i += 2) free(blocks[i]);
+    CHECK_AT_MOST(mappings(), 4000);
+    /* Blocks that the program has not touched are not resident. */
+    CHECK_AT_MOST(resident(), 100 * MIB);
+    /* Nor does moving blocks by mremap go on for ever. */
+    for (size_t i = 1; size < MIB && i < 6000; i += 2) CHECK((blocks[i] = realloc(blocks[i], 2 * size + 8192)));
+    malloc_trim(0);
+    CHECK_AT_MOST(mappings(), 4000);
+}

@@ -1,0 +1,21 @@
+#include "check.h"
+
+static void *free_twice(void *block) {
+    free(HIDDEN(block));
+    free(block);
+    return NULL;
+}
+
+int main(int argc, char **argv) {
+    CHECK(argc == 4);
+    size_t size = atol(argv[2]), others = atol(argv[3]);
+    /* With many others, the block is in a full slab and the thread's caches are warm. */
+    for (size_t i = 0; i < others; i++) free(malloc(size)), stamped(size);
+    char *block = stamped(size);
+    for (size_t i = 0; i < others; i++) stamped(size);
+    if (!strcmp(argv[1], "twice")) free_twice(block);
+    if (!strcmp(argv[1], "twice-elsewhere")) join(spawn(free_twice, block));
+    if (!strcmp(argv[1], "unaligned")) free(HIDDEN(block + 1));
+    if (!strcmp(argv[1], "interior")) free(HIDDEN(block + size / 32 * 16));
+    if (!strcmp(argv[1], "realloc-interior")) return !realloc(HIDDEN(block + 16), 1);
+}

@@ -1,0 +1,35 @@
+/* Counts instructions, which unlike time is the same on every run. */
+#include "check.h"
+
+static long steps;
+static void count_step(int number) { steps += number == SIGTRAP; }
+
+/* In a child, so that each count starts from the same heap. */
+static long cost(size_t blocks, size_t hole, size_t wanted) {
+    long *result = mmap(NULL, sizeof *result, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+    pid_t child = fork();
+    if (child == 0) {
+        void **all = pointer_array(blocks), *extra[200];
+        for (size_t i = 0; i < blocks; i++) all[i] = malloc(hole);
+        for (size_t i = 0; i < blocks; i += 2) free(all[i]);
+        /* Past the per-thread caches, which hold more after a longer run. */
+        for (size_t i = 0; i < blocks / 4; i++) all[i] = malloc(hole);
+        single_step(1);
+        for (size_t i = 0; i < COUNT(extra); i++) extra[i] = malloc(i % 2 ? wanted : hole);
+        for (size_t i = 0; i < COUNT(extra); i++) free(extra[i]);
+        single_step(0);
+        *result = steps;
+        _exit(0);
+    }
+    expect_success(child);
+    return *result;
+}
+
+int main(int argc, char **argv) {
+    CHECK(argc == 4);
+    size_t blocks = atol(argv[1]), hole = atol(argv[2]), wanted = atol(argv[3]);
+    signal(SIGTRAP, count_step);
+    long few = cost(blocks, hole, wanted);
+    CHECK(few > 3000);
+    CHECK_AT_MOST(cost(10 * blocks, hole, wanted), few * 1.3 + 5000);
+}
