@@ -48,19 +48,21 @@ pub fn calloc(count: usize, size: usize) -> Block {
 
 #[inline(always)]
 pub unsafe fn realloc(block: Block, size: usize) -> Block {
-    #[inline(never)]
-    unsafe extern "C" fn of_live_block(block: Block, size: usize) -> Block {
-        // SAFETY: the C contract.
-        unsafe {
-            if size == 0 {
-                front::free(block);
-                return null_mut();
-            }
-            front::realloc(block, size)
+    // SAFETY: the C contract.
+    unsafe {
+        match (block.is_null(), size) {
+            (true, _) => front::malloc(size),
+            (false, 0) => release(block),
+            _ => front::realloc(block, size),
         }
     }
+}
+
+#[inline(never)]
+unsafe extern "C" fn release(block: Block) -> Block {
     // SAFETY: the C contract.
-    if block.is_null() { front::malloc(size) } else { unsafe { of_live_block(block, size) } }
+    unsafe { front::free(block) };
+    null_mut()
 }
 
 pub fn aligned_alloc(align: usize, size: usize) -> Block {

@@ -1,5 +1,8 @@
 //! The entry points. Each tries SLUB's fast path, and then does what the mode says. A mode that
 //! needs to see every call gives threads closed fronts, so the fast paths never ask.
+//!
+//! Each further step is a function of its own, and `extern "C"` so that it cannot unwind. The steps
+//! then end in jumps, and the early ones need no stack frame.
 
 pub mod cache;
 mod life;
@@ -11,12 +14,14 @@ use crate::heap::thread::{self, alloc_front, free_front};
 use crate::heap::{self, Mode, Want, libc_heap};
 use crate::inspect::{debug, profile, report};
 use crate::os::{keeping_errno, set_errno};
-use crate::page::UNIT;
+use crate::page::{self, Run, UNIT};
 use crate::slub::{Miss, Path};
 use core::ffi::c_void;
 
 /// A block, or null.
 pub type Block = *mut c_void;
+
+const UNKNOWN_SIZE: usize = usize::MAX;
 
 /// The fast path of `malloc` alone.
 #[inline(always)]
@@ -46,6 +51,11 @@ fn count_race() {
 
 #[inline(never)]
 extern "C" fn malloc_slowly(size: usize) -> Block {
+    heap::alloc_stashed(size).map_or_else(|| malloc_by_mode(size), |block| block as Block)
+}
+
+#[inline(never)]
+extern "C" fn malloc_by_mode(size: usize) -> Block {
     match heap::mode() {
         Mode::Plain => malloc_plainly(size),
         Mode::Profiled => malloc_profiled(size),
@@ -54,9 +64,13 @@ extern "C" fn malloc_slowly(size: usize) -> Block {
     }
 }
 
-#[inline(never)]
-extern "C" fn malloc_plainly(size: usize) -> Block {
-    heap::alloc(Want::new(size)).map_or_else(|| failed(size), |block| block as Block)
+#[inline(always)]
+fn malloc_plainly(size: usize) -> Block {
+    #[inline(never)]
+    extern "C" fn uncached(size: usize) -> Block {
+        heap::alloc(Want::new(size)).map_or_else(|| failed(size), |block| block as Block)
+    }
+    heap::alloc_cached(size).map_or_else(|| uncached(size), |block| block as Block)
 }
 
 #[inline(always)]
@@ -127,7 +141,17 @@ pub fn zeroed(size: usize) -> Block {
         if thread::has_new_company() {
             thread::stop_being_alone();
         }
-        alloc(Want { zero: true, ..Want::new(size) })
+        // Large blocks may have pages that are zero already.
+        let plain = heap::mode() == Mode::Plain && size <= page::DENSE_MAX;
+        match if plain {
+            heap::alloc_stashed(size).or_else(|| heap::alloc_cached(size))
+        } else {
+            None
+        } {
+            // SAFETY: the block is new, and this large.
+            Some(block) => unsafe { libc::memset(block as Block, 0, size) },
+            None => alloc(Want { zero: true, ..Want::new(size) }),
+        }
     }
     if !thread::has_new_company()
         && let Some(block) = try_fast(size)
@@ -173,7 +197,7 @@ pub unsafe fn free_sized(block: Block, size: usize) {
         // SAFETY: the caller's promise.
         unsafe {
             if heap::mode() == Mode::Checked && !block.is_null() {
-                free_generally(block, Some(size))
+                free_generally(block, size)
             } else {
                 free_slowly(block)
             }
@@ -193,19 +217,28 @@ unsafe extern "C" fn free_after_race(block: Block) {
 
 #[inline(never)]
 unsafe extern "C" fn free_slowly(block: Block) {
-    #[inline(never)]
-    unsafe extern "C" fn of_live_block(block: Block) {
-        // SAFETY: the caller's promise.
-        unsafe {
-            match crate::page::lookup(block as usize) {
-                Some(run) if heap::mode() == Mode::Plain => heap::free(run, block as usize),
-                _ => free_generally(block, None),
+    if block.is_null() {
+        return;
+    }
+    // SAFETY: the caller's promise.
+    unsafe {
+        match page::lookup(block as usize) {
+            Some(run) => {
+                heap::free_stashed(run, block as usize).unwrap_or_else(|| free_by_mode(block, run))
             }
+            None => free_generally(block, UNKNOWN_SIZE),
         }
     }
-    if !block.is_null() {
-        // SAFETY: the caller's promise.
-        unsafe { of_live_block(block) }
+}
+
+#[inline(never)]
+unsafe extern "C" fn free_by_mode(block: Block, run: &'static Run) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        if heap::mode() != Mode::Plain {
+            return free_generally(block, UNKNOWN_SIZE);
+        }
+        heap::free_cached(run, block as usize).unwrap_or_else(|| heap::free(run, block as usize))
     }
 }
 
@@ -214,12 +247,15 @@ fn is_checked(block: usize) -> bool {
 }
 
 #[inline(never)]
-unsafe fn free_generally(block: Block, size: Option<usize>) {
+unsafe extern "C" fn free_generally(block: Block, size: usize) {
     let address = block as usize;
     // SAFETY: the caller's promise; what is not ours is libc's.
     unsafe {
         if is_checked(address) {
-            debug::free(address, debug::check_free(address, 0, size));
+            debug::free(
+                address,
+                debug::check_free(address, 0, Some(size).filter(|&size| size != UNKNOWN_SIZE)),
+            );
         } else if let Some(run) = heap::run_of(address) {
             profile::forget(run);
             heap::free(run, address);
@@ -231,8 +267,15 @@ unsafe fn free_generally(block: Block, size: Option<usize>) {
 
 /// # Safety
 /// `block` is null or live.
-#[inline]
+#[inline(always)]
 pub unsafe fn usable_size(block: Block) -> usize {
+    let owned = free_front().slot(block as usize).size_of(block as usize);
+    // SAFETY: the caller's promise.
+    owned.unwrap_or_else(|| unsafe { usable_size_slowly(block) })
+}
+
+#[inline(never)]
+unsafe extern "C" fn usable_size_slowly(block: Block) -> usize {
     match block as usize {
         0 => 0,
         address if is_checked(address) => debug::size(address),

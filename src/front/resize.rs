@@ -1,7 +1,7 @@
 //! `realloc`.
 
 use super::{Block, alloc, failed, free, is_checked, malloc};
-use crate::heap::{self, Mode, Via, Want, libc_heap};
+use crate::heap::{self, Mode, Via, Want, libc_heap, thread};
 use crate::inspect::{debug, profile};
 use crate::os::keeping_errno;
 use crate::page::{self, Kind, Run};
@@ -13,54 +13,44 @@ use crate::slub::DIRECT_MAX;
 /// `block` is live, and the caller takes the result in its place unless that is null.
 #[inline(always)]
 pub unsafe fn realloc(block: Block, size: usize) -> Block {
+    let owned = thread::alloc_front().slot(block as usize).size_of(block as usize);
     // SAFETY: the caller's promise.
     unsafe {
-        match page::lookup(block as usize) {
-            Some(run) if heap::mode() == Mode::Plain => {
-                resize(run, block, size, |size| malloc(size))
-            }
-            _ => resize_generally(block, size),
+        match owned {
+            Some(usable) if suits(usable, size, usable / 2) => block,
+            Some(usable) if usable <= DIRECT_MAX => move_small(block, size, usable),
+            _ => resize_slowly(block, size),
         }
     }
 }
 
 /// Whether a block of `usable` bytes may stay as it is to hold `size`.
 #[inline(always)]
-fn suits(run: &Run, usable: usize, size: usize) -> bool {
-    // Objects can only shrink by being copied; the others give back their tail.
-    let slack =
-        if matches!(run.kind(), Kind::Span | Kind::Block) { usable / 4 } else { usable / 2 };
+fn suits(usable: usize, size: usize, slack: usize) -> bool {
     size <= usable && usable - size <= slack.max(48)
 }
 
-#[inline(always)]
+#[inline(never)]
+unsafe extern "C" fn move_small(block: Block, size: usize, usable: usize) -> Block {
+    // SAFETY: the caller's promise.
+    unsafe { relocate(None, block, usable, size, malloc(size)) }
+}
+
 unsafe fn resize(
     run: &'static Run,
     block: Block,
     size: usize,
-    get: impl Fn(usize) -> Block,
-) -> Block {
-    let usable = heap::usable_size(run, block as usize);
-    if suits(run, usable, size) {
-        return block;
-    }
-    // SAFETY: the caller's promise.
-    unsafe {
-        if run.kind() == Kind::Slub && usable <= DIRECT_MAX {
-            return relocate(run, block, usable, size, get(size));
-        }
-        resize_large(run, block, usable, size, &get)
-    }
-}
-
-#[inline(never)]
-unsafe fn resize_large(
-    run: &'static Run,
-    block: Block,
-    usable: usize,
-    size: usize,
     get: &dyn Fn(usize) -> Block,
 ) -> Block {
+    let usable = heap::usable_size(run, block as usize);
+    // Objects can only shrink by being copied; the others give back their tail.
+    if suits(
+        usable,
+        size,
+        usable / if matches!(run.kind(), Kind::Span | Kind::Block) { 4 } else { 2 },
+    ) {
+        return block;
+    }
     // Room to spare makes growth in small steps take linear time. Pages grow in place for less.
     let roomy =
         if size > usable && size > DIRECT_MAX { size.max(usable + usable / 8) } else { size };
@@ -73,7 +63,7 @@ unsafe fn resize_large(
         let limited = page::config::limit() != usize::MAX;
         let spacious = (roomy > size && !limited).then(|| keeping_errno(|| get(roomy)));
         relocate(
-            run,
+            Some(run),
             block,
             usable,
             size,
@@ -85,7 +75,7 @@ unsafe fn resize_large(
 /// Moves a block to `new`. If that is null, a block that was to shrink stays where it is.
 #[inline(always)]
 unsafe fn relocate(
-    run: &'static Run,
+    run: Option<&Run>,
     block: Block,
     usable: usize,
     size: usize,
@@ -96,7 +86,7 @@ unsafe fn relocate(
     }
     // SAFETY: both blocks are the caller's, and hold this much.
     unsafe {
-        if run.kind() == Kind::Block {
+        if let Some(run) = run.filter(|run| run.kind() == Kind::Block) {
             page::move_out(run, new as usize, usable.min(size));
         } else {
             core::ptr::copy_nonoverlapping(block.cast::<u8>(), new.cast(), usable.min(size));
@@ -107,7 +97,7 @@ unsafe fn relocate(
 }
 
 #[inline(never)]
-unsafe fn resize_generally(block: Block, size: usize) -> Block {
+unsafe extern "C" fn resize_slowly(block: Block, size: usize) -> Block {
     let address = block as usize;
     // SAFETY: the caller's promise; what is not ours is libc's.
     unsafe {
@@ -116,13 +106,14 @@ unsafe fn resize_generally(block: Block, size: usize) -> Block {
         }
         match heap::run_of(address) {
             Some(run) if heap::mode() == Mode::Profiled => resize_profiled(run, block, size),
-            Some(run) => resize(run, block, size, |size| malloc(size)),
+            Some(run) => resize(run, block, size, &|size| malloc(size)),
             None => libc_heap::realloc(block, size),
         }
     }
 }
 
 /// Moves the block whenever its size changes, so that a stale pointer to it is caught.
+#[inline(never)]
 unsafe fn resize_checked(block: Block, size: usize) -> Block {
     let old = debug::check_free(block as usize, 0, None);
     if old.size() == size {
@@ -140,6 +131,7 @@ unsafe fn resize_checked(block: Block, size: usize) -> Block {
 }
 
 /// To the profile, a `realloc` is a free and an allocation.
+#[inline(never)]
 unsafe fn resize_profiled(run: &'static Run, block: Block, size: usize) -> Block {
     let (due, usable) = (profile::is_due(size), heap::usable_size(run, block as usize));
     let via = if due { Via::Pages } else { Via::Backend };
@@ -152,9 +144,9 @@ unsafe fn resize_profiled(run: &'static Run, block: Block, size: usize) -> Block
     // SAFETY: the caller's promise.
     let new = unsafe {
         if due && run.kind() != Kind::Block && size != usable {
-            relocate(run, block, usable, size, get(size))
+            relocate(Some(run), block, usable, size, get(size))
         } else {
-            resize(run, block, size, get)
+            resize(run, block, size, &get)
         }
     };
     if due {

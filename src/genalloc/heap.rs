@@ -6,7 +6,7 @@
 //! many allocations, however large the heap.
 
 use super::{Bitmap, fit};
-use crate::os::plain::{Link, Plain, zeroed_struct};
+use crate::os::plain::{Link, Plain, Zeroed, zeroed_struct};
 use crate::os::stack::Stack;
 use crate::os::text::{Misuse, misuse};
 use crate::page::{self, Kind, Payload, Request, Run, UNIT, direct, header};
@@ -154,6 +154,12 @@ impl Heap {
                 slot.set(None);
             }
         }
+    }
+
+    /// As [`Heap::alloc`], for a caller that holds no chunks.
+    pub fn alloc_once(&self, size: usize, align: usize, policy: Policy) -> Option<usize> {
+        let held = Held::ZERO;
+        self.alloc(&held, size, align, policy).inspect(|_| self.let_go(&held))
     }
 
     /// Leaves a chunk to wait for frees. False if it has just become wholly free.

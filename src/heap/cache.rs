@@ -4,7 +4,10 @@
 
 use super::record::{Holder, Thread};
 use super::route::{self, Via, Want};
-use super::{retrying, thread::enter};
+use super::{
+    retrying,
+    thread::{briefly, enter},
+};
 use crate::os::plain::{Plain, Zeroed, zeroed_struct};
 use crate::os::stack::{Node, Stack};
 use crate::os::text::{Misuse, misuse};
@@ -230,16 +233,11 @@ impl ObjectCache {
     /// A constructed object, from `node` if one is given.
     #[inline]
     pub fn alloc(&'static self, node: Option<u8>) -> Option<usize> {
-        if node.is_none()
-            && config::nodes() == 1
-            && let Some(inside) = enter()
-            && let Some(magazine) = self.held(&inside)
-            && let Some(object) = magazine.pop()
-        {
-            magazine.allocs.add(1);
-            return Some(object);
-        }
-        self.alloc_slowly(node)
+        let hot = |thread| {
+            let magazine = self.held(thread).filter(|_| node.is_none())?;
+            magazine.pop().inspect(|_| magazine.allocs.add(1))
+        };
+        briefly(hot).or_else(|| self.alloc_slowly(node))
     }
 
     #[inline(never)]
@@ -279,14 +277,11 @@ impl ObjectCache {
     /// The caller gives up `object`, which came from this cache.
     #[inline]
     pub unsafe fn free(&self, object: usize) {
-        if config::nodes() == 1
-            && let Some(inside) = enter()
-            && let Some(magazine) = self.held(&inside)
-            && magazine.push(object)
-        {
-            return magazine.frees.add(1);
-        }
-        self.free_slowly(object);
+        let hot = |thread| {
+            let magazine = self.held(thread).filter(|_| config::nodes() == 1)?;
+            magazine.push(object).then(|| magazine.frees.add(1))
+        };
+        briefly(hot).unwrap_or_else(|| self.free_slowly(object))
     }
 
     #[inline(never)]

@@ -10,7 +10,7 @@
 //! serves the child. The gate is in a page that the kernel zeroes in a child, which is how a child
 //! notices a `fork` whose handlers have not run.
 
-use super::record::Thread;
+use super::record::{INSIDE, OUTSIDE, Thread};
 use crate::os::plain::Plain;
 use crate::os::sys::{self, Advice};
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -62,7 +62,7 @@ pub fn generation() -> u32 {
 
 /// How many other threads are inside, and how many of those sleep on a lock and so hold none.
 fn others(me: Option<&Thread>) -> (u32, u32) {
-    let others = Thread::all().filter(|t| t.inside.get() && !me.is_some_and(|me| me.is(t)));
+    let others = Thread::all().filter(|t| t.mark.get() == INSIDE && !me.is_some_and(|me| me.is(t)));
     others.fold((0, 0), |(inside, asleep), t| (inside + 1, asleep + u32::from(t.asleep.get())))
 }
 
@@ -75,9 +75,11 @@ pub fn examine_if_new(me: Option<&Thread>) {
     let broken = inside > asleep || EVER_BROKEN.get();
     EVER_BROKEN.set(broken);
     // A record that was in the middle of a call is lost.
-    for thread in Thread::all().filter(|t| t.inside.get() && !me.is_some_and(|me| me.is(t))) {
+    for thread in
+        Thread::all().filter(|t| t.mark.get() != OUTSIDE && !me.is_some_and(|me| me.is(t)))
+    {
         thread.generation.set(0);
-        thread.inside.set(false);
+        thread.mark.set(OUTSIDE);
     }
     FORKS.set(FORKS.get() + 1);
     gate().store(if broken { OPEN | BROKEN } else { OPEN }, Relaxed);
@@ -116,7 +118,7 @@ pub fn before_fork(me: Option<&Thread>) {
     // and the child catches a thread that slips through.
     gate().fetch_add(ONE_FORK, SeqCst);
     // From a signal handler, this thread may hold the lock that the others sleep on.
-    let interrupted = me.is_some_and(|me| me.inside.get());
+    let interrupted = me.is_some_and(|me| me.mark.get() == INSIDE);
     let mut stalled = 0;
     for _ in 0..20_000 {
         let (inside, asleep) = others(me);

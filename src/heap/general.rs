@@ -4,7 +4,7 @@ use super::record::Thread;
 use crate::os::plain::{Link, Plain};
 use crate::os::sys;
 use crate::page::{self, Class, PerClass, meta};
-use crate::slab::{Cache, Magazine};
+use crate::slab::{Cache, Magazine, Slab};
 
 /// A free slab is reaped once it has been free this long.
 const AGE_MS: u64 = 1000;
@@ -45,6 +45,21 @@ fn magazine(thread: &Thread, class: Class) -> Option<&'static Magazine> {
     })
 }
 
+/// An object from the thread's magazine.
+#[inline(always)]
+pub fn alloc_cached(thread: &Thread, class: Class) -> Option<usize> {
+    let magazine = thread.magazines[class.index()].get()?;
+    magazine.pop().inspect(|_| magazine.allocs.add(1))
+}
+
+/// Puts an object in the thread's magazine, if that has room.
+#[inline(always)]
+pub fn free_cached(thread: &Thread, slab: Slab, object: usize) -> Option<()> {
+    slab.object(object);
+    let magazine = thread.magazines[class_of(slab.cache())?.index()].get()?;
+    magazine.push(object).then(|| magazine.frees.add(1))
+}
+
 /// An object of `class`. If `cached` is false it comes from `node` and not from the magazine.
 #[inline]
 pub fn alloc(thread: &Thread, class: Class, node: usize, cached: bool) -> Option<usize> {
@@ -66,7 +81,9 @@ fn refill(cache: &'static Cache, magazine: &Magazine, node: usize, cached: bool)
 
 /// Frees an object of any SLAB cache; that of a general cache goes to the magazine if `cached`.
 #[inline]
-pub fn free(thread: &Thread, cache: &'static Cache, object: usize, cached: bool) {
+pub fn free(thread: &Thread, slab: Slab, object: usize, cached: bool) {
+    slab.object(object);
+    let cache = slab.cache();
     let Some(magazine) = class_of(cache).and_then(|class| magazine(thread, class)) else {
         return cache.give(&[object]);
     };

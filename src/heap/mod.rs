@@ -26,8 +26,40 @@ use crate::slab::Slab;
 use crate::{slob, slub};
 use thread::enter;
 
-/// A block, or `None` if there is no memory even after emptying the caches.
+/// A block from the thread's medium stash, if the mode allows.
 #[inline(always)]
+pub fn alloc_stashed(size: usize) -> Option<usize> {
+    thread::briefly(|thread| route::alloc_stashed(thread, size))
+}
+
+/// Frees a block to the thread's medium stash, if it belongs there and the mode allows.
+///
+/// # Safety
+/// As for [`free`].
+#[inline(always)]
+pub unsafe fn free_stashed(run: &'static Run, block: usize) -> Option<()> {
+    // SAFETY: the caller's promise.
+    thread::briefly(|thread| unsafe { route::free_stashed(thread, run, block) })
+}
+
+/// A block from the thread's other caches.
+#[inline(always)]
+pub fn alloc_cached(size: usize) -> Option<usize> {
+    thread::briefly(|thread| route::alloc_cached(thread, size))
+}
+
+/// Frees a block if the thread's other caches take it.
+///
+/// # Safety
+/// As for [`free`].
+#[inline(always)]
+pub unsafe fn free_cached(run: &'static Run, block: usize) -> Option<()> {
+    // SAFETY: the caller's promise.
+    thread::briefly(|thread| unsafe { route::free_cached(thread, run, block) })
+}
+
+/// A block, or `None` if there is no memory even after emptying the caches.
+#[inline(never)]
 pub fn alloc(want: Want) -> Option<usize> {
     #[cold]
     #[inline(never)]
@@ -84,8 +116,8 @@ pub fn run_of(block: usize) -> Option<&'static Run> {
 ///
 /// # Safety
 /// The caller gives up `block`.
-#[inline(always)]
-pub unsafe fn free(run: &'static Run, block: usize) {
+#[inline(never)]
+pub unsafe extern "C" fn free(run: &'static Run, block: usize) {
     #[cold]
     #[inline(never)]
     unsafe fn put_off(run: &'static Run, block: usize) {

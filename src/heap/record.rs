@@ -8,8 +8,14 @@ use crate::slab::Magazine;
 use crate::{genalloc, slub};
 use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::Release};
 
+pub(super) const OUTSIDE: u8 = 0;
+/// On a slow path, where it may hold a lock.
+pub(super) const INSIDE: u8 = 1;
+/// Working on its own record alone, which need not wait for a `fork`.
+pub(super) const BRIEF: u8 = 2;
+
 /// The tiers that count their blocks in the record. SLUB and SLAB count by class.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Tier {
     Slob,
     Genalloc,
@@ -62,8 +68,8 @@ zeroed_struct! {
     /// Only its thread writes it, or a thread that has found its thread gone.
     #[repr(C, align(64))]
     pub struct Thread {
-        // The mark: the thread is on a slow path.
-        pub(super) inside: Plain<bool>,
+        // `OUTSIDE`, `INSIDE` or `BRIEF`.
+        pub(super) mark: Plain<u8>,
         // Inside, but asleep on a lock.
         pub(super) asleep: Plain<bool>,
         // Taken for one call only.
@@ -75,6 +81,11 @@ zeroed_struct! {
         pub(super) unflushed: Plain<bool>,
         // The generation of the process in which a thread took the record; zero while idle.
         pub(super) generation: Plain<u32>,
+        // What `medium` takes without further checks: requests of `stash_from` bytes and up to
+        // `stash_span` more, and blocks from runs with this `Run::key`. Nothing while debugging.
+        pub(super) stash_key: Plain<u16>,
+        pub(super) stash_from: Plain<usize>,
+        pub(super) stash_span: Plain<usize>,
         pub(super) number: Plain<usize>,
         // What the thread's TLS word becomes when it gives the record back.
         pub(super) resume: Plain<usize>,
@@ -82,14 +93,15 @@ zeroed_struct! {
         // The profiler's bytes until the next sample, and its random state.
         pub until_sample: Plain<usize>,
         pub random: Plain<u64>,
-        pub tiers: [Served; 3],
+        // The calls that got past the stashes, and the bytes taken from each tier, stashed or live.
+        pub(super) tiers: [Served; 3],
         all_link: AtomicU64,
         idle_link: AtomicU64,
         // A robust `pthread_mutex_t` that the thread holds, so that the kernel marks its death.
         pub(super) life: [AtomicU32; 12],
-        pub slub: slub::Local,
         pub(super) medium: Stash,
         pub(super) runs: Stash,
+        pub slub: slub::Local,
         pub(super) chunks: genalloc::Held,
         pub magazines: PerClass<Link<Magazine>>,
         pub(super) slots: [Slot; 64],
@@ -159,9 +171,16 @@ impl Thread {
         self.tiers[tier as usize].bytes.add(bytes);
     }
 
-    #[inline(always)]
-    pub(super) fn count_free(&self, tier: Tier, bytes: usize) {
-        self.tiers[tier as usize].frees.add(1);
-        self.tiers[tier as usize].bytes.sub(bytes);
+    /// What the thread has had from a tier.
+    pub fn served(&self, tier: Tier) -> Served {
+        let (own, served) = (&self.tiers[tier as usize], Served::ZERO);
+        let medium = Some(&self.medium).filter(|_| tier == super::route::medium_tier());
+        let stash = if tier == Tier::Page { Some(&self.runs) } else { medium };
+        let (takes, puts, bytes) =
+            stash.map_or((0, 0, 0), |s| (s.takes.get(), s.puts.get(), s.bytes()));
+        served.allocs.set(own.allocs.get() + takes);
+        served.frees.set(own.frees.get() + puts);
+        served.bytes.set(own.bytes.get().wrapping_sub(bytes));
+        served
     }
 }

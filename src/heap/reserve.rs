@@ -2,7 +2,7 @@
 //! of frees that are put off until some thread next leaves a slow path.
 
 use super::record::Served;
-use crate::genalloc::{self, Heap, Held, Policy};
+use crate::genalloc::{self, Heap, Policy};
 use crate::os::plain::Zeroed;
 use crate::os::text::{Misuse, misuse};
 use crate::page::{self, Kind, Run, UNIT, direct, header};
@@ -18,15 +18,13 @@ static DEFERRED: AtomicUsize = AtomicUsize::new(0);
 #[cold]
 pub fn alloc(size: usize, align: usize, zero: bool) -> Option<usize> {
     let (block, bytes) = if size + align <= genalloc::MAX_SIZE / 4 {
-        let held = Held::ZERO;
         let block =
-            HEAP.alloc(&held, size, align, Policy { best_fit: false, reserve: true, node: 0 });
-        HEAP.let_go(&held);
+            HEAP.alloc_once(size, align, Policy { best_fit: false, reserve: true, node: 0 })?;
         if zero {
             // SAFETY: the block is new and this large.
-            unsafe { (block? as *mut u8).write_bytes(0, size) };
+            unsafe { (block as *mut u8).write_bytes(0, size) };
         }
-        (block?, header::units_for(size) * UNIT)
+        (block, header::units_for(size) * UNIT)
     } else {
         direct::alloc(size, align, Kind::ReserveBlock).map(|run| (run.start(), run.len()))?
     };

@@ -1,14 +1,15 @@
 //! Which tier serves a request, and which takes a block back. Everything here runs inside.
 
-use super::general;
 use super::record::{Thread, Tier};
 use super::settings::{Backend, Settings};
+use super::{Mode, general};
 use crate::os::align_up;
 use crate::os::plain::{Plain, Zeroed, zeroed_struct};
 use crate::os::sys::page_size;
 use crate::os::text::{Misuse, misuse};
 use crate::page::{
-    self, Class, DENSE_MAX, Kind, MAX_CLASS_SIZE, Request, Run, UNIT, config, header,
+    self, Class, DENSE_MAX, Kind, MAX_CLASS_SIZE, MAX_NODES, Request, Run, Stash, UNIT, config,
+    header,
 };
 use crate::slab::Slab;
 use crate::{genalloc, slob, slub};
@@ -29,7 +30,7 @@ zeroed_struct! {
 }
 
 static ROUTES: Routes = Zeroed::ZERO;
-static CHUNKS: genalloc::Heap = Zeroed::ZERO;
+static CHUNKS: [genalloc::Heap; MAX_NODES] = Zeroed::ZERO;
 
 pub fn set_up(settings: &Settings) {
     let usual = Settings::DEFAULT;
@@ -98,8 +99,9 @@ pub fn home(thread: &Thread) -> usize {
     fn ask(thread: &Thread) -> usize {
         let node = config::current_node();
         if node != thread.node.get() {
-            thread.node.set(node);
             flush_all_but_slub(thread);
+            thread.node.set(node);
+            prepare(thread, super::mode());
         }
         node
     }
@@ -148,40 +150,79 @@ pub fn alloc(thread: &Thread, want: Want) -> Option<usize> {
     Some(block)
 }
 
+/// Tells a record what its medium stash may take unchecked.
+pub fn prepare(thread: &Thread, mode: Mode) {
+    let (from, end) = (ROUTES.small_end.get(), ROUTES.medium_end.get());
+    let kind = if ROUTES.genalloc.get() { Kind::Chunk } else { Kind::Span };
+    thread.stash_from.set(from);
+    thread.stash_span.set(if mode == Mode::Plain { end.saturating_sub(from) } else { 0 });
+    thread.stash_key.set(if mode == Mode::Checked { u16::MAX } else { kind.on(thread.node.get()) });
+}
+
+/// A block from the medium stash: the quickest way after SLUB's fast path, in any mode.
 #[inline(always)]
-fn alloc_medium(
-    thread: &Thread,
-    size: usize,
-    align: usize,
-    node: usize,
-    cached: bool,
-) -> Option<usize> {
-    let bytes = header::units_for(size) * UNIT;
-    if cached
-        && align == UNIT
-        && let Some((block, bytes)) = thread.medium.take(bytes)
-    {
-        thread.count_alloc(medium_tier(), bytes);
-        return Some(block);
+pub fn alloc_stashed(thread: &Thread, size: usize) -> Option<usize> {
+    let medium = size.wrapping_sub(thread.stash_from.get()) < thread.stash_span.get();
+    // Whole pages of any size fail the second test.
+    (medium && !size.is_multiple_of(4096)).then_some(())?;
+    thread.medium.take(header::units_for(size) * UNIT)
+}
+
+/// The twin of [`alloc_stashed`].
+///
+/// # Safety
+/// As for [`free`].
+#[inline(always)]
+pub unsafe fn free_stashed(thread: &Thread, run: &Run, block: usize) -> Option<()> {
+    (run.key() == thread.stash_key.get()).then_some(())?;
+    // SAFETY: the caller's promise.
+    unsafe { thread.medium.put(block, header::check(run, block)? * UNIT) }.then_some(())
+}
+
+/// A block from the thread's other caches. Touches only the record.
+#[inline(always)]
+pub fn alloc_cached(thread: &Thread, size: usize) -> Option<usize> {
+    if size < ROUTES.small_end.get() {
+        let class = Class::of(size)?;
+        return match ROUTES.slab.get() {
+            true => general::alloc_cached(thread, class),
+            false if size > slub::DIRECT_MAX => thread.slub.alloc_cached(class),
+            false => None,
+        };
     }
-    alloc_medium_slowly(thread, size, align, node)
+    (size <= STASHED_RUN_MAX && !is_medium(size, UNIT)).then_some(())?;
+    thread.runs.take(align_up(size.max(1), page_size()))
 }
 
 #[inline(always)]
-fn medium_tier() -> Tier {
+pub fn medium_tier() -> Tier {
     if ROUTES.genalloc.get() { Tier::Genalloc } else { Tier::Slob }
 }
 
 #[inline(never)]
-fn alloc_medium_slowly(thread: &Thread, size: usize, align: usize, node: usize) -> Option<usize> {
-    let bytes = header::units_for(size) * UNIT;
-    thread.medium.missed(bytes).into_iter().for_each(release);
+fn alloc_medium(
+    thread: &Thread,
+    mut size: usize,
+    align: usize,
+    node: usize,
+    cached: bool,
+) -> Option<usize> {
+    if cached && align == UNIT {
+        let bytes = header::units_for(size) * UNIT;
+        if let Some(block) = thread.medium.take_roughly(bytes) {
+            return Some(block);
+        }
+        size = thread.medium.missed(bytes, |block| release(thread, block)) - header::HEADER;
+    }
     if !ROUTES.genalloc.get() {
         return alloc_slob(thread, size, align, node);
     }
     let policy = genalloc::Policy { best_fit: ROUTES.best_fit.get(), reserve: false, node };
-    let block = CHUNKS.alloc(&thread.chunks, size, align, policy)?;
-    thread.count_alloc(Tier::Genalloc, bytes);
+    let block = match cached {
+        true => CHUNKS[node].alloc(&thread.chunks, size, align, policy),
+        false => CHUNKS[node].alloc_once(size, align, policy),
+    }?;
+    thread.count_alloc(Tier::Genalloc, header::units_for(size) * UNIT);
     Some(block)
 }
 
@@ -194,17 +235,16 @@ fn alloc_slob(thread: &Thread, size: usize, align: usize, node: usize) -> Option
 
 #[inline(never)]
 fn alloc_run(thread: &Thread, want: Want, node: usize, cached: bool) -> Option<usize> {
-    let len = align_up(want.size.max(1), page_size());
+    let mut len = align_up(want.size.max(1), page_size());
     if cached && len <= STASHED_RUN_MAX && want.align <= page_size() {
-        if let Some((block, len)) = thread.runs.take(len) {
-            thread.count_alloc(Tier::Page, len);
+        if let Some(block) = thread.runs.take_roughly(len) {
             if want.zero {
                 // SAFETY: the block is ours again and this large.
                 unsafe { (block as *mut u8).write_bytes(0, want.size) };
             }
             return Some(block);
         }
-        thread.runs.missed(len).into_iter().for_each(release);
+        len = thread.runs.missed(len, |block| release(thread, block));
     }
     let dense = len <= DENSE_MAX;
     let run = page::alloc(Request { len, align: want.align, kind: Kind::Block, node, dense })?;
@@ -215,57 +255,83 @@ fn alloc_run(thread: &Thread, want: Want, node: usize, cached: bool) -> Option<u
     Some(run.start())
 }
 
+/// The stash that may keep a block of SLOB, genalloc or the page allocator; its tier; and its size.
+/// Aborts if it is no live block.
+#[inline(always)]
+fn stash_for<'a>(thread: &'a Thread, run: &Run, block: usize) -> (Option<&'a Stash>, Tier, usize) {
+    let (stash, suits, tier, bytes) = match run.kind() {
+        Kind::Span => {
+            (&thread.medium, !ROUTES.genalloc.get(), Tier::Slob, header::read(run, block) * UNIT)
+        }
+        Kind::Chunk => (&thread.medium, true, Tier::Genalloc, header::read(run, block) * UNIT),
+        Kind::Block if block == run.start() => {
+            (&thread.runs, run.len() <= STASHED_RUN_MAX, Tier::Page, run.len())
+        }
+        _ => misuse(Misuse::NoBlock, block),
+    };
+    ((suits && run.node() == thread.node.get()).then_some(stash), tier, bytes)
+}
+
+/// Frees `block`, which is in `run`, if the thread's caches have room. Touches only the record.
+///
+/// # Safety
+/// As for [`free`].
+#[inline(always)]
+pub unsafe fn free_cached(thread: &Thread, run: &'static Run, block: usize) -> Option<()> {
+    // SAFETY: the caller's promise.
+    unsafe {
+        match run.kind() {
+            Kind::Slub => thread.slub.free_cached(run, block),
+            Kind::Slab if run.node() == thread.node.get() => {
+                general::free_cached(thread, Slab(run), block)
+            }
+            Kind::Block => {
+                let (stash, _, bytes) = stash_for(thread, run, block);
+                stash?.put(block, bytes).then_some(())
+            }
+            _ => None,
+        }
+    }
+}
+
 /// Frees `block`, which is in `run`, a run of the page allocator. Aborts if it is no live block.
 ///
 /// # Safety
 /// The caller gives up `block`.
-#[inline(always)]
+#[inline]
 pub unsafe fn free(thread: &Thread, run: &'static Run, block: usize) {
-    let local = run.node() == thread.node.get();
-    let (stash, bytes, stashable) = match run.kind() {
+    match run.kind() {
         // SAFETY: the caller's promise.
-        Kind::Slub => return unsafe { thread.slub.free(run, block) },
-        Kind::Slab => {
-            Slab(run).object(block);
-            return general::free(thread, Slab(run).cache(), block, local);
+        Kind::Slub => unsafe { thread.slub.free(run, block) },
+        Kind::Slab => general::free(thread, Slab(run), block, run.node() == thread.node.get()),
+        _ => {
+            let (stash, tier, bytes) = stash_for(thread, run, block);
+            // SAFETY: the caller's promise.
+            if !stash.is_some_and(|stash| unsafe { stash.put(block, bytes) }) {
+                thread.tiers[tier as usize].frees.add(1);
+                release_from(thread, run, block);
+                stash.inspect(|stash| stash.overflowed(bytes, |block| release(thread, block)));
+            }
         }
-        kind @ (Kind::Span | Kind::Chunk) => {
-            let (bytes, chunk) = (header::read(run, block) * UNIT, kind == Kind::Chunk);
-            thread.count_free(if chunk { Tier::Genalloc } else { Tier::Slob }, bytes);
-            (&thread.medium, bytes, chunk == ROUTES.genalloc.get())
-        }
-        Kind::Block if block == run.start() => {
-            thread.count_free(Tier::Page, run.len());
-            (&thread.runs, run.len(), run.len() <= STASHED_RUN_MAX)
-        }
-        _ => misuse(Misuse::NoBlock, block),
-    };
-    // SAFETY: the caller's promise.
-    if !(local && stashable && unsafe { stash.put(block, bytes) }) {
-        free_slowly(stash, run, block, if local && stashable { bytes } else { 0 });
     }
 }
 
-#[inline(never)]
-fn free_slowly(stash: &page::Stash, run: &'static Run, block: usize, overflow: usize) {
-    release_from(run, block);
-    stash.overflowed(overflow, release);
-}
-
 /// Returns a block that leaves a stash to its tier.
-fn release(block: usize) {
-    release_from(page::lookup(block).unwrap_or_else(|| misuse(Misuse::CorruptList, block)), block);
+fn release(thread: &Thread, block: usize) {
+    let run = page::lookup(block).unwrap_or_else(|| misuse(Misuse::CorruptList, block));
+    release_from(thread, run, block);
 }
 
-#[inline]
-fn release_from(run: &'static Run, block: usize) {
+#[inline(never)]
+fn release_from(thread: &Thread, run: &'static Run, block: usize) {
+    let (_, tier, bytes) = stash_for(thread, run, block);
+    thread.tiers[tier as usize].bytes.sub(bytes);
     // SAFETY: the program has freed the block, and the length is from its header.
     unsafe {
-        match run.kind() {
-            Kind::Span => slob::free(run, block, header::read(run, block)),
-            Kind::Chunk => CHUNKS.free(run, block, header::read(run, block)),
-            Kind::Block => page::free(run),
-            _ => misuse(Misuse::DoubleFree, block),
+        match tier {
+            Tier::Slob => slob::free(run, block, bytes / UNIT),
+            Tier::Genalloc => CHUNKS[run.node()].free(run, block, bytes / UNIT),
+            Tier::Page => page::free(run),
         }
     }
 }
@@ -314,9 +380,9 @@ pub unsafe fn resize(
 }
 
 fn flush_all_but_slub(thread: &Thread) {
-    thread.medium.drain(release);
-    thread.runs.drain(release);
-    CHUNKS.let_go(&thread.chunks);
+    thread.medium.drain(|block| release(thread, block));
+    thread.runs.drain(|block| release(thread, block));
+    CHUNKS[thread.node.get()].let_go(&thread.chunks);
     general::flush(thread);
     for slot in thread.slots.iter().filter(|slot| slot.cache.get() != 0) {
         slot.cache.set(0);
@@ -333,7 +399,7 @@ pub fn flush(thread: &Thread) {
 /// Gives the page allocator every wholly free slab and chunk that no thread holds.
 pub fn reap() {
     general::reap(0);
-    CHUNKS.sweep();
+    CHUNKS[..config::nodes()].iter().for_each(genalloc::Heap::sweep);
 }
 
 #[cfg(any(test, feature = "unstable-internals"))]
@@ -341,7 +407,7 @@ pub fn validate(thread: &Thread) {
     thread.slub.validate();
     slub::validate();
     slob::validate();
-    CHUNKS.validate(&thread.chunks);
+    CHUNKS[thread.node.get()].validate(&thread.chunks);
     Class::all().filter_map(general::cache).for_each(|cache| cache.validate());
     page::validate();
 }

@@ -1,7 +1,7 @@
 //! The life of a thread: taking a record, entering and leaving slow paths, and exit.
 
 use super::gate::{self, Passage};
-use super::record::{Idle, Thread};
+use super::record::{BRIEF, INSIDE, Idle, OUTSIDE, Thread};
 use super::start::{self, Mode, settings};
 use super::{reserve, route};
 use crate::os::arch::{tls_get, tls_set};
@@ -85,14 +85,14 @@ impl Drop for Inside {
         if self.borrowed.get() | reserve::has_deferred() {
             return leave_slowly(self.0);
         }
-        mark(self.0, false);
+        mark(self.0, OUTSIDE);
     }
 }
 
 #[inline(always)]
-fn mark(thread: &Thread, inside: bool) {
+fn mark(thread: &Thread, mark: u8) {
     signal_fence();
-    thread.inside.set(inside);
+    thread.mark.set(mark);
     signal_fence();
 }
 
@@ -101,7 +101,7 @@ fn mark(thread: &Thread, inside: bool) {
 fn leave_slowly(thread: &'static Thread) {
     // SAFETY: these are the frees that were put off.
     reserve::drain_deferred(|block| unsafe { route::free_deferred(thread, block) });
-    if thread.borrowed.get() { detach(thread) } else { mark(thread, false) }
+    if thread.borrowed.get() { detach(thread) } else { mark(thread, OUTSIDE) }
 }
 
 /// Marks the thread as inside. `None` means that the reserve must serve: a signal handler has
@@ -109,17 +109,28 @@ fn leave_slowly(thread: &'static Thread) {
 #[inline(always)]
 pub fn enter() -> Option<Inside> {
     match current() {
-        Some(thread) if !thread.inside.get() && gate::is_open() => {
-            mark(thread, true);
+        Some(thread) if thread.mark.get() == OUTSIDE && gate::is_open() => {
+            mark(thread, INSIDE);
             // Again, in case the thread was suspended just before the mark.
             if gate::is_open() {
                 return Some(Inside(thread));
             }
-            mark(thread, false);
+            mark(thread, OUTSIDE);
             enter_slowly()
         }
         _ => enter_slowly(),
     }
+}
+
+/// Runs `work`, which touches only this thread's record, with signal handlers kept out of it.
+/// `None` if it cannot run now, or gives up; the caller then enters.
+#[inline(always)]
+pub fn briefly<T>(work: impl FnOnce(&'static Thread) -> Option<T>) -> Option<T> {
+    let thread = current().filter(|thread| thread.mark.get() == OUTSIDE)?;
+    mark(thread, BRIEF);
+    let result = work(thread);
+    mark(thread, OUTSIDE);
+    result
 }
 
 #[cold]
@@ -127,7 +138,7 @@ pub fn enter() -> Option<Inside> {
 fn enter_slowly() -> Option<Inside> {
     let is_new = tls_get::<THREAD>() == NEW;
     let thread = current().or_else(attach)?;
-    if thread.inside.get() {
+    if thread.mark.get() != OUTSIDE {
         return None;
     }
     loop {
@@ -139,11 +150,11 @@ fn enter_slowly() -> Option<Inside> {
                 return None;
             }
             passage => {
-                mark(thread, true);
+                mark(thread, INSIDE);
                 if gate::is_open() || matches!(passage, Passage::Granted) {
                     break;
                 }
-                mark(thread, false);
+                mark(thread, OUTSIDE);
             }
         }
     }
@@ -225,6 +236,7 @@ fn attach() -> Option<&'static Thread> {
     thread.unflushed.set(false);
     thread.resume.set(word);
     lock::announce_sleep_in(&thread.asleep);
+    route::prepare(thread, mode);
     thread.slub.start(route::direct_max(), borrowed || !single_threaded());
     if !borrowed {
         watch(thread);
@@ -245,6 +257,15 @@ fn life(thread: &Thread) -> *mut libc::pthread_mutex_t {
 /// Arranges to hear of this thread's exit: from a key's destructor, or, if the thread first
 /// allocates after the destructors, from the kernel's mark on a robust mutex.
 fn watch(thread: &'static Thread) {
+    thread.resume.set(EXITED);
+    if let Some(key) = EXIT_KEY.get().checked_sub(1) {
+        // SAFETY: the key is ours, and low enough not to allocate.
+        unsafe { libc::pthread_setspecific(key, (thread as *const Thread).cast()) };
+    }
+    // The first thread can leak one record at most, and start-up is cheaper without this.
+    if single_threaded() {
+        return;
+    }
     // SAFETY: nobody holds the mutex, which is aligned and never freed. None of these allocates.
     unsafe {
         let mut robust = core::mem::zeroed();
@@ -252,12 +273,8 @@ fn watch(thread: &'static Thread) {
         libc::pthread_mutexattr_setrobust(&mut robust, libc::PTHREAD_MUTEX_ROBUST);
         libc::pthread_mutex_init(life(thread), &robust);
         libc::pthread_mutex_lock(life(thread));
-        if let Some(key) = EXIT_KEY.get().checked_sub(1) {
-            libc::pthread_setspecific(key, (thread as *const Thread).cast());
-        }
     }
     thread.watched.set(true);
-    thread.resume.set(EXITED);
 }
 
 /// Empties the record of this thread, which is inside, and gives it back.
@@ -268,7 +285,7 @@ fn detach(thread: &'static Thread) {
 
 fn give_back(thread: &'static Thread) {
     set_current(thread.resume.get());
-    mark(thread, false);
+    mark(thread, OUTSIDE);
     if thread.watched.get() {
         thread.watched.set(false);
         // SAFETY: this thread locked it. After a `fork` the call fails, and no list has the mutex.
@@ -292,7 +309,9 @@ pub(super) fn reclaim_dead(count: usize) {
         HAND.set(Some(thread));
         // The mutex starts with its futex word. Acquire pairs with the kernel's marking of it.
         let died = |word: u32| (word & OWNER_DIED != 0).then_some(0);
-        if thread.life[0].fetch_update(Acquire, Relaxed, died).is_ok() && !thread.inside.get() {
+        if thread.life[0].fetch_update(Acquire, Relaxed, died).is_ok()
+            && thread.mark.get() == OUTSIDE
+        {
             thread.watched.set(false);
             route::flush(thread);
             thread.make_idle();

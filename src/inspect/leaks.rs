@@ -7,10 +7,12 @@ use crate::os::plain::Link;
 use crate::os::{elf, output};
 use crate::page::meta;
 use core::cmp::Reverse;
+use core::ffi::CStr;
 
 /// Has libstdc++ and libc free their one-time buffers, as they do for Valgrind. Nothing may use
 /// them afterwards.
 fn free_runtime_buffers() {
+    super::stack::shut_down();
     for name in [c"_ZN9__gnu_cxx9__freeresEv", c"__libc_freeres"] {
         if let Some(function) = elf::symbol_beside(name, name) {
             // SAFETY: both take nothing, and this is the last handler of the only thread.
@@ -20,12 +22,14 @@ fn free_runtime_buffers() {
 }
 
 /// Whether the runtime allocated at `site` for itself: before our constructor, in the dynamic
-/// loader, or for a stream's buffer.
+/// loader, or for the buffer of a stream or of a thread's messages.
 fn belongs_to_runtime(site: &Site) -> bool {
     let Some(frame) = site.frames().next() else { return true };
     let in_loader = elf::object_at(frame)
         .is_some_and(|object| object.symbol(c"_r_debug").is_some() && !object.path.is_empty());
-    in_loader || with_name(frame, |name, _| name == c"_IO_file_doallocate").unwrap_or(false)
+    let keeps_buffer =
+        |name: &CStr, _| [c"_IO_file_doallocate", c"strerror_l", c"strsignal"].contains(&name);
+    in_loader || site.frames().take(3).any(|frame| with_name(frame, keeps_buffer).unwrap_or(false))
 }
 
 /// Writes the report. The last thing that the process does.

@@ -79,6 +79,11 @@ pub fn set_up() {
     TABLE.set(meta::new());
 }
 
+/// Stops taking stacks, before libc unloads its unwinder.
+pub fn shut_down() {
+    TABLE.set(None);
+}
+
 impl Site {
     /// The caller's stack.
     #[inline(never)]

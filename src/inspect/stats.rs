@@ -106,7 +106,7 @@ impl Snapshot {
     pub fn take() -> Snapshot {
         let tally = Tally::ZERO;
         Thread::all().for_each(|thread| thread.slub.add_to(&tally));
-        let tier = |index: usize| sum(Thread::all().map(|thread| row(&thread.tiers[index])));
+        let tier = |tier| sum(Thread::all().map(|thread| row(&thread.served(tier))));
         let served = |row: CacheRow| TierRow {
             allocs: row.allocs,
             frees: row.frees,
@@ -115,10 +115,10 @@ impl Snapshot {
         let own_slabs = heap::ObjectCache::all().map(named_row).filter(|row| row.slabs > 0);
         let tiers = [
             ("slub", sum(slub_rows(&tally).map(served))),
-            ("slob", tier(Tier::Slob as usize)),
-            ("page", tier(Tier::Page as usize)),
+            ("slob", tier(Tier::Slob)),
+            ("page", tier(Tier::Page)),
             ("slab", sum(general_rows().chain(own_slabs).map(served))),
-            ("genalloc", tier(Tier::Genalloc as usize)),
+            ("genalloc", tier(Tier::Genalloc)),
             ("reserve", row(&heap::served_by_reserve())),
         ];
         let stashed = Thread::all().map(Thread::stashed).sum();

@@ -53,6 +53,16 @@ pub fn signal_fence() {
     compiler_fence(Ordering::SeqCst);
 }
 
+/// `value`, in a register, so that the compiler does not compute it again for each use.
+#[inline(always)]
+pub fn opaque(mut value: usize) -> usize {
+    // SAFETY: there is no instruction.
+    unsafe {
+        core::arch::asm!("/* {0} */", inout(reg) value, options(pure, nomem, nostack, preserves_flags))
+    };
+    value
+}
+
 /// Rounds `n` up to a multiple of the power of two `to`. The caller rules out overflow.
 #[inline(always)]
 pub const fn align_up(n: usize, to: usize) -> usize {

@@ -49,7 +49,7 @@ impl Class {
     /// The smallest class that holds `size` bytes.
     #[inline(always)]
     pub fn of(size: usize) -> Option<Class> {
-        (size <= MAX_SIZE).then(|| Class(BY_UNITS[size.div_ceil(UNIT)]))
+        (size <= MAX_SIZE).then(|| Class(BY_UNITS[(size + UNIT - 1) >> UNIT.ilog2()]))
     }
 
     /// The smallest class that holds `size` bytes and is a multiple of `align`.

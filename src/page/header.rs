@@ -10,7 +10,7 @@ pub const HEADER: usize = 4;
 /// The units that hold `size` bytes and their header.
 #[inline(always)]
 pub fn units_for(size: usize) -> usize {
-    (size + HEADER).div_ceil(UNIT)
+    (size + HEADER + UNIT - 1) >> UNIT.ilog2()
 }
 
 /// Never zero, which is the tag of what is not live.
@@ -39,16 +39,19 @@ pub unsafe fn erase(block: usize) {
     unsafe { ((block - HEADER) as *mut u32).write(0) }
 }
 
-/// The length in units of the live block at `block`, inside `run`. Aborts if there is none.
+/// The length in units of the live block at `block`, inside `run`, if there is one.
+#[inline(always)]
+pub fn check(run: &super::Run, block: usize) -> Option<usize> {
+    let start = run.start();
+    (block.is_multiple_of(UNIT) && block != start).then_some(())?;
+    // SAFETY: the header is aligned and inside the run, which the page map says is mapped.
+    let units = (unsafe { ((block - HEADER) as *const u32).read() } ^ tag(block)) as usize;
+    // A wrong tag leaves high bits set, which no run has room for.
+    (units.wrapping_sub(1) < (start + run.len() - block) / UNIT).then_some(units)
+}
+
+/// As [`check`], but aborts if there is none.
 #[inline(always)]
 pub fn read(run: &super::Run, block: usize) -> usize {
-    if block.is_multiple_of(UNIT) && block > run.start() {
-        // SAFETY: the header is aligned and inside the run, which the page map says is mapped.
-        let units = (unsafe { ((block - HEADER) as *const u32).read() } ^ tag(block)) as usize;
-        // A wrong tag leaves high bits set, which no run has room for.
-        if units.wrapping_sub(1) < (run.end() - block) / UNIT {
-            return units;
-        }
-    }
-    misuse(Misuse::NoBlock, block)
+    check(run, block).unwrap_or_else(|| misuse(Misuse::NoBlock, block))
 }

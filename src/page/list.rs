@@ -97,9 +97,10 @@ pub const BINS: usize = 128;
 
 /// The bin of a size: exact below 16, then eight for each doubling; the last takes the rest.
 #[inline(always)]
-pub fn bin_of(size: usize) -> usize {
+pub const fn bin_of(size: usize) -> usize {
     let shift = (size | 8).ilog2() as usize - 3;
-    (shift * 8 + (size >> shift)).min(BINS - 1)
+    let bin = shift * 8 + (size >> shift);
+    if bin < BINS { bin } else { BINS - 1 }
 }
 
 zeroed_struct! {

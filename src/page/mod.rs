@@ -43,6 +43,9 @@ const REMAP_FROM: usize = 512 << 10;
 /// leaves such blocks untouched.
 const DISCARD_TO_ZERO_FROM: usize = 33 << 20;
 
+/// Less free memory than this is not worth a look at the clock.
+const TICK_FROM: usize = 512 << 10;
+
 static ARENA: Lock<Arena> = Zeroed::ZERO;
 
 /// A request for a run.
@@ -129,7 +132,9 @@ impl Arena {
         self.used.sub(range.len());
         self.give(range, node, true);
         self.enforce(self.retention.bound());
-        self.tick();
+        if self.dirty.get() >= TICK_FROM {
+            self.tick();
+        }
     }
 
     /// Gets below `bound` dirty bytes, by a margin, so that the next free need not purge again.

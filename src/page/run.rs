@@ -27,6 +27,11 @@ pub enum Kind {
 }
 
 impl Kind {
+    /// The [`Run::key`] of this kind on `node`.
+    pub fn on(self, node: usize) -> u16 {
+        (node as u16) << 8 | self as u16
+    }
+
     /// Whether blocks lie all over the run, so that each of its pages leads to the descriptor.
     pub(super) fn is_divided(self) -> bool {
         !matches!(self, Kind::Free | Kind::Block)
@@ -38,14 +43,14 @@ const PAYLOAD_WORDS: usize = 11;
 zeroed_struct! {
     /// Describes `len` bytes at `start`. Descriptors live outside the runs, in metadata.
     ///
-    /// The page allocator writes `start`, `len`, `kind` and `node`, under its lock. The links and
+    /// The page allocator writes `start`, `len` and `key`, under its lock. The links and
     /// the payload belong to whoever holds the run.
     #[repr(C, align(64))]
     pub struct Run {
         start: Plain<usize>,
         len: Plain<usize>,
-        kind: Plain<u8>,
-        node: Plain<u8>,
+        // The kind, under the node.
+        key: Plain<u16>,
         // The run has a kernel mapping of its own, from `mremap`.
         pub(super) remapped: Plain<bool>,
         payload: [AtomicU64; PAYLOAD_WORDS],
@@ -75,19 +80,24 @@ impl Run {
     #[inline(always)]
     pub fn kind(&self) -> Kind {
         // SAFETY: the field is zero or was written by `describe`.
-        unsafe { core::mem::transmute(self.kind.get()) }
+        unsafe { core::mem::transmute(self.key() as u8) }
     }
 
     #[inline(always)]
     pub fn node(&self) -> usize {
-        self.node.get() as usize % super::MAX_NODES
+        (self.key() >> 8) as usize % super::MAX_NODES
+    }
+
+    /// The kind and the node, for one comparison with [`Kind::on`].
+    #[inline(always)]
+    pub fn key(&self) -> u16 {
+        self.key.get()
     }
 
     pub(super) fn describe(&self, start: usize, len: usize, kind: Kind, node: usize) {
         self.start.set(start);
         self.len.set(len);
-        self.kind.set(kind as u8);
-        self.node.set(node as u8);
+        self.key.set(kind.on(node));
     }
 
     pub(super) fn clear_payload(&self) {

@@ -4,9 +4,11 @@
 //! Its budget in bytes follows the thread: misses raise it and overflows lower it. A thread that
 //! allocates little, or has turned to freeing, keeps nothing.
 
-use super::list::{BINS, Occupied, bin_of};
+use super::UNIT;
+use super::list::{BINS, bin_of};
 use crate::os::plain::{Plain, zeroed_struct};
 use crate::os::text::{Misuse, misuse};
+use crate::os::{align_up, arch::prefetch};
 
 /// The most that one stash holds. Set by the `medium` pattern.
 const MAX_BUDGET: usize = 4 << 20;
@@ -26,18 +28,32 @@ zeroed_struct! {
     pub struct Stash {
         bytes: Plain<usize>,
         budget: Plain<usize>,
+        pub takes: Plain<usize>,
+        pub puts: Plain<usize>,
         misses: Plain<usize>,
         // Where eviction looks next.
         hand: Plain<usize>,
-        // Set for every bin with a block, and cleared lazily.
-        occupied: Occupied,
         tops: [Plain<usize>; BINS],
     }
 }
 
+/// A bin ends with its largest size.
+#[inline(always)]
+fn bin(size: usize) -> usize {
+    static BY_UNITS: [u8; 2304] = {
+        let (mut bins, mut units) = ([0; 2304], 1);
+        while units < bins.len() {
+            bins[units] = bin_of(units - 1) as u8;
+            units += 1;
+        }
+        bins
+    };
+    BY_UNITS.get(size / UNIT).map_or_else(|| bin_of(size / UNIT - 1), |&bin| bin as usize % BINS)
+}
+
 impl Stash {
     #[inline(always)]
-    fn pop(&self, bin: usize, size: usize) -> Option<(usize, usize)> {
+    fn pop(&self, bin: usize, size: usize) -> Option<usize> {
         let top = &self.tops[bin % BINS];
         let block = top.get();
         if block == 0 {
@@ -48,30 +64,46 @@ impl Stash {
         if (entry.size as usize) < size {
             return None;
         }
-        if bin_of(entry.size as usize / 16) != bin || entry.next % 16 != 0 {
+        if entry.next % UNIT != 0 {
             misuse(Misuse::CorruptList, block);
         }
         top.set(entry.next);
+        prefetch(entry.next);
         self.bytes.sub(entry.size as usize);
-        Some((block, entry.size as usize))
+        Some(block)
     }
 
-    /// A block of `size` bytes, a multiple of 16, or one at most a quarter larger; and its size.
+    /// A block of `size` bytes, a multiple of a unit, or one at most an eighth larger.
     #[inline(always)]
-    pub fn take(&self, size: usize) -> Option<(usize, usize)> {
-        let bin = bin_of(size / 16);
-        self.pop(bin, size).or_else(|| if bin < 16 { None } else { self.pop(bin + 1, size) })
+    pub fn take(&self, size: usize) -> Option<usize> {
+        self.pop(bin(size), size).inspect(|_| self.takes.add(1))
     }
 
-    /// Notes that `take` failed. Now and then returns a block to release, so that sizes which are
-    /// no longer asked for do not add to a growing heap.
+    /// As `take`, but settles for a block of the next two bins. Set by the `medium` pattern.
+    pub fn take_roughly(&self, size: usize) -> Option<usize> {
+        let bins = bin(size)..=bin(size + size / 4 / UNIT * UNIT).min(bin(size) + 2);
+        bins.into_iter().find_map(|bin| self.pop(bin, size)).inspect(|_| self.takes.add(1))
+    }
+
+    /// Notes that `take` failed, and returns the size to allocate instead.
+    ///
+    /// If the bin's block was too small, it is released, and the new one gets the bin's largest
+    /// size, which suits every request. So sizes that vary come to hit, and one that repeats stays
+    /// exact. Now and then another block goes, so that stale sizes do not add to a growing heap.
     #[inline]
-    pub fn missed(&self, size: usize) -> Option<usize> {
+    pub fn missed(&self, size: usize, release: impl FnMut(usize)) -> usize {
         self.misses.add(1);
         if self.misses.get() > GRACE {
             self.budget.set((self.budget.get() + size).min(MAX_BUDGET));
         }
-        if self.misses.get().is_multiple_of(16) { self.evict() } else { None }
+        let too_small = self.pop(bin(size), 0);
+        let stale = if self.misses.get().is_multiple_of(16) { self.evict() } else { None };
+        too_small.into_iter().chain(stale).for_each(release);
+        if too_small.is_some() {
+            align_up(size, (1 << (size - 1).ilog2() >> 3).max(UNIT))
+        } else {
+            size
+        }
     }
 
     /// Keeps `block` if there is room.
@@ -81,7 +113,7 @@ impl Stash {
     /// measure that `take` is given.
     #[inline(always)]
     pub unsafe fn put(&self, block: usize, size: usize) -> bool {
-        let bin = bin_of(size / 16);
+        let bin = bin(size);
         let next = self.tops[bin].get();
         if next == block {
             misuse(Misuse::DoubleFree, block);
@@ -93,9 +125,7 @@ impl Stash {
         unsafe { (block as *mut Entry).write(Entry { next, size: size as u32 }) };
         self.tops[bin].set(block);
         self.bytes.add(size);
-        if next == 0 {
-            self.occupied.set(bin, true);
-        }
+        self.puts.add(1);
         true
     }
 
@@ -120,15 +150,12 @@ impl Stash {
     }
 
     fn evict(&self) -> Option<usize> {
-        loop {
-            let after_hand = self.occupied.first_from(self.hand.get());
-            let bin = after_hand.or_else(|| self.occupied.first_from(0))?;
-            self.hand.set(bin + 1);
-            match self.pop(bin, 0) {
-                None => self.occupied.set(bin, false),
-                Some((block, _)) => return Some(block),
-            }
-        }
+        let from_hand = (0..BINS).map(|step| (self.hand.get() + step) % BINS);
+        let bin = from_hand
+            .take_while(|_| self.bytes.get() > 0)
+            .find(|&bin| self.tops[bin].get() != 0)?;
+        self.hand.set(bin + 1);
+        self.pop(bin, 0)
     }
 
     pub fn bytes(&self) -> usize {

@@ -21,10 +21,16 @@ impl Local {
     /// `roaming` says that the active slab may be on another node.
     #[inline]
     pub fn alloc(&self, class: Class, node: usize, roaming: bool) -> Option<usize> {
-        if !roaming && let Ok(block) = self.shelf(class).active.pop() {
+        if !roaming && let Some(block) = self.alloc_cached(class) {
             return Some(block);
         }
         self.alloc_slow(class, node)
+    }
+
+    /// The fast path, for a class that `malloc` does not look up directly.
+    #[inline(always)]
+    pub fn alloc_cached(&self, class: Class) -> Option<usize> {
+        self.shelf(class).active.pop().ok()
     }
 
     #[inline(never)]

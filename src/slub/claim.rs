@@ -11,9 +11,10 @@
 //! because even a failed unlocked exchange writes, and would undo an update by the next owner.
 
 use super::SLAB_BYTES;
+use super::slab::{Slab, divides};
 use crate::os::arch::{local_exchange, prefetch, with_low16};
 use crate::os::plain::{Link, Plain, Zeroed, zeroed_struct};
-use crate::os::signal_fence;
+use crate::os::{opaque, signal_fence};
 use crate::page::{Run, UNIT};
 use core::sync::atomic::{AtomicPtr, AtomicU64, Ordering::Relaxed};
 
@@ -36,7 +37,8 @@ zeroed_struct! {
         word: AtomicU64,
         base: Plain<usize>,
         // Offsets from here on are not yet linked, or are no object.
-        limit: Plain<u32>,
+        limit: Plain<u16>,
+        size: Plain<u16>,
         // 2^32 over the object size, rounded up: tests an offset for divisibility.
         magic: Plain<u32>,
         pub(super) run: Link<Run>,
@@ -49,12 +51,6 @@ pub enum Miss {
     Slow,
     /// A signal handler got in between.
     Raced,
-}
-
-/// Whether `offset` is a multiple of the size that `magic` was made from; both are below 2^16.
-#[inline(always)]
-pub(super) fn divides(magic: u32, offset: usize) -> bool {
-    (offset as u32).wrapping_mul(magic) < magic
 }
 
 /// What the word of a claim says.
@@ -99,15 +95,37 @@ impl Claim {
 
     /// Lets the fast paths in again, and returns the new word.
     #[inline]
-    pub(super) fn open(&self, base: usize, head: u16, count: u16, limit: u32, magic: u32) -> Word {
+    pub(super) fn open(&self, slab: Slab, count: u16) -> Word {
         let tid = self.word().0 & !(ONE_TID - 1);
-        let word = tid | (u64::from(count) * ONE_OBJECT) | u64::from(head);
+        let word = tid | (u64::from(count) * ONE_OBJECT) | u64::from(slab.head.get());
         self.word.store(word, Relaxed);
-        self.base.set(base);
-        self.magic.set(magic);
+        self.base.set(slab.0.start());
+        self.size.set(slab.class().size() as u16);
+        self.magic.set(slab.magic.get());
         signal_fence();
-        self.limit.set(limit);
+        self.limit.set(slab.limit.get());
         Word(word)
+    }
+
+    /// The offset of `block`, if an object of this claim's slab starts there.
+    #[inline(always)]
+    fn object(&self, block: usize) -> Option<usize> {
+        // SAFETY: only this thread writes its claims.
+        unsafe {
+            let offset = block.wrapping_sub(self.base.get_own());
+            (offset < self.limit.get_own() as usize && divides(self.magic.get_own(), offset))
+                .then_some(offset)
+        }
+    }
+
+    /// The size of `block`, which may be any address, if it is an object of this claim's slab.
+    #[inline(always)]
+    pub fn size_of(&self, block: usize) -> Option<usize> {
+        let word = self.word().0;
+        signal_fence();
+        let size = self.object(block).map(|_| self.size.get() as usize)?;
+        signal_fence();
+        (self.word().0 == word).then_some(size)
     }
 
     /// The fast path of `free`. `block` may be any address.
@@ -118,21 +136,14 @@ impl Claim {
     pub unsafe fn push(&self, block: usize) -> Result<(), Miss> {
         let word = self.word().0;
         signal_fence();
-        // SAFETY: only this thread writes its claims.
-        let (base, limit) = unsafe { (self.base.get_own(), self.limit.get_own()) };
-        let offset = block.wrapping_sub(base);
-        if offset >= limit as usize {
-            return Err(Miss::Slow);
-        }
-        let fewer = word.wrapping_sub(ONE_OBJECT);
-        if !divides(self.magic.get(), offset) {
-            return Err(Miss::Slow);
-        }
+        let offset = self.object(block).ok_or(Miss::Slow)?;
+        // These fences keep the compiler from computing all the tests before it branches on any.
+        signal_fence();
         if offset as u16 == word as u16 {
             return Err(Miss::Slow);
         }
-        // Keeps the compiler from computing both tests before it branches on either.
         signal_fence();
+        let fewer = word.wrapping_sub(ONE_OBJECT);
         if fewer & (GUARD | TID_HALF) != 0 {
             return Err(Miss::Slow);
         }
@@ -188,7 +199,7 @@ impl Active {
         }
         // The end of the list fails this test, and so does a link that points out of the slab.
         let head = word as u16 as usize;
-        if head as u32 >= limit {
+        if word as u16 >= limit {
             return Err(Miss::Slow);
         }
         let base = claim.base.get();
@@ -264,7 +275,7 @@ impl Front {
         unsafe {
             let offset = (address / (SLAB_BYTES / size_of::<Claim>())) & self.mask.get_own();
             signal_fence();
-            &*(*self.table.as_ptr()).byte_add(offset)
+            &*(opaque(*self.table.as_ptr() as usize + offset) as *const Claim)
         }
     }
 

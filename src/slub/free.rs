@@ -13,6 +13,35 @@ use crate::page::Run;
 const BATCH: u16 = 64;
 
 impl Local {
+    /// Adds `block`, which is in `run`, to the batch for that slab, if there is one with room.
+    /// Touches nothing shared.
+    ///
+    /// # Safety
+    /// The caller gives up `block`.
+    #[inline(always)]
+    pub unsafe fn free_cached(&self, run: &'static Run, block: usize) -> Option<()> {
+        let slab = Slab(run);
+        let shelf = self.shelf(slab.class());
+        shelf.batch.get().filter(|batch| batch.is(run))?;
+        let object = slab.object(block);
+        if shelf.batch_head.get() == object {
+            misuse(Misuse::DoubleFree, block);
+        }
+        // A full batch is sent before this object joins, so the last one freed is always at hand.
+        (shelf.batch_count.get() < BATCH.min(slab.capacity() / 4)).then_some(())?;
+        slab.link(object, shelf.batch_head.get());
+        shelf.batch_head.set(object);
+        shelf.batch_count.set(shelf.batch_count.get() + 1);
+        self.count_slow_free(shelf);
+        Some(())
+    }
+
+    #[inline(always)]
+    fn count_slow_free(&self, shelf: &Shelf) {
+        shelf.calls.frees.add(1);
+        self.count(Path::FreeSlow);
+    }
+
     /// Frees `block`, which is in `run`, a slab. Aborts if it plainly is no live object.
     ///
     /// # Safety
@@ -20,19 +49,18 @@ impl Local {
     #[inline]
     pub unsafe fn free(&self, run: &'static Run, block: usize) {
         let (slab, claim) = (Slab(run), self.front.slot(block));
-        let owned = claim.run.get().is_some_and(|owned| owned.is(run));
+        let owned = || claim.run.get().is_some_and(|owned| owned.is(run));
         // SAFETY: the caller's promise.
-        if owned && unsafe { claim.push(block) }.is_ok() {
+        if unsafe { self.free_cached(run, block).is_some() || owned() && claim.push(block).is_ok() }
+        {
             return;
         }
-        let object = slab.object(block);
-        let shelf = self.shelf(slab.class());
-        shelf.calls.frees.add(1);
-        self.count(Path::FreeSlow);
-        if owned {
+        let (object, shelf) = (slab.object(block), self.shelf(slab.class()));
+        self.count_slow_free(shelf);
+        if owned() {
             self.free_owned(claim, slab, object)
         } else {
-            self.free_remote(shelf, slab, object)
+            self.start_batch(shelf, slab, object)
         }
     }
 
@@ -49,23 +77,6 @@ impl Local {
         } else {
             self.open(claim, slab);
         }
-    }
-
-    #[inline]
-    fn free_remote(&self, shelf: &Shelf, slab: Slab, object: u16) {
-        if shelf.batch.get().is_some_and(|run| run.is(slab.0)) {
-            if shelf.batch_head.get() == object {
-                misuse(Misuse::DoubleFree, slab.address(object));
-            }
-            // Sent before this object joins, so that the last one freed is always at hand.
-            if shelf.batch_count.get() < BATCH.min(slab.capacity() / 4) && !slab.remote.is_full() {
-                slab.link(object, shelf.batch_head.get());
-                shelf.batch_head.set(object);
-                shelf.batch_count.set(shelf.batch_count.get() + 1);
-                return;
-            }
-        }
-        self.start_batch(shelf, slab, object);
     }
 
     #[inline(never)]

@@ -110,9 +110,7 @@ impl Local {
     #[inline]
     pub(super) fn open(&self, claim: &Claim, slab: Slab) {
         let count = slab.out.get() - u16::from(!slab.active.get());
-        let word =
-            claim.open(slab.0.start(), slab.head.get(), count, slab.limit.get(), slab.magic.get());
-        slab.opened.set(word.0);
+        slab.opened.set(claim.open(slab, count).0);
     }
 
     pub(super) fn set_active(&self, class: Class, claim: Option<&'static Claim>) {

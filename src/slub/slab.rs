@@ -1,6 +1,5 @@
 //! A slab and its own free list, as its owner sees them while no claim is open on it.
 
-use super::claim::divides;
 use super::remote::{Chain, Links, NIL, Remote};
 use super::{SLAB_BYTES, Totals};
 use crate::os::plain::{Plain, Zeroed, zeroed_struct};
@@ -10,6 +9,12 @@ use crate::page::{self, Class, Kind, Payload, Request, Run};
 
 /// Objects are linked one such piece at a time, so that unused pages stay untouched.
 const PIECE: usize = 4096;
+
+/// Whether `offset` is a multiple of the size that `magic` was made from; both are below 2^16.
+#[inline(always)]
+pub fn divides(magic: u32, offset: usize) -> bool {
+    (offset as u32).wrapping_mul(magic) < magic
+}
 
 // SAFETY: an atomic integer.
 unsafe impl Zeroed for Remote {}
@@ -32,7 +37,7 @@ zeroed_struct! {
         // A bit for each piece whose objects are free and on no list.
         unlinked: Plain<u16>,
         // Just past the start of the highest object ever linked.
-        pub limit: Plain<u32>,
+        pub limit: Plain<u16>,
         // One more than `head` while the slab is listed, else zero.
         pub listed_head: Plain<u16>,
         // The claim's word when it was last opened.
@@ -126,7 +131,7 @@ impl Slab {
 
     /// The successor of `object` on the own list. Aborts if the list has led astray.
     fn next(self, object: u16) -> u16 {
-        if u32::from(object) >= self.limit.get() || !divides(self.magic.get(), object.into()) {
+        if object >= self.limit.get() || !divides(self.magic.get(), object.into()) {
             misuse(Misuse::CorruptList, self.0.start());
         }
         // SAFETY: the start of an object of this slab.
@@ -186,7 +191,7 @@ impl Slab {
                 object += size;
             }
             self.link(last as u16, NIL);
-            self.limit.set(self.limit.get().max(last as u32 + 1));
+            self.limit.set(self.limit.get().max(last as u16 + 1));
             return;
         }
     }

@@ -1,0 +1,177 @@
+//! Measurements, as they are stored in JSON, and what follows from them.
+
+use anyhow::{Context, Result, ensure};
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+use std::path::Path;
+
+/// Raised when a key changes its meaning or goes; `Results::load` must then convert older files.
+const FORMAT_VERSION: u32 = 1;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Run {
+    pub seconds: f64,
+    pub peak_rss_kib: u64,
+    pub page_faults: u64,
+    /// Figures that the program printed.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub reported: BTreeMap<String, f64>,
+}
+
+/// The runs of one program under one contestant.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Cell {
+    pub contestant: String,
+    pub error: Option<String>,
+    pub runs: Vec<Run>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Row {
+    pub name: String,
+    pub group: String,
+    pub cells: Vec<Cell>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Results {
+    pub format_version: u32,
+    pub cpu: String,
+    pub cores: usize,
+    pub rows: Vec<Row>,
+}
+
+/// Something measured. Less is better.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Figure {
+    Seconds,
+    PeakRss,
+    PageFaults,
+    Reported(&'static str),
+}
+
+impl Cell {
+    pub fn new(contestant: &str) -> Cell {
+        Cell { contestant: contestant.into(), error: None, runs: Vec::new() }
+    }
+
+    /// The values of all runs, ascending; none if a run failed.
+    fn sorted(&self, figure: Figure) -> Vec<f64> {
+        let value = |run: &Run| match figure {
+            Figure::Seconds => Some(run.seconds),
+            Figure::PeakRss => Some(run.peak_rss_kib as f64),
+            Figure::PageFaults => Some(run.page_faults as f64),
+            Figure::Reported(name) => run.reported.get(name).copied(),
+        };
+        let mut values: Vec<_> =
+            self.runs.iter().filter(|_| self.error.is_none()).filter_map(value).collect();
+        values.sort_by(f64::total_cmp);
+        values
+    }
+
+    /// The best run: noise only ever adds.
+    pub fn best(&self, figure: Figure) -> Option<f64> {
+        self.sorted(figure).first().copied()
+    }
+
+    /// How far the runs reach above the best, as a fraction of it. Of four or more runs, the worst
+    /// is left out.
+    pub fn spread(&self, figure: Figure) -> Option<f64> {
+        let values = self.sorted(figure);
+        let reach = values.iter().rev().nth(usize::from(values.len() >= 4))?;
+        Some(reach / values[0] - 1.0)
+    }
+
+    /// Whether this is better than `other` beyond the noise: its whole spread, and 2% more, lies
+    /// below the other's best.
+    pub fn beats(&self, other: &Cell, figure: Figure) -> bool {
+        let reach =
+            self.best(figure).zip(self.spread(figure)).map(|(best, spread)| best * (1.0 + spread));
+        reach.zip(other.best(figure)).is_some_and(|(reach, other)| reach * 1.02 < other)
+    }
+}
+
+impl Row {
+    pub fn cell(&self, contestant: &str) -> Option<&Cell> {
+        self.cells.iter().find(|cell| cell.contestant == contestant)
+    }
+
+    pub fn best(&self, contestant: &str, figure: Figure) -> Option<f64> {
+        self.cell(contestant)?.best(figure)
+    }
+
+    pub fn ratio(&self, contestant: &str, base: &str, figure: Figure) -> Option<f64> {
+        Some(self.best(contestant, figure)? / self.best(base, figure)?)
+    }
+}
+
+/// `None` if any value is missing, or there are none.
+pub fn geometric_mean(values: impl IntoIterator<Item = Option<f64>>) -> Option<f64> {
+    let logs: Vec<_> = values.into_iter().map(|value| value.map(f64::ln)).collect::<Option<_>>()?;
+    (!logs.is_empty()).then(|| (logs.iter().sum::<f64>() / logs.len() as f64).exp())
+}
+
+impl Results {
+    /// Results from this machine.
+    pub fn new(rows: Vec<Row>) -> Results {
+        let info = std::fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
+        let cpu = info.lines().find_map(|line| line.strip_prefix("model name")?.split_once(": "));
+        Results {
+            format_version: FORMAT_VERSION,
+            cpu: cpu.map_or(std::env::consts::ARCH, |(_, name)| name).into(),
+            cores: std::thread::available_parallelism().map_or(1, usize::from),
+            rows,
+        }
+    }
+
+    pub fn to_json(&self) -> String {
+        serde_json::to_string(self).expect("the keys are strings") + "\n"
+    }
+
+    pub fn load(path: &Path) -> Result<Results> {
+        let read = || -> Result<Results> {
+            let bytes = std::fs::read(path)?;
+            ensure!(!bytes.contains(&0), "it is not UTF-8 text");
+            let value: serde_json::Value =
+                serde_json::from_slice(bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&bytes))?;
+            let version = &value["format_version"];
+            ensure!(
+                *version == FORMAT_VERSION,
+                "its format_version is {version}, and this program reads {FORMAT_VERSION}"
+            );
+            Ok(serde_json::from_value(value)?)
+        };
+        read().with_context(|| format!("cannot read results from {}", path.display()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn cell(times: &[f64]) -> Cell {
+        let run =
+            |&seconds| Run { seconds, peak_rss_kib: 1, page_faults: 1, reported: BTreeMap::new() };
+        Cell { runs: times.iter().map(run).collect(), ..Cell::new("any") }
+    }
+
+    #[test]
+    fn a_difference_within_the_noise_is_a_tie() {
+        let slow = cell(&[1.2, 1.3, 1.25, 1.2]);
+        assert!(
+            cell(&[1.0, 1.1, 1.05, 9.0]).beats(&slow, Figure::Seconds),
+            "one outlier is forgiven"
+        );
+        assert!(!cell(&[1.0, 1.25, 1.05, 1.3]).beats(&slow, Figure::Seconds));
+        assert!(!cell(&[1.19; 4]).beats(&slow, Figure::Seconds));
+        assert!(
+            !Cell { error: Some("crashed".into()), ..cell(&[0.1]) }.beats(&slow, Figure::Seconds)
+        );
+    }
+
+    #[test]
+    fn a_mean_needs_every_row() {
+        assert!((geometric_mean([Some(2.0), Some(8.0)]).unwrap() - 4.0).abs() < 1e-9);
+        assert_eq!(geometric_mean([Some(2.0), None]), None);
+    }
+}
