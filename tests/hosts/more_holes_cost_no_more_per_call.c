@@ -9,11 +9,11 @@ static long cost(size_t blocks, size_t hole, size_t wanted) {
     long *result = mmap(NULL, sizeof *result, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
     pid_t child = fork();
     if (child == 0) {
-        void **all = pointer_array(blocks), *extra[200];
+        void **all = pointer_array(blocks), *extra[40];
         for (size_t i = 0; i < blocks; i++) all[i] = malloc(hole);
         for (size_t i = 0; i < blocks; i += 2) free(all[i]);
-        /* Past the per-thread caches, which hold more after a longer run. */
-        for (size_t i = 0; i < blocks / 4; i++) all[i] = malloc(hole);
+        /* Empties the per-thread caches, which would hide the lists from one count only. */
+        malloc_trim(0);
         single_step(1);
         for (size_t i = 0; i < COUNT(extra); i++) extra[i] = malloc(i % 2 ? wanted : hole);
         for (size_t i = 0; i < COUNT(extra); i++) free(extra[i]);
@@ -30,6 +30,6 @@ int main(int argc, char **argv) {
     size_t blocks = atol(argv[1]), hole = atol(argv[2]), wanted = atol(argv[3]);
     signal(SIGTRAP, count_step);
     long few = cost(blocks, hole, wanted);
-    CHECK(few > 3000);
-    CHECK_AT_MOST(cost(10 * blocks, hole, wanted), few * 1.3 + 5000);
+    CHECK(few > 1500);
+    CHECK_AT_MOST(cost(10 * blocks, hole, wanted), few * 1.3 + 2000);
 }

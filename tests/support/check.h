@@ -37,7 +37,7 @@ __attribute__((noreturn)) static inline void fail(const char *file, int line, co
 }
 
 static inline int setting_is(const char *name, const char *value) {
-    return getenv(name) && !strcmp(getenv(name), value);
+    return getenv(name) && !strcasecmp(getenv(name), value);
 }
 
 #ifndef NOT_SERVED

@@ -1,0 +1,180 @@
+//! The C and Rust interfaces.
+
+mod support;
+
+use slubmalloc::{AlignedFit, BestFit, Cache, FirstFit, Fit, Pool};
+use std::process::Command;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use support::*;
+
+#[test]
+fn object_caches_work_under_every_backend() {
+    passes("tests/api/caches.c", &BACKENDS, &[]);
+    passes("tests/api/caches.c", &["BACKEND=glibc", "NUMA=simulate:2"], &[]);
+}
+
+#[test]
+fn pools_work_over_inaccessible_memory() {
+    passes("tests/api/pools.c", &["", "BACKEND=glibc", "DEBUG=1"], &[]);
+}
+
+#[test]
+fn threads_take_from_their_own_node() {
+    passes(
+        "tests/api/numa.c",
+        &["", "NUMA=simulate:2", "NUMA=simulate:2 BACKEND=slub", "NUMA=simulate:2 BACKEND=slab"],
+        &[],
+    );
+    passes(
+        "tests/api/numa.c",
+        &["NUMA=simulate:2 BACKEND=slob", "NUMA=simulate:2 BACKEND=genalloc"],
+        &[],
+    );
+    let report =
+        succeeded(&mut preloaded(program("tests/api/numa.c"), "NUMA=simulate:2 STATS=json")).stderr;
+    let report: serde_json::Value = serde_json::from_slice(&report).unwrap();
+    assert!(report["paths"]["ALLOC_NODE_MISMATCH"].as_u64().unwrap() >= 100, "{report}");
+}
+
+#[test]
+fn the_c_examples_run() {
+    assert_eq!(
+        succeed(&mut preloaded(program("examples/cache.c"), "")).lines().last(),
+        Some("destroyed")
+    );
+    assert!(
+        succeed(&mut preloaded(program("examples/pool.c"), "")).contains("physical 0x80000000")
+    );
+}
+
+#[test]
+fn a_typed_cache_drops_all_that_it_made() {
+    static LIVE: AtomicUsize = AtomicUsize::new(0);
+    struct Counted(Vec<u8>);
+    impl Default for Counted {
+        fn default() -> Self {
+            LIVE.fetch_add(1, Relaxed);
+            Counted(vec![1; 100])
+        }
+    }
+    impl Drop for Counted {
+        fn drop(&mut self) {
+            LIVE.fetch_sub(1, Relaxed);
+        }
+    }
+    let cache = Cache::<Counted>::new("counted").unwrap();
+    let objects: Vec<_> = (0..1000).map(|_| cache.alloc().unwrap()).collect();
+    assert!(objects.iter().all(|object| object.0 == [1; 100]));
+    std::thread::scope(|scope| scope.spawn(move || drop(objects)).join().unwrap());
+    assert!(LIVE.load(Relaxed) >= 1000);
+    drop(cache);
+    assert_eq!(LIVE.load(Relaxed), 0);
+    assert!(Cache::<u8>::new("a\0b").is_err());
+}
+
+#[test]
+fn pool_searches_agree_with_a_model() {
+    const BASE: usize = 0x1000 + 3 * 8;
+    let mut random = fastrand::Rng::with_seed(1);
+    let (pool, mut taken, mut live) = (Pool::new(3).unwrap(), [false; 700], Vec::new());
+    pool.add(BASE, 0, taken.len() * 8).unwrap();
+    for _ in 0..20_000 {
+        let units = random.usize(1..1 << random.clone().u32(1..8));
+        let hole = |start: usize| taken[start..].iter().take_while(|&&taken| !taken).count();
+        let mut places = (0..taken.len()).filter(|&start| hole(start) >= units);
+        let (fit, expected): (&dyn Fit, _) = match random.u8(..3) {
+            0 => (&FirstFit, places.next()),
+            1 => (
+                &BestFit,
+                places
+                    .filter(|&start| start == 0 || taken[start - 1])
+                    .min_by_key(|&start| hole(start)),
+            ),
+            _ => (&AlignedFit(64), places.find(|start| (BASE + start * 8).is_multiple_of(64))),
+        };
+        assert_eq!(pool.alloc_with(units * 8 - 7, fit), expected.map(|start| BASE + start * 8));
+        if let Some(start) = expected {
+            taken[start..][..units].fill(true);
+            live.push((start, units));
+        }
+        while live.len() > random.usize(..60) {
+            let (start, units) = live.swap_remove(random.usize(..live.len()));
+            pool.free(BASE + start * 8, units * 8).unwrap();
+            taken[start..][..units].fill(false);
+        }
+        assert_eq!(pool.avail(), taken.iter().filter(|&&taken| !taken).count() * 8);
+    }
+}
+
+mod binary {
+    use super::*;
+
+    fn tool(name: &str) -> Command {
+        Command::new(std::env::var("TEST_CC_PREFIX").unwrap_or_default() + name)
+    }
+
+    #[test]
+    fn the_exported_symbols_are_pinned() {
+        let symbols = succeed(
+            tool("nm").env("LC_ALL", "C").args(["-D", "--defined-only", "-j"]).arg(library()),
+        );
+        assert_eq!(symbols, include_str!("api/symbols.txt"));
+    }
+
+    #[test]
+    fn it_needs_only_libc_and_stays_loaded() {
+        let dynamic = succeed(tool("readelf").arg("-d").arg(library()));
+        let needed: Vec<_> = dynamic.lines().filter(|line| line.contains("(NEEDED)")).collect();
+        assert!(
+            needed.len() == 1 && needed[0].contains("[libc.so.6]") && dynamic.contains("NODELETE"),
+            "{dynamic}"
+        );
+        let imports = succeed(tool("nm").args(["-D", "--undefined-only"]).arg(library()));
+        assert!(imports.contains("memcpy") && !imports.contains("__tls_get_addr"));
+    }
+
+    #[test]
+    fn the_header_compiles_as_c99_and_as_cxx() {
+        for (compiler, language, standard) in
+            [("gcc", "c", "-std=c99"), ("g++", "c++", "-std=c++98")]
+        {
+            let strict = [
+                "-pedantic",
+                "-Wall",
+                "-Wextra",
+                "-Werror",
+                "-fsyntax-only",
+                standard,
+                "-x",
+                language,
+            ];
+            succeed(
+                tool(compiler).args(strict).arg("cdylib/include/slubmalloc.h").current_dir(ROOT),
+            );
+        }
+    }
+
+    #[test]
+    #[cfg(target_arch = "x86_64")]
+    fn the_fast_paths_are_one_unlocked_exchange_without_a_frame() {
+        for (function, most) in [("malloc", 23), ("free", 28)] {
+            let options =
+                ["--no-show-raw-insn", "--no-addresses", &format!("--disassemble={function}")];
+            let listing = succeed(tool("objdump").args(options).arg(library()));
+            let all: Vec<_> = listing.lines().filter_map(|line| line.strip_prefix('\t')).collect();
+            let path = &all[..=all.iter().position(|line| line.starts_with("ret")).unwrap()];
+            assert_eq!(
+                path.iter().filter(|line| line.starts_with("cmpxchg")).count(),
+                1,
+                "{listing}"
+            );
+            assert!(
+                !path.iter().any(|line| ["lock", "call", "push", "%rsp"]
+                    .iter()
+                    .any(|word| line.contains(word))),
+                "{listing}"
+            );
+            assert!(path.len() <= most, "{listing}");
+        }
+    }
+}
