@@ -37,7 +37,6 @@ mod front;
 
 mod api;
 
-#[cfg(feature = "unstable-c")]
 #[doc(hidden)]
 pub mod c;
 #[cfg(any(test, feature = "unstable-internals"))]

@@ -109,6 +109,9 @@ fn pool_searches_agree_with_a_model() {
 mod binary {
     use super::*;
 
+    /// On AArch64 glibc keeps the stack protector's canary in its loader.
+    const STACK_GUARD: &str = "ld-linux-aarch64";
+
     fn tool(name: &str) -> Command {
         Command::new(std::env::var("TEST_CC_PREFIX").unwrap_or_default() + name)
     }
@@ -124,7 +127,10 @@ mod binary {
     #[test]
     fn it_needs_only_libc_and_stays_loaded() {
         let dynamic = succeed(tool("readelf").arg("-d").arg(library()));
-        let needed: Vec<_> = dynamic.lines().filter(|line| line.contains("(NEEDED)")).collect();
+        let needed: Vec<_> = dynamic
+            .lines()
+            .filter(|line| line.contains("(NEEDED)") && !line.contains(STACK_GUARD))
+            .collect();
         assert!(
             needed.len() == 1 && needed[0].contains("[libc.so.6]") && dynamic.contains("NODELETE"),
             "{dynamic}"

@@ -55,7 +55,7 @@ mod life_cycle {
         wrappers_that_allocate_are_not_called.c: BACKENDS;
         libc_blocks_go_back_to_libc.c: BACKENDS | CHECKED, plugin();
         threads_free_each_others_blocks.c: BACKENDS | GLIBC;
-        fork_while_threads_allocate.c: BACKENDS | CHECKED, "fork", "_Fork";
+        fork_while_threads_allocate.c: BACKENDS | CHECKED, "fork";
         fork_from_a_handler_inside_malloc.c: BACKENDS;
         timer_signals_may_allocate.c: BACKENDS | CHECKED, "20000";
     }
@@ -66,8 +66,8 @@ mod life_cycle {
     }
 }
 
-/// These need a real kernel: qemu-user has no seccomp, robust futexes or resource limits for its
-/// guest, and counts its own memory.
+/// These need a real kernel: qemu-user has no seccomp, robust futexes, resource limits or
+/// `MADV_WIPEONFORK` for its guest, and counts its own memory.
 mod native {
     use super::*;
 
@@ -98,8 +98,8 @@ mod native {
     }
 
     #[test]
-    fn the_child_of_fork_starts_threads() {
-        passes("tests/hosts/fork_while_threads_allocate.c", &BACKENDS, &["threads"]);
+    fn a_child_may_start_threads_or_come_without_handlers() {
+        passes("tests/hosts/fork_while_threads_allocate.c", &BACKENDS, &["threads", "_Fork"]);
     }
 
     #[test]

@@ -1,4 +1,5 @@
-//! The C and C++ functions under their own names. The `slubmalloc-cdylib` crate exports them.
+//! The C and C++ functions under their own names. The `slubmalloc-cdylib` crate exports them;
+//! they are no part of the Rust interface, and may change in any release.
 //!
 //! # Safety
 //! Each function has the contract of its C namesake, or the one in `slubmalloc.h`.

@@ -130,7 +130,12 @@ fn alloc_from_libc(want: Want) -> Block {
 /// A block aligned to `align`, a power of two.
 #[inline(always)]
 pub fn aligned(size: usize, align: usize) -> Block {
-    if align <= UNIT { malloc(size) } else { alloc(Want::aligned(size, align)) }
+    if align <= UNIT {
+        return malloc(size);
+    }
+    // The class of a multiple of a power of two is such a multiple, and so are its objects' offsets.
+    let rounded = (size.max(1).saturating_add(align - 1)) & !(align - 1);
+    try_fast(rounded).unwrap_or_else(|| alloc(Want::aligned(size, align)))
 }
 
 /// A block of zeroes.

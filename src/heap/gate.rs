@@ -85,29 +85,28 @@ pub fn examine_if_new(me: Option<&Thread>) {
     gate().store(if broken { OPEN | BROKEN } else { OPEN }, Relaxed);
 }
 
-/// Deals with a gate that is not open.
+/// Marks `me` as inside once the gate allows; false if it does not within some 25 ms.
 #[cold]
-pub fn pass(me: &Thread) -> Passage {
+pub fn pass(me: &Thread) -> bool {
     examine_if_new(Some(me));
-    for _ in 0..250 {
-        match gate().load(Relaxed) {
-            OPEN => return Passage::Retry,
-            state if state & BROKEN != 0 => return Passage::Refused,
-            // The other fork handlers of the forking thread may allocate.
-            _ if me.forking.get() => return Passage::Granted,
-            state if state & IMPATIENT != 0 => return Passage::Refused,
-            _ => sys::sleep_us(100),
+    for _ in 0..160 {
+        let state = gate().load(Relaxed);
+        // The other fork handlers of the forking thread may allocate.
+        let privileged = me.forking.get() && state & BROKEN == 0;
+        if state == OPEN || privileged {
+            me.set_mark(INSIDE);
+            if is_open() || privileged {
+                return true;
+            }
+            me.set_mark(OUTSIDE);
+        } else if state & (BROKEN | IMPATIENT) != 0 {
+            return false;
         }
+        sys::sleep_us(100);
     }
     let _ = gate()
         .fetch_update(Relaxed, Relaxed, |state| (state >= ONE_FORK).then_some(state | IMPATIENT));
-    Passage::Refused
-}
-
-pub enum Passage {
-    Retry,
-    Granted,
-    Refused,
+    false
 }
 
 /// Closes the gate, and waits up to some seconds for the other threads to leave.

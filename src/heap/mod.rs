@@ -26,6 +26,10 @@ use crate::slab::Slab;
 use crate::{slob, slub};
 use thread::enter;
 
+/// A request this large is mostly for address space. It gets a bare mapping, since the page
+/// allocator's bits for all its pages would themselves take megabytes.
+const SPARSE_FROM: usize = 64 << 30;
+
 /// A block from the thread's medium stash, if the mode allows.
 #[inline(always)]
 pub fn alloc_stashed(size: usize) -> Option<usize> {
@@ -69,7 +73,10 @@ pub fn alloc(want: Want) -> Option<usize> {
     if want.size > MAX_REQUEST || want.align > MAX_REQUEST {
         return None;
     }
-    let Some(inside) = enter() else { return reserve::alloc(want.size, want.align, want.zero) };
+    let sparse = want.size.max(want.align) >= SPARSE_FROM && config::limit() == usize::MAX;
+    let Some(inside) = (if sparse { None } else { enter() }) else {
+        return reserve::alloc(want.size, want.align, want.zero);
+    };
     route::alloc(&inside, want).or_else(|| again(&inside, want))
 }
 

@@ -2,6 +2,7 @@
 //! over one that an earlier thread left, counters included, so sums over records are exact.
 
 use crate::os::plain::{Link, Plain, Zeroed, zeroed_struct};
+use crate::os::signal_fence;
 use crate::os::stack::{Node, Stack};
 use crate::page::{PerClass, Stash};
 use crate::slab::Magazine;
@@ -79,7 +80,7 @@ zeroed_struct! {
         pub(super) forking: Plain<bool>,
         // Left by a thread that a `fork` did not copy, with its caches still full.
         pub(super) unflushed: Plain<bool>,
-        // The generation of the process in which a thread took the record; zero while idle.
+        // The generation of the process in which a thread took the record for good, or zero.
         pub(super) generation: Plain<u32>,
         // What `medium` takes without further checks: requests of `stash_from` bytes and up to
         // `stash_span` more, and blocks from runs with this `Run::key`. Nothing while debugging.
@@ -154,6 +155,13 @@ impl Thread {
     pub(super) fn as_idle(&'static self) -> &'static Idle {
         // SAFETY: `Idle` is a transparent wrapper.
         unsafe { &*(self as *const Thread).cast::<Idle>() }
+    }
+
+    #[inline(always)]
+    pub(super) fn set_mark(&self, mark: u8) {
+        signal_fence();
+        self.mark.set(mark);
+        signal_fence();
     }
 
     pub fn is(&self, other: &Thread) -> bool {

@@ -1,6 +1,6 @@
 //! The life of a thread: taking a record, entering and leaving slow paths, and exit.
 
-use super::gate::{self, Passage};
+use super::gate;
 use super::record::{BRIEF, INSIDE, Idle, OUTSIDE, Thread};
 use super::start::{self, Mode, settings};
 use super::{reserve, route};
@@ -8,7 +8,7 @@ use crate::os::arch::{tls_get, tls_set};
 use crate::os::plain::{Link, Plain, Zeroed};
 use crate::os::stack::Stack;
 use crate::os::tls::{self, ALLOC_FRONT, FREE_FRONT, THREAD};
-use crate::os::{lock, signal_fence, single_threaded};
+use crate::os::{lock, single_threaded};
 use crate::page::meta;
 use crate::slub::{CLOSED, Front};
 use core::ffi::c_void;
@@ -85,15 +85,8 @@ impl Drop for Inside {
         if self.borrowed.get() | reserve::has_deferred() {
             return leave_slowly(self.0);
         }
-        mark(self.0, OUTSIDE);
+        self.0.set_mark(OUTSIDE);
     }
-}
-
-#[inline(always)]
-fn mark(thread: &Thread, mark: u8) {
-    signal_fence();
-    thread.mark.set(mark);
-    signal_fence();
 }
 
 #[cold]
@@ -101,7 +94,7 @@ fn mark(thread: &Thread, mark: u8) {
 fn leave_slowly(thread: &'static Thread) {
     // SAFETY: these are the frees that were put off.
     reserve::drain_deferred(|block| unsafe { route::free_deferred(thread, block) });
-    if thread.borrowed.get() { detach(thread) } else { mark(thread, OUTSIDE) }
+    if thread.borrowed.get() { detach(thread) } else { thread.set_mark(OUTSIDE) }
 }
 
 /// Marks the thread as inside. `None` means that the reserve must serve: a signal handler has
@@ -110,12 +103,12 @@ fn leave_slowly(thread: &'static Thread) {
 pub fn enter() -> Option<Inside> {
     match current() {
         Some(thread) if thread.mark.get() == OUTSIDE && gate::is_open() => {
-            mark(thread, INSIDE);
+            thread.set_mark(INSIDE);
             // Again, in case the thread was suspended just before the mark.
             if gate::is_open() {
                 return Some(Inside(thread));
             }
-            mark(thread, OUTSIDE);
+            thread.set_mark(OUTSIDE);
             enter_slowly()
         }
         _ => enter_slowly(),
@@ -127,9 +120,9 @@ pub fn enter() -> Option<Inside> {
 #[inline(always)]
 pub fn briefly<T>(work: impl FnOnce(&'static Thread) -> Option<T>) -> Option<T> {
     let thread = current().filter(|thread| thread.mark.get() == OUTSIDE)?;
-    mark(thread, BRIEF);
+    thread.set_mark(BRIEF);
     let result = work(thread);
-    mark(thread, OUTSIDE);
+    thread.set_mark(OUTSIDE);
     result
 }
 
@@ -137,27 +130,15 @@ pub fn briefly<T>(work: impl FnOnce(&'static Thread) -> Option<T>) -> Option<T> 
 #[inline(never)]
 fn enter_slowly() -> Option<Inside> {
     let is_new = tls_get::<THREAD>() == NEW;
-    let thread = current().or_else(attach)?;
-    if thread.mark.get() != OUTSIDE {
+    let thread = current().or_else(attach).filter(|thread| thread.mark.get() == OUTSIDE)?;
+    if !gate::pass(thread) {
+        if thread.borrowed.get() {
+            give_back(thread);
+        }
         return None;
     }
-    loop {
-        match gate::pass(thread) {
-            Passage::Refused => {
-                if thread.borrowed.get() {
-                    give_back(thread);
-                }
-                return None;
-            }
-            passage => {
-                mark(thread, INSIDE);
-                if gate::is_open() || matches!(passage, Passage::Granted) {
-                    break;
-                }
-                mark(thread, OUTSIDE);
-            }
-        }
-    }
+    // Only now for a borrowed record, which a signal handler would give back on leaving.
+    set_current(thread as *const Thread as usize);
     if is_new {
         reclaim_dead(4);
     }
@@ -243,9 +224,9 @@ fn attach() -> Option<&'static Thread> {
         let front =
             if mode == Mode::Checked || mode == Mode::Glibc { &CLOSED } else { &thread.slub.front };
         set_fronts(if settings().profile.is_some() { &CLOSED } else { front }, front);
+        thread.generation.set(gate::generation());
+        set_current(thread as *const Thread as usize);
     }
-    thread.generation.set(gate::generation());
-    set_current(thread as *const Thread as usize);
     Some(thread)
 }
 
@@ -285,14 +266,13 @@ fn detach(thread: &'static Thread) {
 
 fn give_back(thread: &'static Thread) {
     set_current(thread.resume.get());
-    mark(thread, OUTSIDE);
+    thread.set_mark(OUTSIDE);
     if thread.watched.get() {
         thread.watched.set(false);
         // SAFETY: this thread locked it. After a `fork` the call fails, and no list has the mutex.
         unsafe { libc::pthread_mutex_unlock(life(thread)) };
     }
     if thread.is(&SPARE) {
-        thread.generation.set(0);
         // Release pairs with the Acquire in `attach`.
         SPARE_TAKEN.store(false, Release);
     } else {
@@ -347,8 +327,7 @@ pub fn handle_forks() {
         me.inspect(|me| me.generation.set(gate::generation()));
         // The vanished threads' caches are whole. Emptying them now would copy their pages, for a
         // child that may be about to `exec`; new threads take them over as they are.
-        let vanished =
-            |t: &&Thread| (1..gate::generation()).contains(&t.generation.get()) && !t.is(&SPARE);
+        let vanished = |t: &&Thread| (1..gate::generation()).contains(&t.generation.get());
         for thread in Thread::all().filter(vanished) {
             thread.watched.set(false);
             thread.forking.set(false);

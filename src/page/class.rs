@@ -82,3 +82,15 @@ impl Class {
         first..self.size() / UNIT + 1
     }
 }
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_multiple_of_an_alignment_gets_a_class_that_keeps_it() {
+        for align in (4..=10).map(|shift| 1 << shift) {
+            for size in (align..=1024).step_by(align) {
+                assert_eq!(super::Class::of(size).unwrap().size() % align, 0);
+            }
+        }
+    }
+}

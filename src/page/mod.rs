@@ -131,10 +131,10 @@ impl Arena {
     fn take_back(&self, range: core::ops::Range<usize>, node: usize) {
         self.used.sub(range.len());
         self.give(range, node, true);
-        self.enforce(self.retention.bound());
         if self.dirty.get() >= TICK_FROM {
             self.tick();
         }
+        self.enforce(self.retention.bound());
     }
 
     /// Gets below `bound` dirty bytes, by a margin, so that the next free need not purge again.
@@ -149,7 +149,7 @@ impl Arena {
     }
 
     fn tick(&self) {
-        let keep = self.retention.tick(sys::now_ms(), self.used.get(), self.dirty.get());
+        let keep = self.retention.tick(sys::now_ms(), self.dirty.get());
         if keep < self.dirty.get() {
             self.purge(keep);
         }

@@ -105,7 +105,7 @@ impl Retention {
     }
 
     /// Ends the window if it is over, and returns how many of the `dirty` bytes may stay.
-    pub fn tick(&self, now: u64, used: usize, dirty: usize) -> usize {
+    pub fn tick(&self, now: u64, dirty: usize) -> usize {
         let elapsed = now.saturating_sub(self.window_start.get());
         let Some(window) = self.window_ms().filter(|&window| elapsed >= window) else {
             return dirty;
@@ -115,7 +115,6 @@ impl Retention {
         self.window_start.set(now);
         self.learned.set(self.learned.get().saturating_sub(idle));
         self.returned.set(if long_ago { 0 } else { self.returned.get() / 2 });
-        self.peak_used.set(self.peak_used.get().max(used));
         self.idle.set(dirty - idle);
         dirty - idle
     }
@@ -135,9 +134,9 @@ mod tests {
         policy.purged(88 * MIB, BASE);
         policy.allocated(88 * MIB, 100 * MIB, 0);
         assert_eq!(policy.bound(), 100 * MIB);
-        assert_eq!(policy.tick(2000, 0, 100 * MIB), 100 * MIB, "used in this window");
-        assert_eq!(policy.tick(3000, 0, 100 * MIB), 100 * MIB, "the window is not over");
-        assert_eq!(policy.tick(4000, 0, 100 * MIB), 0);
+        assert_eq!(policy.tick(2000, 100 * MIB), 100 * MIB, "used in this window");
+        assert_eq!(policy.tick(3000, 100 * MIB), 100 * MIB, "the window is not over");
+        assert_eq!(policy.tick(4000, 100 * MIB), 0);
         assert_eq!(policy.bound(), BASE);
     }
 }
