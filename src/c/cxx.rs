@@ -96,7 +96,7 @@ extern "C" fn new_slowly(
     throws: bool,
 ) -> Block {
     if DIRECT.get() || is_direct() {
-        let block = super::memalign(align, size);
+        let block = if align == 1 { front::malloc(size) } else { super::memalign(align, size) };
         if !block.is_null() {
             return block;
         }

@@ -130,7 +130,7 @@ impl ObjectCache {
             // Racing threads all set the same shape.
             caches.set_shape(size, 64, 0);
             caches.take_one(0).or_else(|| {
-                let slab = caches.new_slab(0)?;
+                let slab = caches.new_slab(0, None)?;
                 // SAFETY: the slab is ours alone.
                 slab.objects()
                     .for_each(|object| unsafe { (object as *mut u8).write_bytes(0, size) });
@@ -257,7 +257,7 @@ impl ObjectCache {
                 return Some(object);
             }
             if self.backing() == Backing::Slab {
-                new_slab = Some(retrying(&inside, |_| self.slabs.new_slab(node))?);
+                new_slab = Some(retrying(&inside, |_| self.slabs.new_slab(node, None))?);
             }
         }
         if let Some(slab) = new_slab {

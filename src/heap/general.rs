@@ -28,14 +28,6 @@ pub fn cache(class: Class) -> Option<&'static Cache> {
     CACHES.get().map(|caches| &caches[class.index()])
 }
 
-/// The class that `cache` serves, if it is a general one.
-#[inline]
-fn class_of(cache: &Cache) -> Option<Class> {
-    let offset = (cache as *const Cache as usize).wrapping_sub(CACHES.get()?.as_ptr() as usize);
-    (offset < size_of::<PerClass<Cache>>())
-        .then(|| Class::from_index((offset / size_of::<Cache>()) as u8))
-}
-
 #[inline]
 fn magazine(thread: &Thread, class: Class) -> Option<&'static Magazine> {
     let slot = &thread.magazines[class.index()];
@@ -56,7 +48,7 @@ pub fn alloc_cached(thread: &Thread, class: Class) -> Option<usize> {
 #[inline(always)]
 pub fn free_cached(thread: &Thread, slab: Slab, object: usize) -> Option<()> {
     slab.object(object);
-    let magazine = thread.magazines[class_of(slab.cache())?.index()].get()?;
+    let magazine = thread.magazines[slab.class()?.index()].get()?;
     magazine.push(object).then(|| magazine.frees.add(1))
 }
 
@@ -65,17 +57,18 @@ pub fn free_cached(thread: &Thread, slab: Slab, object: usize) -> Option<()> {
 pub fn alloc(thread: &Thread, class: Class, node: usize, cached: bool) -> Option<usize> {
     let magazine = magazine(thread, class)?;
     let object = if cached { magazine.pop() } else { None };
-    let object = object.or_else(|| refill(cache(class)?, magazine, node, cached))?;
+    let object = object.or_else(|| refill(class, magazine, node, cached))?;
     magazine.allocs.add(1);
     Some(object)
 }
 
 #[inline(never)]
-fn refill(cache: &'static Cache, magazine: &Magazine, node: usize, cached: bool) -> Option<usize> {
+fn refill(class: Class, magazine: &Magazine, node: usize, cached: bool) -> Option<usize> {
+    let cache = cache(class)?;
     let object = if cached { magazine.refill(cache, node) } else { cache.take_one(node) };
     object.or_else(|| {
         reap_now_and_then();
-        Some(cache.grow(cache.new_slab(node)?))
+        Some(cache.grow(cache.new_slab(node, Some(class))?))
     })
 }
 
@@ -84,7 +77,7 @@ fn refill(cache: &'static Cache, magazine: &Magazine, node: usize, cached: bool)
 pub fn free(thread: &Thread, slab: Slab, object: usize, cached: bool) {
     slab.object(object);
     let cache = slab.cache();
-    let Some(magazine) = class_of(cache).and_then(|class| magazine(thread, class)) else {
+    let Some(magazine) = slab.class().and_then(|class| magazine(thread, class)) else {
         return cache.give(&[object]);
     };
     magazine.frees.add(1);

@@ -1,5 +1,6 @@
 //! The heap: settings, routing, and the life cycle of threads and processes.
 
+mod at_hand;
 pub mod background;
 mod cache;
 mod gate;
@@ -13,6 +14,7 @@ mod start;
 pub mod thread;
 mod values;
 
+pub use at_hand::{alloc_cached, alloc_stashed, free_cached, free_stashed};
 pub use cache::{Backing, Hook, NAME_MAX, ObjectCache};
 pub use general::cache as general_cache;
 pub use record::{Served, Thread, Tier};
@@ -29,38 +31,6 @@ use thread::enter;
 /// A request this large is mostly for address space. It gets a bare mapping, since the page
 /// allocator's bits for all its pages would themselves take megabytes.
 const SPARSE_FROM: usize = 64 << 30;
-
-/// A block from the thread's medium stash, if the mode allows.
-#[inline(always)]
-pub fn alloc_stashed(size: usize) -> Option<usize> {
-    thread::briefly(|thread| route::alloc_stashed(thread, size))
-}
-
-/// Frees a block to the thread's medium stash, if it belongs there and the mode allows.
-///
-/// # Safety
-/// As for [`free`].
-#[inline(always)]
-pub unsafe fn free_stashed(run: &'static Run, block: usize) -> Option<()> {
-    // SAFETY: the caller's promise.
-    thread::briefly(|thread| unsafe { route::free_stashed(thread, run, block) })
-}
-
-/// A block from the thread's other caches.
-#[inline(always)]
-pub fn alloc_cached(size: usize) -> Option<usize> {
-    thread::briefly(|thread| route::alloc_cached(thread, size))
-}
-
-/// Frees a block if the thread's other caches take it.
-///
-/// # Safety
-/// As for [`free`].
-#[inline(always)]
-pub unsafe fn free_cached(run: &'static Run, block: usize) -> Option<()> {
-    // SAFETY: the caller's promise.
-    thread::briefly(|thread| unsafe { route::free_cached(thread, run, block) })
-}
 
 /// A block, or `None` if there is no memory even after emptying the caches.
 #[inline(never)]

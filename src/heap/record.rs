@@ -87,6 +87,9 @@ zeroed_struct! {
         pub(super) stash_key: Plain<u16>,
         pub(super) stash_from: Plain<usize>,
         pub(super) stash_span: Plain<usize>,
+        // Likewise for `magazines`: requests below `magazine_end`, and this key.
+        pub(super) magazine_key: Plain<u16>,
+        pub(super) magazine_end: Plain<usize>,
         pub(super) number: Plain<usize>,
         // What the thread's TLS word becomes when it gives the record back.
         pub(super) resume: Plain<usize>,

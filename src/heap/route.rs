@@ -1,8 +1,8 @@
 //! Which tier serves a request, and which takes a block back. Everything here runs inside.
 
+use super::general;
 use super::record::{Thread, Tier};
 use super::settings::{Backend, Settings};
-use super::{Mode, general};
 use crate::os::align_up;
 use crate::os::plain::{Plain, Zeroed, zeroed_struct};
 use crate::os::sys::page_size;
@@ -15,21 +15,21 @@ use crate::slab::Slab;
 use crate::{genalloc, slob, slub};
 
 /// The largest run that a thread stashes.
-const STASHED_RUN_MAX: usize = 1 << 20;
+pub const STASHED_RUN_MAX: usize = 1 << 20;
 
 zeroed_struct! {
     /// Requests below `small_end` go to SLUB or SLAB, the others below `medium_end` to SLOB or
     /// genalloc unless they are page-sized, and the rest to the page allocator.
-    struct Routes {
-        small_end: Plain<usize>,
-        medium_end: Plain<usize>,
-        slab: Plain<bool>,
-        genalloc: Plain<bool>,
+    pub struct Routes {
+        pub small_end: Plain<usize>,
+        pub medium_end: Plain<usize>,
+        pub slab: Plain<bool>,
+        pub genalloc: Plain<bool>,
         best_fit: Plain<bool>,
     }
 }
 
-static ROUTES: Routes = Zeroed::ZERO;
+pub static ROUTES: Routes = Zeroed::ZERO;
 static CHUNKS: [genalloc::Heap; MAX_NODES] = Zeroed::ZERO;
 
 pub fn set_up(settings: &Settings) {
@@ -101,7 +101,7 @@ pub fn home(thread: &Thread) -> usize {
         if node != thread.node.get() {
             flush_all_but_slub(thread);
             thread.node.set(node);
-            prepare(thread, super::mode());
+            super::at_hand::prepare(thread, super::mode());
         }
         node
     }
@@ -109,7 +109,7 @@ pub fn home(thread: &Thread) -> usize {
 }
 
 #[inline(always)]
-fn is_medium(size: usize, align: usize) -> bool {
+pub fn is_medium(size: usize, align: usize) -> bool {
     let page = page_size();
     let whole_pages = size & (page - 1) == 0 && size != 0;
     size < ROUTES.medium_end.get()
@@ -148,50 +148,6 @@ pub fn alloc(thread: &Thread, want: Want) -> Option<usize> {
         unsafe { (block as *mut u8).write_bytes(0, size) };
     }
     Some(block)
-}
-
-/// Tells a record what its medium stash may take unchecked.
-pub fn prepare(thread: &Thread, mode: Mode) {
-    let (from, end) = (ROUTES.small_end.get(), ROUTES.medium_end.get());
-    let kind = if ROUTES.genalloc.get() { Kind::Chunk } else { Kind::Span };
-    thread.stash_from.set(from);
-    thread.stash_span.set(if mode == Mode::Plain { end.saturating_sub(from) } else { 0 });
-    thread.stash_key.set(if mode == Mode::Checked { u16::MAX } else { kind.on(thread.node.get()) });
-}
-
-/// A block from the medium stash: the quickest way after SLUB's fast path, in any mode.
-#[inline(always)]
-pub fn alloc_stashed(thread: &Thread, size: usize) -> Option<usize> {
-    let medium = size.wrapping_sub(thread.stash_from.get()) < thread.stash_span.get();
-    // Whole pages of any size fail the second test.
-    (medium && !size.is_multiple_of(4096)).then_some(())?;
-    thread.medium.take(header::units_for(size) * UNIT)
-}
-
-/// The twin of [`alloc_stashed`].
-///
-/// # Safety
-/// As for [`free`].
-#[inline(always)]
-pub unsafe fn free_stashed(thread: &Thread, run: &Run, block: usize) -> Option<()> {
-    (run.key() == thread.stash_key.get()).then_some(())?;
-    // SAFETY: the caller's promise.
-    unsafe { thread.medium.put(block, header::check(run, block)? * UNIT) }.then_some(())
-}
-
-/// A block from the thread's other caches. Touches only the record.
-#[inline(always)]
-pub fn alloc_cached(thread: &Thread, size: usize) -> Option<usize> {
-    if size < ROUTES.small_end.get() {
-        let class = Class::of(size)?;
-        return match ROUTES.slab.get() {
-            true => general::alloc_cached(thread, class),
-            false if size > slub::DIRECT_MAX => thread.slub.alloc_cached(class),
-            false => None,
-        };
-    }
-    (size <= STASHED_RUN_MAX && !is_medium(size, UNIT)).then_some(())?;
-    thread.runs.take(align_up(size.max(1), page_size()))
 }
 
 #[inline(always)]
@@ -258,7 +214,11 @@ fn alloc_run(thread: &Thread, want: Want, node: usize, cached: bool) -> Option<u
 /// The stash that may keep a block of SLOB, genalloc or the page allocator; its tier; and its size.
 /// Aborts if it is no live block.
 #[inline(always)]
-fn stash_for<'a>(thread: &'a Thread, run: &Run, block: usize) -> (Option<&'a Stash>, Tier, usize) {
+pub fn stash_for<'a>(
+    thread: &'a Thread,
+    run: &Run,
+    block: usize,
+) -> (Option<&'a Stash>, Tier, usize) {
     let (stash, suits, tier, bytes) = match run.kind() {
         Kind::Span => {
             (&thread.medium, !ROUTES.genalloc.get(), Tier::Slob, header::read(run, block) * UNIT)
@@ -270,28 +230,6 @@ fn stash_for<'a>(thread: &'a Thread, run: &Run, block: usize) -> (Option<&'a Sta
         _ => misuse(Misuse::NoBlock, block),
     };
     ((suits && run.node() == thread.node.get()).then_some(stash), tier, bytes)
-}
-
-/// Frees `block`, which is in `run`, if the thread's caches have room. Touches only the record.
-///
-/// # Safety
-/// As for [`free`].
-#[inline(always)]
-pub unsafe fn free_cached(thread: &Thread, run: &'static Run, block: usize) -> Option<()> {
-    // SAFETY: the caller's promise.
-    unsafe {
-        match run.kind() {
-            Kind::Slub => thread.slub.free_cached(run, block),
-            Kind::Slab if run.node() == thread.node.get() => {
-                general::free_cached(thread, Slab(run), block)
-            }
-            Kind::Block => {
-                let (stash, _, bytes) = stash_for(thread, run, block);
-                stash?.put(block, bytes).then_some(())
-            }
-            _ => None,
-        }
-    }
 }
 
 /// Frees `block`, which is in `run`, a run of the page allocator. Aborts if it is no live block.

@@ -67,6 +67,7 @@ fn set_up(settings: &'static Settings) -> Mode {
     }
     page::set_purge_delay(settings.purge_delay);
     config::set_huge_pages(settings.huge_pages);
+    config::set_lean(settings.backend == Backend::Slob);
     config::set_limit(settings.limit);
     match settings.numa {
         Numa::Off => {}

@@ -3,7 +3,7 @@
 use super::gate;
 use super::record::{BRIEF, INSIDE, Idle, OUTSIDE, Thread};
 use super::start::{self, Mode, settings};
-use super::{reserve, route};
+use super::{at_hand, reserve, route};
 use crate::os::arch::{tls_get, tls_set};
 use crate::os::plain::{Link, Plain, Zeroed};
 use crate::os::stack::Stack;
@@ -217,7 +217,7 @@ fn attach() -> Option<&'static Thread> {
     thread.unflushed.set(false);
     thread.resume.set(word);
     lock::announce_sleep_in(&thread.asleep);
-    route::prepare(thread, mode);
+    at_hand::prepare(thread, mode);
     thread.slub.start(route::direct_max(), borrowed || !single_threaded());
     if !borrowed {
         watch(thread);

@@ -134,14 +134,23 @@ pub fn sleep_us(us: u64) {
     wait(&AtomicU32::new(0), 0, Some(us));
 }
 
-/// A coarse monotonic clock in milliseconds; 0 if it cannot be read.
-pub fn now_ms() -> u64 {
+fn clock_us(clock: libc::clockid_t) -> u64 {
     let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
     // SAFETY: glibc's wrapper goes through the vDSO and writes `time`.
-    super::keeping_errno(|| unsafe {
-        libc::clock_gettime(libc::CLOCK_MONOTONIC_COARSE, &mut time)
-    });
-    time.tv_sec as u64 * 1000 + time.tv_nsec as u64 / 1_000_000
+    super::keeping_errno(|| unsafe { libc::clock_gettime(clock, &mut time) });
+    time.tv_sec as u64 * 1_000_000 + time.tv_nsec as u64 / 1000
+}
+
+/// A coarse monotonic clock in milliseconds; 0 if it cannot be read.
+pub fn now_ms() -> u64 {
+    clock_us(libc::CLOCK_MONOTONIC_COARSE) / 1000
+}
+
+/// How many microseconds `work` takes.
+pub fn time_us(work: impl FnOnce()) -> u64 {
+    let started = clock_us(libc::CLOCK_MONOTONIC);
+    work();
+    clock_us(libc::CLOCK_MONOTONIC).saturating_sub(started)
 }
 
 /// The process id.

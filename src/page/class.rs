@@ -7,15 +7,16 @@ pub const MAX_SIZE: usize = 32 << 10;
 /// How many classes there are.
 pub const CLASSES: usize = 62;
 
-/// Steps of 16 bytes up to 256, then eight classes for each doubling up to 8 KiB, then the largest
-/// sizes of which 7, 6, ... 2 fit in 64 KiB.
+/// Steps of 16 bytes up to 512; eight classes for each doubling up to 2 KiB and four up to 8 KiB;
+/// then the largest sizes of which 7, 6, ... 2 fit in 64 KiB.
 static SIZES: [u16; 64] = {
     let mut sizes = [MAX_SIZE as u16; 64];
     let (mut index, mut size) = (0, 0usize);
     while index < CLASSES {
         size = match size {
-            0..256 => size + UNIT,
-            256..8192 => size + (1 << size.ilog2()) / 8,
+            0..512 => size + UNIT,
+            512..2048 => size + (1 << size.ilog2()) / 8,
+            2048..8192 => size + (1 << size.ilog2()) / 4,
             _ => (64 << 10) / ((64 << 10) / size - 1) / UNIT * UNIT,
         };
         sizes[index] = size as u16;

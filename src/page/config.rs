@@ -16,6 +16,7 @@ pub enum HugePages {
 }
 
 static HUGE_PAGES: Plain<u8> = Plain::zero();
+static LEAN: Plain<bool> = Plain::zero();
 static LIMIT: Plain<usize> = Plain::zero();
 static EXTRA_NODES: Plain<usize> = Plain::zero();
 static SIMULATED: Plain<bool> = Plain::zero();
@@ -26,10 +27,20 @@ pub fn set_huge_pages(mode: HugePages) {
 
 pub(super) fn huge_pages() -> HugePages {
     match HUGE_PAGES.get() {
-        0 => HugePages::Auto,
+        0 if !LEAN.get() => HugePages::Auto,
         1 => HugePages::Always,
         _ => HugePages::Never,
     }
+}
+
+/// Puts footprint before speed: small stashes, and no huge pages unless they are asked for.
+pub fn set_lean(lean: bool) {
+    LEAN.set(lean);
+}
+
+/// The most that one stash holds. Set by the `medium` pattern.
+pub(super) fn stash_max() -> usize {
+    if LEAN.get() { 128 << 10 } else { 4 << 20 }
 }
 
 pub fn set_limit(bytes: Option<usize>) {

@@ -113,7 +113,7 @@ impl Arena {
                 && page_size() == STEP
                 && self.used.get() + HUGE <= config::limit()
                 && self.retention.bound() >= HUGE;
-            if wanted && allowed { self.add_huge_page(node) } else { None }
+            if wanted && allowed { self.add_huge_page(node, len) } else { None }
         };
         self.find_resident(node, len, align)
             .or_else(huge)

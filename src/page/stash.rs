@@ -10,8 +10,6 @@ use crate::os::plain::{Plain, zeroed_struct};
 use crate::os::text::{Misuse, misuse};
 use crate::os::{align_up, arch::prefetch};
 
-/// The most that one stash holds. Set by the `medium` pattern.
-const MAX_BUDGET: usize = 4 << 20;
 /// Misses that earn no budget. Set by the `idle_threads` test.
 const GRACE: usize = 48;
 
@@ -94,7 +92,7 @@ impl Stash {
     pub fn missed(&self, size: usize, release: impl FnMut(usize)) -> usize {
         self.misses.add(1);
         if self.misses.get() > GRACE {
-            self.budget.set((self.budget.get() + size).min(MAX_BUDGET));
+            self.budget.set((self.budget.get() + size).min(super::config::stash_max()));
         }
         let too_small = self.pop(bin(size), 0);
         let stale = if self.misses.get().is_multiple_of(16) { self.evict() } else { None };

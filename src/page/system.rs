@@ -14,6 +14,9 @@ const MAX_REGION: usize = 64 << 20;
 const UNMAP_FROM: usize = 8 << 20;
 /// Beyond this many of either kind, we stop making more kernel mappings.
 const MAX_MAPPINGS: usize = 1000;
+/// A huge page that takes longer than this costs several times its 512 small ones, as when the
+/// kernel must compact memory or a hypervisor must supply it. We then do without for a while.
+const DEAR_HUGE_PAGE_US: u64 = 1000;
 
 impl Arena {
     fn owned_neighbours(range: &Range<usize>) -> usize {
@@ -76,14 +79,21 @@ impl Arena {
     ///
     /// The advice is withdrawn at once. Left in place, it would let the kernel fill in again what
     /// we purge later.
-    pub fn add_huge_page(&self, node: usize) -> Option<Place> {
+    pub fn add_huge_page(&self, node: usize, wanted: usize) -> Option<Place> {
+        if self.huge_pause.get() > 0 {
+            self.huge_pause.set(self.huge_pause.get().saturating_sub(wanted));
+            return None;
+        }
         let (run, start) = self.find(node, WARM, HUGE, HUGE).or_else(|| {
             self.find(node, COLD, HUGE, HUGE).or_else(|| self.grow(node, HUGE, HUGE))
         })?;
         if !sys::advise(start, HUGE, Advice::Huge) {
             return None;
         }
-        sys::advise(start, HUGE, Advice::Populate);
+        let dear =
+            sys::time_us(|| _ = sys::advise(start, HUGE, Advice::Populate)) > DEAR_HUGE_PAGE_US;
+        self.dear_huge_pages.set(if dear { (self.dear_huge_pages.get() + 1).min(6) } else { 0 });
+        self.huge_pause.set(if dear { (4 * HUGE) << self.dear_huge_pages.get() } else { 0 });
         sys::advise(start, HUGE, Advice::NoHuge);
         let whole = run.start();
         self.carve(run, start..start + HUGE);

@@ -13,7 +13,7 @@ use crate::os::lock::Lock;
 use crate::os::plain::{Plain, zeroed_struct};
 use crate::os::text::{Misuse, misuse};
 use crate::os::{align_up, sys};
-use crate::page::{self, Kind, List, MAX_NODES, Payload, Request, Run};
+use crate::page::{self, Class, Kind, List, MAX_NODES, Payload, Request, Run};
 
 const LINE: usize = 64;
 const END: u16 = u16::MAX;
@@ -21,7 +21,7 @@ const END: u16 = u16::MAX;
 const IN_USE: u16 = u16::MAX - 1;
 
 zeroed_struct! {
-    /// Belongs to the cache's lock; `cache`, `first` and `stride` never change.
+    /// Belongs to the cache's lock; only `next_free`, `in_use` and `emptied_ms` change.
     struct Fields {
         cache: Plain<usize>,
         first: Plain<usize>,
@@ -31,6 +31,8 @@ zeroed_struct! {
         count: Plain<u16>,
         next_free: Plain<u16>,
         in_use: Plain<u16>,
+        // One more than the size class, in a general cache.
+        class: Plain<u8>,
         emptied_ms: Plain<u64>,
     }
 }
@@ -51,6 +53,12 @@ impl Slab {
     pub fn cache(self) -> &'static Cache {
         // SAFETY: `Cache::new_slab` stored a static reference.
         unsafe { &*(self.fields().cache.get() as *const Cache) }
+    }
+
+    /// The size class, if the slab is of a general cache.
+    #[inline(always)]
+    pub fn class(self) -> Option<Class> {
+        self.fields().class.get().checked_sub(1).map(Class::from_index)
     }
 
     fn index(self, object: u16) -> &'static Plain<u16> {
@@ -170,7 +178,7 @@ impl Cache {
     }
 
     /// A slab of raw objects that is not yet part of the cache.
-    pub fn new_slab(&'static self, node: usize) -> Option<Slab> {
+    pub fn new_slab(&'static self, node: usize, class: Option<Class>) -> Option<Slab> {
         let (bytes, count, stride) = (self.slab_bytes.get(), self.per_slab.get(), self.stride());
         let dense = self.slabs.peek().count.get() >= 2 && stride <= page::DENSE_MAX;
         let slab = Slab(page::alloc(Request {
@@ -191,6 +199,7 @@ impl Cache {
         let fields = slab.fields();
         fields.cache.set(self as *const Cache as usize);
         fields.first.set(slab.0.start() + indices + colour * step);
+        fields.class.set(class.map_or(0, |class| class.index() as u8 + 1));
         fields.stride.set(stride);
         fields.reciprocal.set((1u64 << 40).div_ceil(stride as u64));
         fields.count.set(count as u16);

@@ -21,6 +21,10 @@ const BASE_PARTIALS: usize = 32;
 /// The most empty slabs that a thread keeps. Set by the `lifo` pattern on many threads.
 pub(super) const MAX_SPARES: usize = 32;
 
+/// Remote frees to scattered slabs wait until there are this many. A locked exchange waits for all
+/// earlier cache misses, and so each would pay for its own. Set by `teardown` beside a second thread.
+const STRAYS: usize = 32;
+
 zeroed_struct! {
     /// A thread's state for one class.
     #[repr(align(64))]
@@ -61,6 +65,9 @@ zeroed_struct! {
         pub(super) spares: Plain<usize>,
         pub(super) spare_limit: Plain<usize>,
         pub(super) spares_lost: Plain<usize>,
+        // Remote frees that belong to no batch, and how many there are.
+        pub(super) strays: [Plain<usize>; STRAYS],
+        pub(super) stray_count: Plain<usize>,
         pub(super) paths: [Plain<usize>; PATHS],
         first_table: [Claim; FIRST_TABLE],
         shelves: PerClass<Shelf>,
@@ -249,6 +256,7 @@ impl Local {
     /// Gives up every slab, and forgets the thread's habits.
     pub fn flush(&self) {
         self.spare_limit.set(0);
+        self.send_strays();
         for shelf in &self.shelves {
             self.send_batch(shelf);
             shelf.shared.set(0);
