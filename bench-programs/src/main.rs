@@ -9,7 +9,15 @@ use clap::Parser;
 use slubmalloc_measure::{BACKENDS, Contestant, Race, Results, Row};
 use std::collections::HashSet;
 use std::path::PathBuf;
+use std::process::ExitCode;
 use workloads::{Builder, Workload};
+
+/// The default backend with a tool switched on. These run only if `--with` names them.
+const INSPECTING: [(&str, &str, &str); 3] = [
+    ("FZP", "SLUBMALLOC_DEBUG", "FZP"),
+    ("FZPU", "SLUBMALLOC_DEBUG", "FZPU"),
+    ("profile", "SLUBMALLOC_PROFILE", "/dev/null"),
+];
 
 /// Compares slubmalloc with other allocators on real programs and on patterns.
 #[derive(Parser)]
@@ -24,7 +32,8 @@ struct Options {
     /// Only the workloads with one of these names, or in one of these groups (real, pattern)
     #[arg(long, value_delimiter = ',', value_name = "NAMES")]
     only: Vec<String>,
-    /// Only these allocators, beside glibc and any given as NAME=path.so
+    /// Only these allocators, beside glibc and any given as NAME=path.so; FZP, FZPU and profile
+    /// are the default backend with that tool on
     #[arg(long, value_delimiter = ',', value_name = "NAMES")]
     with: Vec<String>,
     /// Runs of each workload under each allocator [default: 5]
@@ -51,14 +60,20 @@ fn contestants(options: &Options) -> Result<Vec<Contestant>> {
         .into();
     // A page for each small block would exhaust the machine on the real programs.
     all[BACKENDS.len() - 1].variables.push(("SLUBMALLOC_LIMIT".into(), "1G".into()));
+    let library = all[0].library.clone();
+    all.extend(INSPECTING.map(|(name, variable, value)| Contestant {
+        variables: vec![(variable.into(), value.into())],
+        ..Contestant::new(name, &library)
+    }));
     all.extend(
         Contestant::installed()
             .into_iter()
             .filter(|peer| ["jemalloc", "tcmalloc"].contains(&peer.name.as_str())),
     );
     all.extend(["mimalloc", "snmalloc"].map(built));
-    let unasked = if options.quick { &BACKENDS[1..] } else { &[] };
-    Contestant::choose(all, &options.with, unasked, &options.extra)
+    let mut unasked = INSPECTING.map(|(name, ..)| name).to_vec();
+    unasked.extend(BACKENDS[1..].iter().filter(|_| options.quick));
+    Contestant::choose(all, &options.with, &unasked, &options.extra)
 }
 
 fn measure(options: &Options) -> Result<Results> {
@@ -108,8 +123,13 @@ fn measure(options: &Options) -> Result<Results> {
     Ok(Results::new(rows))
 }
 
-fn main() -> Result<()> {
-    let options = Options::parse();
+fn main() -> ExitCode {
+    let Err(error) = run(Options::parse()) else { return ExitCode::SUCCESS };
+    eprintln!("scripts/bench: {error:#}");
+    ExitCode::FAILURE
+}
+
+fn run(options: Options) -> Result<()> {
     let out = options.out.clone().unwrap_or(options.target.join("bench"));
     std::fs::create_dir_all(&out).with_context(|| format!("cannot create {}", out.display()))?;
     let results = options.from.as_deref().map_or_else(|| measure(&options), Results::load)?;

@@ -9,7 +9,9 @@ fn best_peer<'a>(
     names: impl IntoIterator<Item = &'a str>,
     figure: impl Fn(&str) -> Option<f64>,
 ) -> Option<(f64, &'a str)> {
-    let peers = names.into_iter().filter(|name| !BACKENDS.contains(name));
+    let peers = names.into_iter().filter(|name| {
+        !BACKENDS.contains(name) && crate::INSPECTING.iter().all(|tool| tool.0 != *name)
+    });
     peers.filter_map(|name| Some((figure(name)?, name))).min_by(|a, b| a.0.total_cmp(&b.0))
 }
 

@@ -17,7 +17,7 @@ static DESTRUCTOR: extern "C" fn() = at_finish;
 /// Does what may allocate, and so cannot be done in the first call.
 extern "C" fn at_start() {
     let mode = thread::started();
-    thread::handle_forks();
+    heap::handle_forks();
     if mode != Some(Mode::Plain) || settings().signal.is_some() || settings().background {
         keeping_errno(start_extras);
     }

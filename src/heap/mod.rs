@@ -3,6 +3,7 @@
 mod at_hand;
 pub mod background;
 mod cache;
+mod fork;
 mod gate;
 mod general;
 pub mod libc_heap;
@@ -16,6 +17,7 @@ mod values;
 
 pub use at_hand::{alloc_cached, alloc_stashed, free_cached, free_stashed};
 pub use cache::{Backing, Hook, NAME_MAX, ObjectCache};
+pub use fork::handle_forks;
 pub use general::cache as general_cache;
 pub use record::{Served, Thread, Tier};
 pub use reserve::served as served_by_reserve;
@@ -68,7 +70,7 @@ fn reclaim(thread: &Thread) {
     // SAFETY: these are the frees that were put off.
     reserve::drain_deferred(|block| unsafe { route::free_deferred(thread, block) });
     thread::reclaim_dead(usize::MAX);
-    thread::flush_orphans();
+    fork::flush_orphans();
     route::flush(thread);
     route::reap();
 }

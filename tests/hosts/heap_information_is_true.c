@@ -1,5 +1,5 @@
-// flags: -Wno-deprecated-declarations
 #include "check.h"
+#pragma GCC diagnostic ignored "-Wdeprecated-declarations"
 
 int main(void) {
     const size_t sizes[] = {256, 5000, 100000};

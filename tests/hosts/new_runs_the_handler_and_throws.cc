@@ -1,5 +1,6 @@
-// flags: -fsized-deallocation -Wno-mismatched-new-delete
+// flags: -fsized-deallocation
 #include "check.h"
+#pragma GCC diagnostic ignored "-Wmismatched-new-delete"
 #include <new>
 
 static int handled;

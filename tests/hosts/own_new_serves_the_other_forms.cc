@@ -1,5 +1,6 @@
-// flags: -rdynamic -Wno-sized-deallocation
+// flags: -rdynamic
 #include "check.h"
+#pragma GCC diagnostic ignored "-Wsized-deallocation"
 #include <new>
 
 static int live;

@@ -1,0 +1,49 @@
+//! The fork handlers, and the records of the threads that a `fork` does not copy.
+
+use super::record::{Idle, Thread};
+use super::thread::current;
+use super::{gate, route};
+use crate::os::stack::Stack;
+use core::sync::atomic::Ordering::Relaxed;
+
+/// Empties the records that a `fork` left without a thread. The caller is inside.
+pub(super) fn flush_orphans() {
+    if !Thread::all().any(|thread| thread.unflushed.get()) {
+        return;
+    }
+    let flushed = Stack::<Idle>::default();
+    while let Some(thread) = Thread::take_idle() {
+        route::flush(thread);
+        thread.unflushed.set(false);
+        flushed.push(thread.as_idle());
+    }
+    core::iter::from_fn(|| flushed.pop()).for_each(|idle| idle.0.make_idle());
+}
+
+/// Registers the fork handlers. It may allocate, so a constructor calls it.
+pub fn handle_forks() {
+    extern "C" fn before() {
+        gate::before_fork(current());
+    }
+    extern "C" fn in_parent() {
+        gate::after_fork_in_parent(current());
+    }
+    extern "C" fn in_child() {
+        let me = current();
+        gate::after_fork_in_child(me);
+        me.inspect(|me| me.generation.set(gate::generation()));
+        // The vanished threads' caches are whole. Emptying them now would copy their pages, for a
+        // child that may be about to `exec`; new threads take them over as they are.
+        let vanished = |t: &&Thread| (1..gate::generation()).contains(&t.generation.get());
+        for thread in Thread::all().filter(vanished) {
+            thread.watched.set(false);
+            thread.forking.set(false);
+            // Relaxed: the push onto the idle stack publishes it.
+            thread.life[0].store(0, Relaxed);
+            thread.unflushed.set(true);
+            thread.make_idle();
+        }
+    }
+    // SAFETY: the handlers last as long as the process, since the library is never unloaded.
+    unsafe { libc::pthread_atfork(Some(before), Some(in_parent), Some(in_child)) };
+}
