@@ -9,15 +9,6 @@
 #![cfg_attr(not(test), no_std)]
 #![deny(missing_docs)]
 
-#[cfg(not(all(
-    target_os = "linux",
-    target_env = "gnu",
-    target_pointer_width = "64",
-    target_endian = "little",
-    any(target_arch = "x86_64", target_arch = "aarch64")
-)))]
-compile_error!("slubmalloc supports only x86_64-unknown-linux-gnu and aarch64-unknown-linux-gnu");
-
 // The layers. Each imports only from those above it, and no algorithm from another.
 mod os;
 

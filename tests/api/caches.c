@@ -62,7 +62,8 @@ static void life_cycle(unsigned flags) {
     for (size_t i = 0; i < COUNT(many); i++) slm_cache_free(cache, many[i]);
     /* In SLAB, freeing never releases a slab; reaping does. */
     CHECK(flags & (SLM_CACHE_SLUB | SLM_CACHE_SLOB) || destroyed == 0);
-    CHECK(slm_cache_reap(cache) > 0 && destroyed > 900 && slm_cache_reap(cache) == 0);
+    /* `first` keeps its slab, which holds up to 300 objects if pages are 64 KiB. */
+    CHECK(slm_cache_reap(cache) > 0 && destroyed > 600 && slm_cache_reap(cache) == 0);
     slm_cache_free(cache, first);
 
     /* The constructor calls malloc, and glibc's is not signal-safe. */

@@ -10,6 +10,7 @@ static void use(void *block, size_t align, size_t size) {
 
 int main(void) {
     const size_t sizes[] = {0, 1, 48, 1000, 1025, 4096, 20000, 32768, 100000}, page = getpagesize();
+    CHECK(!getenv("TEST_PAGE_SIZE") || page == (size_t)atol(getenv("TEST_PAGE_SIZE")));
     for (size_t align = 1; align <= 1024 * MIB; align *= 2)
         for (size_t i = 0; i < COUNT(sizes); i++) {
             void *held = memalign(align, sizes[i]), *out;

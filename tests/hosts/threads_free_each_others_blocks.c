@@ -16,5 +16,5 @@ int main(void) {
         if (i < 18) threads[i % COUNT(threads)] = spawn(worker, (void *)i);
     }
     for (size_t i = 0; i < COUNT(slots); i++) verify_and_free(slots[i]);
-    if (!setting_is("SLUBMALLOC_BACKEND", "glibc")) CHECK_AT_MOST(mallinfo2().uordblks, 64 * KIB);
+    if (!setting_is("SLUBMALLOC_BACKEND", "glibc")) CHECK_AT_MOST(mallinfo2().uordblks, 16 * getpagesize());
 }

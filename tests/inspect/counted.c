@@ -9,7 +9,7 @@ static void *work(void *unused) {
     for (int i = 0; i < 900; i++) free(kept[i]);
     for (int i = 0; i < 100; i++) kept[i] = malloc(2000);
     for (int i = 0; i < 100; i += 2) free(kept[i]);
-    for (int i = 0; i < 7; i++) free(malloc(i % 2 ? 8192 : 100000));
+    for (int i = 0; i < 7; i++) free(malloc(i % 2 ? 2 * getpagesize() : 100000));
     return unused;
 }
 
