@@ -4,11 +4,11 @@
 //! The `cached` pair is for plain allocation only.
 
 use super::record::Thread;
-use super::route::{self, ROUTES, STASHED_RUN_MAX};
+use super::route::{self, ROUTES};
 use super::thread::briefly;
 use super::{Mode, general};
 use crate::os::{align_up, sys::page_size};
-use crate::page::{Class, Kind, Run, UNIT, header};
+use crate::page::{Class, Kind, MAX_STASHED, Run, UNIT, header};
 use crate::slab::Slab;
 use crate::slub::DIRECT_MAX;
 
@@ -28,7 +28,7 @@ pub(super) fn prepare(thread: &Thread, mode: Mode) {
 /// A block from the medium stash or from a magazine.
 #[inline(always)]
 pub fn alloc_stashed(size: usize) -> Option<usize> {
-    briefly(|thread| {
+    briefly(#[inline(always)] |thread| {
         if size.wrapping_sub(thread.stash_from.get()) < thread.stash_span.get() {
             // Whole pages, of any size, are not medium.
             (!size.is_multiple_of(4096)).then_some(())?;
@@ -64,7 +64,7 @@ pub fn alloc_cached(size: usize) -> Option<usize> {
         (size > DIRECT_MAX && !ROUTES.slab.get()).then_some(())?;
         return briefly(|thread| thread.slub.alloc_cached(Class::of(size)?));
     }
-    (size <= STASHED_RUN_MAX && !route::is_medium(size, UNIT)).then_some(())?;
+    (size <= MAX_STASHED && !route::is_medium(size, UNIT)).then_some(())?;
     briefly(|thread| thread.runs.take(align_up(size.max(1), page_size())))
 }
 

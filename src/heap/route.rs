@@ -8,14 +8,11 @@ use crate::os::plain::{Plain, Zeroed, zeroed_struct};
 use crate::os::sys::page_size;
 use crate::os::text::{Misuse, misuse};
 use crate::page::{
-    self, Class, DENSE_MAX, Kind, MAX_CLASS_SIZE, MAX_NODES, Request, Run, Stash, UNIT, config,
+    self, Class, DENSE_MAX, Kind, MAX_CLASS_SIZE, MAX_NODES, MAX_STASHED, Request, Run, Stash, UNIT, config,
     header,
 };
 use crate::slab::Slab;
 use crate::{genalloc, slob, slub};
-
-/// The largest run that a thread stashes.
-pub const STASHED_RUN_MAX: usize = 1 << 20;
 
 zeroed_struct! {
     /// Requests below `small_end` go to SLUB or SLAB, the others below `medium_end` to SLOB or
@@ -165,7 +162,7 @@ fn alloc_medium(
 ) -> Option<usize> {
     if cached && align == UNIT {
         let bytes = header::units_for(size) * UNIT;
-        if let Some(block) = thread.medium.take_roughly(bytes) {
+        if let Some(block) = thread.medium.take(bytes) {
             return Some(block);
         }
         size = thread.medium.missed(bytes, |block| release(thread, block)) - header::HEADER;
@@ -192,8 +189,8 @@ fn alloc_slob(thread: &Thread, size: usize, align: usize, node: usize) -> Option
 #[inline(never)]
 fn alloc_run(thread: &Thread, want: Want, node: usize, cached: bool) -> Option<usize> {
     let mut len = align_up(want.size.max(1), page_size());
-    if cached && len <= STASHED_RUN_MAX && want.align <= page_size() {
-        if let Some(block) = thread.runs.take_roughly(len) {
+    if cached && len <= MAX_STASHED && want.align <= page_size() {
+        if let Some(block) = thread.runs.take(len) {
             if want.zero {
                 // SAFETY: the block is ours again and this large.
                 unsafe { (block as *mut u8).write_bytes(0, want.size) };
@@ -225,7 +222,7 @@ pub fn stash_for<'a>(
         }
         Kind::Chunk => (&thread.medium, true, Tier::Genalloc, header::read(run, block) * UNIT),
         Kind::Block if block == run.start() => {
-            (&thread.runs, run.len() <= STASHED_RUN_MAX, Tier::Page, run.len())
+            (&thread.runs, run.len() <= MAX_STASHED, Tier::Page, run.len())
         }
         _ => misuse(Misuse::NoBlock, block),
     };

@@ -20,7 +20,7 @@ pub use list::{Bins, List, bin_of};
 pub use map::get as lookup;
 pub use retention::PurgeDelay;
 pub use run::{Kind, Payload, Run};
-pub use stash::Stash;
+pub use stash::{MAX_SIZE as MAX_STASHED, Stash};
 
 use crate::os::lock::Lock;
 use crate::os::plain::Zeroed;

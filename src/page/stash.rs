@@ -8,17 +8,39 @@ use super::UNIT;
 use super::list::{BINS, bin_of};
 use crate::os::plain::{Plain, zeroed_struct};
 use crate::os::text::{Misuse, misuse};
-use crate::os::{align_up, arch::prefetch};
+use crate::os::align_up;
 
 /// Misses that earn no budget. Set by the `idle_threads` test.
 const GRACE: usize = 48;
 
-/// The first bytes of a stashed block. Twelve, which is all that the smallest block has.
-#[repr(C, packed(4))]
-#[derive(Clone, Copy)]
-struct Entry {
-    next: usize,
-    size: u32,
+/// The largest block that a stash takes.
+pub const MAX_SIZE: usize = 1 << 20;
+
+/// A block's address, under its units less one; zero is no block. So one comparison of two entries
+/// says both that there is a block and that it is large enough. A stashed block starts with the
+/// entry of the next in its bin.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Entry(usize);
+
+impl Entry {
+    const ADDRESS_BITS: u32 = 48;
+    /// Moves a multiple of a unit to where an entry has its size.
+    const SHIFT: u32 = Entry::ADDRESS_BITS - UNIT.ilog2();
+
+    #[inline(always)]
+    fn new(block: usize, size: usize) -> Entry {
+        Entry(((size - UNIT) << Entry::SHIFT) + block)
+    }
+
+    #[inline(always)]
+    fn block(self) -> usize {
+        self.0 % (1 << Entry::ADDRESS_BITS)
+    }
+
+    #[inline(always)]
+    fn size(self) -> usize {
+        (self.0 >> Entry::ADDRESS_BITS) * UNIT + UNIT
+    }
 }
 
 zeroed_struct! {
@@ -31,7 +53,8 @@ zeroed_struct! {
         misses: Plain<usize>,
         // Where eviction looks next.
         hand: Plain<usize>,
-        tops: [Plain<usize>; BINS],
+        // Two more than there are bins, which stay empty, so that `take` may look past the last.
+        tops: [Plain<usize>; BINS + 2],
     }
 }
 
@@ -51,36 +74,43 @@ fn bin(size: usize) -> usize {
 
 impl Stash {
     #[inline(always)]
-    fn pop(&self, bin: usize, size: usize) -> Option<usize> {
-        let top = &self.tops[bin % BINS];
-        let block = top.get();
-        if block == 0 {
-            return None;
-        }
-        // SAFETY: `put` wrote an entry into this block, which has been ours since.
-        let entry = unsafe { (block as *const Entry).read() };
-        if (entry.size as usize) < size {
-            return None;
-        }
-        if entry.next % UNIT != 0 {
-            misuse(Misuse::CorruptList, block);
-        }
-        top.set(entry.next);
-        prefetch(entry.next);
-        self.bytes.sub(entry.size as usize);
-        Some(block)
+    fn top(&self, bin: usize) -> Entry {
+        Entry(self.tops[bin].get())
     }
 
-    /// A block of `size` bytes, a multiple of a unit, or one at most an eighth larger.
+    /// Takes the top block of `bin`, which is `top`.
+    #[inline(always)]
+    fn remove(&self, bin: usize, top: Entry) -> usize {
+        // SAFETY: `put` wrote an entry into this block, which has been ours since.
+        let next = Entry(unsafe { (top.block() as *const usize).read() });
+        if next.0 % UNIT != 0 {
+            misuse(Misuse::CorruptList, top.block());
+        }
+        self.tops[bin].set(next.0);
+        self.bytes.sub(top.size());
+        top.block()
+    }
+
+    fn pop(&self, bin: usize) -> Option<usize> {
+        (self.top(bin).0 != 0).then(|| self.remove(bin, self.top(bin)))
+    }
+
+    /// A block of `size` bytes, a multiple of a unit up to [`MAX_SIZE`], or one at most a quarter
+    /// larger. Which of three bins has it cannot be predicted, so the choice takes no branch.
     #[inline(always)]
     pub fn take(&self, size: usize) -> Option<usize> {
-        self.pop(bin(size), size).inspect(|_| self.takes.add(1))
-    }
-
-    /// As `take`, but settles for a block of the next two bins. Set by the `medium` pattern.
-    pub fn take_roughly(&self, size: usize) -> Option<usize> {
-        let bins = bin(size)..=bin(size + size / 4 / UNIT * UNIT).min(bin(size) + 2);
-        bins.into_iter().find_map(|bin| self.pop(bin, size)).inspect(|_| self.takes.add(1))
+        let (least, first) = (Entry::new(1, size), bin(size));
+        let (own, next) = (self.top(first) < least, self.top(first + 1) < least);
+        let bin = first + usize::from(own) + usize::from(own & next);
+        let top = self.top(bin);
+        let excess = top.0.checked_sub(least.0)? >> Entry::ADDRESS_BITS;
+        (excess <= size / 4 / UNIT).then(
+            #[inline(always)]
+            || {
+                self.takes.add(1);
+                self.remove(bin, top)
+            },
+        )
     }
 
     /// Notes that `take` failed, and returns the size to allocate instead.
@@ -94,7 +124,7 @@ impl Stash {
         if self.misses.get() > GRACE {
             self.budget.set((self.budget.get() + size).min(super::config::stash_max()));
         }
-        let too_small = self.pop(bin(size), 0);
+        let too_small = self.pop(bin(size));
         let stale = if self.misses.get().is_multiple_of(16) { self.evict() } else { None };
         too_small.into_iter().chain(stale).for_each(release);
         if too_small.is_some() {
@@ -107,21 +137,21 @@ impl Stash {
     /// Keeps `block` if there is room.
     ///
     /// # Safety
-    /// The caller gives up `block`, which has twelve bytes or more and is `size` bytes by the same
-    /// measure that `take` is given.
+    /// The caller gives up `block`, which has eight bytes or more and is `size` bytes by the same
+    /// measure that `take` is given, at most [`MAX_SIZE`].
     #[inline(always)]
     pub unsafe fn put(&self, block: usize, size: usize) -> bool {
         let bin = bin(size);
-        let next = self.tops[bin].get();
-        if next == block {
+        let (entry, next) = (Entry::new(block, size), self.top(bin));
+        if next == entry {
             misuse(Misuse::DoubleFree, block);
         }
         if self.bytes.get() + size > self.budget.get() {
             return false;
         }
         // SAFETY: the caller's promise.
-        unsafe { (block as *mut Entry).write(Entry { next, size: size as u32 }) };
-        self.tops[bin].set(block);
+        unsafe { (block as *mut usize).write(next.0) };
+        self.tops[bin].set(entry.0);
         self.bytes.add(size);
         self.puts.add(1);
         true
@@ -153,7 +183,7 @@ impl Stash {
             .take_while(|_| self.bytes.get() > 0)
             .find(|&bin| self.tops[bin].get() != 0)?;
         self.hand.set(bin + 1);
-        self.pop(bin, 0)
+        self.pop(bin)
     }
 
     pub fn bytes(&self) -> usize {
