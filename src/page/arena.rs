@@ -37,9 +37,6 @@ zeroed_struct! {
         pub remapped: Plain<usize>,
         // The start of the last region mapped; the next one goes just below it.
         pub frontier: Plain<usize>,
-        // Dear huge pages in a row, and the bytes to allocate before trying another.
-        pub dear_huge_pages: Plain<usize>,
-        pub huge_pause: Plain<usize>,
         pub retention: Retention,
         spare: List,
         spares: Plain<usize>,

@@ -6,6 +6,7 @@ mod class;
 pub mod config;
 pub mod direct;
 pub mod header;
+mod huge;
 mod list;
 mod map;
 pub mod meta;
@@ -27,13 +28,13 @@ use crate::os::plain::Zeroed;
 use crate::os::sys::{self, Advice, page_size};
 use crate::os::{align_down, align_up};
 use arena::{Arena, COLD, Place, WARM};
+use huge::HUGE;
 use map::{Plane, STEP};
 
 /// No request is larger, so sums of sizes and alignments cannot overflow.
 pub const MAX_REQUEST: usize = 1 << 47;
 /// Blocks up to this size are taken to be written whole; larger ones are often roomy buffers.
 pub const DENSE_MAX: usize = 8 << 10;
-const HUGE: usize = 2 << 20;
 /// From this much memory in use, slabs and spans get huge pages. The last, partly used one costs
 /// 1 MiB on average. Set by the real programs of the benchmark.
 const HUGE_FROM: usize = 16 << 20;
@@ -86,12 +87,19 @@ pub fn alloc(request: Request) -> Option<&'static Run> {
     drop(arena);
     if dense && fresh > len / 2 && len >= 64 << 10 {
         sys::advise(start, len, Advice::Populate);
+    } else if kind == Kind::Block {
+        // SAFETY: the run is new.
+        unsafe { huge::offer(run, start, fresh) };
     }
     Some(run)
 }
 
 /// Frees a run. Its holder must not use it or its memory again.
 pub fn free(run: &'static Run) {
+    if run.kind() == Kind::Block {
+        // SAFETY: the run is still its holder's.
+        unsafe { huge::review(run) };
+    }
     let arena = ARENA.lock();
     let (range, node) = (run.start()..run.end(), run.node());
     map::set(entries(run), None);
@@ -109,10 +117,9 @@ impl Arena {
     fn place(&self, node: usize, len: usize, align: usize, dense: bool) -> Option<Place> {
         let huge = || {
             let wanted = dense && len <= HUGE / 4 && self.used.get() >= HUGE_FROM;
-            let allowed = config::huge_pages() == HugePages::Auto
-                && page_size() == STEP
+            let allowed = huge::is_automatic()
                 && self.used.get() + HUGE <= config::limit()
-                && self.retention.bound() >= HUGE;
+                && self.retention.bound(self.used.get()) >= HUGE;
             if wanted && allowed { self.add_huge_page(node, len) } else { None }
         };
         self.find_resident(node, len, align)
@@ -120,6 +127,29 @@ impl Arena {
             .or_else(|| self.find(node, WARM, len, align))
             .or_else(|| self.find(node, COLD, len, align))
             .or_else(|| self.grow(node, len, align))
+    }
+
+    /// Says how many of the added bytes are not resident.
+    fn resize(&self, run: &'static Run, len: usize) -> Option<usize> {
+        let (start, end, node) = (run.start(), run.end(), run.node());
+        let more = len.saturating_sub(run.len());
+        self.admit(more)?;
+        if more == 0 {
+            run.describe(start, len, Kind::Block, node);
+            self.take_back(start + len..end, node);
+            return Some(0);
+        }
+        let fresh = match self.free_run_at(end, node).filter(|next| next.len() >= more) {
+            Some(next) => {
+                run.describe(start, len, Kind::Block, node);
+                more - self.carve(next, end..end + more)
+            }
+            None if run.len() < REMAP_FROM => return None,
+            None if self.find_resident(node, len, page_size()).is_some() => return None,
+            None => self.remap(run, len).map(|()| more)?,
+        };
+        self.count_allocation(more, fresh);
+        Some(fresh)
     }
 
     fn count_allocation(&self, len: usize, fresh: usize) {
@@ -134,7 +164,7 @@ impl Arena {
         if self.dirty.get() >= TICK_FROM {
             self.tick();
         }
-        self.enforce(self.retention.bound());
+        self.enforce(self.retention.bound(self.used.get()));
     }
 
     /// Gets below `bound` dirty bytes, by a margin, so that the next free need not purge again.
@@ -159,30 +189,12 @@ impl Arena {
 /// Makes a block `len` bytes long without copying; it may move. False if that is not possible,
 /// or if copying to resident pages is the better way.
 pub fn resize(run: &'static Run, len: usize) -> bool {
-    let len = align_up(len.max(1), page_size());
-    let arena = ARENA.lock();
-    let (start, end, node) = (run.start(), run.end(), run.node());
-    let more = len.saturating_sub(run.len());
-    if arena.admit(more).is_none() {
-        return false;
-    }
-    if more == 0 {
-        run.describe(start, len, Kind::Block, node);
-        arena.take_back(start + len..end, node);
-        return true;
-    }
-    if let Some(next) = arena.free_run_at(end, node).filter(|next| next.len() >= more) {
-        let fresh = more - arena.carve(next, end..end + more);
-        run.describe(start, len, Kind::Block, node);
-        arena.count_allocation(more, fresh);
-        return true;
-    }
-    let copy = run.len() < REMAP_FROM || arena.find_resident(node, len, page_size()).is_some();
-    if copy || arena.remap(run, len).is_none() {
-        return false;
-    }
-    arena.count_allocation(more, more);
-    true
+    let old_len = run.len();
+    // SAFETY: the caller holds the block.
+    unsafe { huge::review(run) };
+    let fresh = ARENA.lock().resize(run, align_up(len.max(1), page_size()));
+    // SAFETY: what lies past the old length has just been added.
+    fresh.inspect(|&fresh| unsafe { huge::offer(run, run.start() + old_len, fresh) }).is_some()
 }
 
 /// Clears the first `len` bytes of a run that `alloc` has just returned, skipping clean pages.

@@ -7,7 +7,10 @@
 
 use crate::os::plain::{Plain, zeroed_struct};
 
-/// What stays without any learning: under a sixth of a 100 MiB spike.
+/// A heap that falls this far below its peak has freed a spike. Until then, its free pages stay.
+/// glibc's own bound can rise a little higher, to 64 MiB.
+const SPIKE: usize = 60 << 20;
+/// What stays of a spike without any learning: under a sixth of 100 MiB.
 const BASE: usize = 12 << 20;
 /// What stays beside a heap that is at its largest ever: a huge page being used up, and a little.
 const AT_PEAK: usize = (2 << 20) + (512 << 10);
@@ -62,10 +65,11 @@ impl Retention {
         }
     }
 
-    /// The most dirty bytes that may stay.
-    pub fn bound(&self) -> usize {
+    /// The most dirty bytes that may stay beside `used` ones.
+    pub fn bound(&self, used: usize) -> usize {
+        let usual = if self.peak_used.get() < used + SPIKE { SPIKE } else { BASE };
         match self.delay.get() {
-            0 => self.base.get().checked_sub(1).unwrap_or(BASE).saturating_add(self.learned.get()),
+            0 => self.base.get().checked_sub(1).unwrap_or(usual).saturating_add(self.learned.get()),
             1 => 0,
             _ => usize::MAX,
         }

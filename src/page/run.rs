@@ -53,6 +53,8 @@ zeroed_struct! {
         key: Plain<u16>,
         // The run has a kernel mapping of its own, from `mremap`.
         pub(super) remapped: Plain<bool>,
+        // It is a block, and is advised as huge.
+        pub(super) advised: Plain<bool>,
         payload: [AtomicU64; PAYLOAD_WORDS],
         pub(super) prev: Link<Run>,
         pub(super) next: Link<Run>,

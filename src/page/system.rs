@@ -1,8 +1,9 @@
 //! The arena's dealings with the kernel: mapping regions, returning pages and moving blocks.
 
 use super::arena::{Arena, COLD, Free, Place, WARM};
+use super::huge::{self, HUGE};
 use super::map::{self, Plane, STEP};
-use super::{HUGE, HugePages, Kind, Run, config};
+use super::{HugePages, Kind, Run, config};
 use crate::os::sys::{self, Advice};
 use crate::os::{align_down, align_up};
 use core::ops::Range;
@@ -14,9 +15,6 @@ const MAX_REGION: usize = 64 << 20;
 const UNMAP_FROM: usize = 8 << 20;
 /// Beyond this many of either kind, we stop making more kernel mappings.
 const MAX_MAPPINGS: usize = 1000;
-/// A huge page that takes longer than this costs several times its 512 small ones, as when the
-/// kernel must compact memory or a hypervisor must supply it. We then do without for a while.
-const DEAR_HUGE_PAGE_US: u64 = 1000;
 
 impl Arena {
     fn owned_neighbours(range: &Range<usize>) -> usize {
@@ -80,8 +78,7 @@ impl Arena {
     /// The advice is withdrawn at once. Left in place, it would let the kernel fill in again what
     /// we purge later.
     pub fn add_huge_page(&self, node: usize, wanted: usize) -> Option<Place> {
-        if self.huge_pause.get() > 0 {
-            self.huge_pause.set(self.huge_pause.get().saturating_sub(wanted));
+        if huge::is_paused(wanted) {
             return None;
         }
         let (run, start) = self.find(node, WARM, HUGE, HUGE).or_else(|| {
@@ -90,10 +87,8 @@ impl Arena {
         if !sys::advise(start, HUGE, Advice::Huge) {
             return None;
         }
-        let dear =
-            sys::time_us(|| _ = sys::advise(start, HUGE, Advice::Populate)) > DEAR_HUGE_PAGE_US;
-        self.dear_huge_pages.set(if dear { (self.dear_huge_pages.get() + 1).min(6) } else { 0 });
-        self.huge_pause.set(if dear { (4 * HUGE) << self.dear_huge_pages.get() } else { 0 });
+        // SAFETY: the pages are free.
+        unsafe { huge::populate(start) };
         sys::advise(start, HUGE, Advice::NoHuge);
         let whole = run.start();
         self.carve(run, start..start + HUGE);
@@ -130,6 +125,7 @@ impl Arena {
             }
             spare = spare.saturating_sub(stretch.len());
         }
+        let part = Self::in_huge_pages(run, &part).unwrap_or(part);
         let (node, whole) = (run.node(), run.start());
         // Taking `part` out needs one descriptor, and putting it back gets that one back.
         // SAFETY: the pages are free.
@@ -147,6 +143,15 @@ impl Arena {
             }
         }
         true
+    }
+
+    /// A stretch of about as many dirty pages as `part` has, just below it, in whole huge pages.
+    /// The kernel frees a huge page at once, but a piece of one only when it is short of memory.
+    fn in_huge_pages(run: &Run, part: &Range<usize>) -> Option<Range<usize>> {
+        let end = align_down(part.end, HUGE);
+        let start = align_down(end.saturating_sub(part.len()), HUGE);
+        let whole = start.max(align_up(run.start(), HUGE))..end;
+        (part.len() >= HUGE && Plane::Dirty.count(whole.clone()) >= HUGE).then_some(whole)
     }
 
     fn has_spare_descriptor(&self) -> bool {
