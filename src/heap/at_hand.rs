@@ -28,16 +28,19 @@ pub(super) fn prepare(thread: &Thread, mode: Mode) {
 /// A block from the medium stash or from a magazine.
 #[inline(always)]
 pub fn alloc_stashed(size: usize) -> Option<usize> {
-    briefly(#[inline(always)] |thread| {
-        if size.wrapping_sub(thread.stash_from.get()) < thread.stash_span.get() {
-            // Whole pages, of any size, are not medium.
-            (!size.is_multiple_of(4096)).then_some(())?;
-            thread.medium.take(header::units_for(size) * UNIT)
-        } else {
-            (size < thread.magazine_end.get()).then_some(())?;
-            general::alloc_cached(thread, Class::of(size)?)
-        }
-    })
+    briefly(
+        #[inline(always)]
+        |thread| {
+            if size.wrapping_sub(thread.stash_from.get()) < thread.stash_span.get() {
+                // Whole pages, of any size, are not medium.
+                (!size.is_multiple_of(4096)).then_some(())?;
+                thread.medium.take(header::units_for(size) * UNIT)
+            } else {
+                (size < thread.magazine_end.get()).then_some(())?;
+                general::alloc_cached(thread, Class::of(size)?)
+            }
+        },
+    )
 }
 
 /// Frees `block`, which is in `run`, to the medium stash or to a magazine, if there is room.

@@ -8,8 +8,8 @@ use crate::os::plain::{Plain, Zeroed, zeroed_struct};
 use crate::os::sys::page_size;
 use crate::os::text::{Misuse, misuse};
 use crate::page::{
-    self, Class, DENSE_MAX, Kind, MAX_CLASS_SIZE, MAX_NODES, MAX_STASHED, Request, Run, Stash, UNIT, config,
-    header,
+    self, Class, DENSE_MAX, Kind, MAX_CLASS_SIZE, MAX_NODES, MAX_STASHED, Request, Run, Stash,
+    UNIT, config, header,
 };
 use crate::slab::Slab;
 use crate::{genalloc, slob, slub};

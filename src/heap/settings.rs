@@ -217,11 +217,13 @@ impl<'a> Settings<'a> {
     }
 
     /// Whether blocks get the debugging header.
+    #[inline(always)]
     pub fn checked(&self) -> bool {
         self.leaks || self.debug != Checks::all_but_trace(false)
     }
 
     /// Whether any report may be written.
+    #[inline(always)]
     pub fn reports(&self) -> bool {
         let periodic = self.stats.is_some() || self.signal.is_some() || self.profile.is_some();
         periodic || self.checked() || self.limit.is_some() || self.output.is_some()

@@ -34,7 +34,9 @@ pub fn is_automatic() -> bool {
 
 /// Whether `len` bytes must do without, after a dear huge page.
 pub fn is_paused(len: usize) -> bool {
-    PAUSE.fetch_update(Relaxed, Relaxed, |left| (left > 0).then(|| left.saturating_sub(len))).is_ok()
+    PAUSE
+        .fetch_update(Relaxed, Relaxed, |left| (left > 0).then(|| left.saturating_sub(len)))
+        .is_ok()
 }
 
 /// Faults in the huge page at `start`, which is advised as one, and says whether that was cheap.

@@ -106,8 +106,9 @@ impl Stock {
 /// Builds the tree for a range. Takes no lock; only the holder of `stock` may pass it.
 pub fn prepare(range: Range<usize>, stock: Option<&Stock>) -> Option<()> {
     let child = |slot: &AtomicUsize| {
-        // Acquire pairs with the Release of the exchange below in another thread.
-        let seen = slot.load(Acquire);
+        // Acquire pairs with the Release of the exchange below in another thread. A load would
+        // fault a new page in twice: to read it, and then to write it.
+        let (Ok(seen) | Err(seen)) = slot.compare_exchange(0, 0, Acquire, Acquire);
         if seen != 0 {
             return Some(seen);
         }

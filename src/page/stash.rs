@@ -6,9 +6,9 @@
 
 use super::UNIT;
 use super::list::{BINS, bin_of};
+use crate::os::align_up;
 use crate::os::plain::{Plain, zeroed_struct};
 use crate::os::text::{Misuse, misuse};
-use crate::os::align_up;
 
 /// Misses that earn no budget. Set by the `idle_threads` test.
 const GRACE: usize = 48;
