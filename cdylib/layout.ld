@@ -1,9 +1,9 @@
 /* Sets apart what most processes never touch, so that start-up faults in fewer pages.
  *
  * For each fault the kernel maps 64 KiB of a file or more, but never past the end of a segment. The
- * unwind tables are not executable, so here they divide the usual code from the rare. */
+ * unwind tables are not executable, so here they divide the usual code from the rare. Their index
+ * must stay below all code: lld sorts its offsets as unsigned. */
 SECTIONS {
-  .eh_frame_hdr : { *(.eh_frame_hdr) }
   .eh_frame : { KEEP(*(.eh_frame)) }
   .text.rare : {
     *(.text.*slubmalloc7inspect* .text.*slubmalloc..inspect* .text.*slubmalloc8genalloc*)

@@ -1,9 +1,10 @@
 //! How much free memory stays resident. Pure policy: the arena tells it what happens, and asks how
 //! much to keep.
 //!
-//! By default a fixed amount stays and the rest goes back at once. When returned pages are soon
-//! needed again the bound rises by as much, so a program that cycles faults its heap in twice and
-//! no more. What then lies unused for a whole window goes back, and lowers the bound.
+//! By default a fixed amount stays, less after a spike, and the rest goes back at once. When
+//! returned pages are soon needed again the bound rises by as much, so a program that cycles faults
+//! its heap in twice and no more. What lies unused for a whole window goes back, and lowers the
+//! bound.
 
 use crate::os::plain::{Plain, zeroed_struct};
 
@@ -31,7 +32,7 @@ zeroed_struct! {
     pub struct Retention {
         // 0 for `Auto`, `u64::MAX` for `Never`, else the delay plus one.
         delay: Plain<u64>,
-        // Replaces `BASE` when not zero; one more than the bound.
+        // Replaces `BASE` and `SPIKE` when not zero; one more than the bound.
         base: Plain<usize>,
         learned: Plain<usize>,
         // Bytes returned lately and not yet needed again.
@@ -131,16 +132,25 @@ mod tests {
     const MIB: usize = 1 << 20;
 
     #[test]
+    fn only_a_spike_goes_back_at_once() {
+        let policy = Retention::ZERO;
+        policy.allocated(100 * MIB, 100 * MIB, 0);
+        assert_eq!((policy.bound(41 * MIB), policy.bound(40 * MIB)), (SPIKE, BASE));
+        policy.set_base(MIB);
+        assert_eq!(policy.bound(99 * MIB), MIB, "the program's own threshold always holds");
+    }
+
+    #[test]
     fn a_cycle_raises_the_bound_and_idleness_lowers_it() {
         let policy = Retention::ZERO;
         policy.allocated(100 * MIB, 100 * MIB, 0);
-        assert_eq!(policy.bound(), BASE, "growth teaches nothing");
+        assert_eq!(policy.bound(0), BASE, "growth teaches nothing");
         policy.purged(88 * MIB, BASE);
         policy.allocated(88 * MIB, 100 * MIB, 0);
-        assert_eq!(policy.bound(), 100 * MIB);
+        assert_eq!(policy.bound(0), 100 * MIB);
         assert_eq!(policy.tick(2000, 100 * MIB), 100 * MIB, "used in this window");
         assert_eq!(policy.tick(3000, 100 * MIB), 100 * MIB, "the window is not over");
         assert_eq!(policy.tick(4000, 100 * MIB), 0);
-        assert_eq!(policy.bound(), BASE);
+        assert_eq!(policy.bound(0), BASE);
     }
 }

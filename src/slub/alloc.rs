@@ -36,7 +36,8 @@ impl Local {
     #[inline(never)]
     fn alloc_slow(&self, mut class: Class, node: usize) -> Option<usize> {
         let shelf = self.shelf(class);
-        let block = if self.frugal.get() && shelf.shared.get() < SHARED_OBJECTS {
+        let block = if self.frugal.get() > 0 && shelf.shared.get() < SHARED_OBJECTS {
+            self.frugal.sub(1);
             shelf.shared.set(shelf.shared.get() + 1);
             class = Class::aligned(class.size(), LINE.max(1 << class.size().trailing_zeros()))?;
             self.alloc_shared(class, node)?

@@ -30,8 +30,9 @@ const TID_HALF: u64 = 1 << 63;
 pub const DIRECT_MAX: usize = 1024;
 
 zeroed_struct! {
-    /// One slot of a thread's table of owned slabs. Only that thread writes it, so all its
-    /// accesses are relaxed. While `limit` is zero, both fast paths refuse it.
+    /// One slot of a thread's table: for a slab that it owns, or without a `run` for a batch of
+    /// remote frees. Only that thread writes it, so all its accesses are relaxed. While `limit` is
+    /// zero, both fast paths refuse it.
     #[repr(C, align(32))]
     pub struct Claim {
         word: AtomicU64,
@@ -79,8 +80,20 @@ impl Claim {
         Word(self.word.load(Relaxed))
     }
 
+    #[inline(always)]
     pub(super) fn is_open(&self) -> bool {
         self.limit.get() != 0
+    }
+
+    /// Whether it was last opened on `slab`.
+    #[inline(always)]
+    pub(super) fn is_for(&self, slab: Slab) -> bool {
+        self.base.get() == slab.0.start()
+    }
+
+    /// The slot of `slab` in a table that need not be this thread's current one.
+    pub(super) fn in_table(table: &[Claim], slab: Slab) -> Option<&Claim> {
+        table.get((slab.0.start() / SLAB_BYTES) & table.len().wrapping_sub(1))
     }
 
     /// Shuts out the fast paths, those under way included, and returns the last word.
@@ -95,9 +108,9 @@ impl Claim {
 
     /// Lets the fast paths in again, and returns the new word.
     #[inline]
-    pub(super) fn open(&self, slab: Slab, count: u16) -> Word {
+    pub(super) fn open(&self, slab: Slab, head: u16, count: u16) -> Word {
         let tid = self.word().0 & !(ONE_TID - 1);
-        let word = tid | (u64::from(count) * ONE_OBJECT) | u64::from(slab.head.get());
+        let word = tid | (u64::from(count) * ONE_OBJECT) | u64::from(head);
         self.word.store(word, Relaxed);
         self.base.set(slab.0.start());
         self.size.set(slab.class().size() as u16);

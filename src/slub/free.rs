@@ -1,68 +1,45 @@
 //! The slow path of freeing.
 
+use super::claim::Claim;
 use super::count::Path;
-use super::local::{Local, Shelf};
+use super::local::Local;
 use super::node;
-use super::remote::{Chain, Freed, Links};
+use super::remote::{Chain, Freed};
 use super::slab::Slab;
 use crate::os::arch::prefetch;
 use crate::os::plain::Plain;
 use crate::os::text::{Misuse, misuse};
 use crate::page::{self, Kind, Run};
 
-/// Remote frees to one slab go out together, up to this many. Set by the `pipeline` pattern.
-const BATCH: u16 = 64;
-
 impl Local {
-    /// Keeps `block`, which is in `run`, to be sent with other remote frees, if there is room.
-    /// Touches nothing shared. What is full is sent before more joins, so that the last object
-    /// freed is always at hand to be compared with the next.
+    /// Keeps `block`, which is in `run`, as a stray, if it can neither be freed to a slab of this
+    /// thread nor start a batch. Writes nothing shared. What is full is sent before more joins, so
+    /// that the last object freed is always at hand to be compared with the next.
     ///
     /// # Safety
     /// The caller gives up `block`.
     #[inline(always)]
     pub unsafe fn free_cached(&self, run: &'static Run, block: usize) -> Option<()> {
-        let (slab, strays) = (Slab(run), self.stray_count.get());
-        let (shelf, object) = (self.shelf(slab.class()), slab.object(block));
-        if self.strays.get(strays.wrapping_sub(1)).is_some_and(|last| last.get() == block) {
+        let (slab, claim) = (Slab(run), self.front.slot(block));
+        let last = self.strays.get(self.stray_count.get().wrapping_sub(1));
+        if last.is_some_and(|last| last.get() == block) {
             misuse(Misuse::DoubleFree, block);
         }
-        match shelf.batch.get()? {
-            batch if batch.is(run) => Self::join_batch(shelf, slab, object)?,
-            // A full slab is adopted at once, and the rest of its frees take the fast path.
-            _ if slab.remote.is_full() || self.owns(slab) => return None,
-            _ if slab.was_last_freed(object) => misuse(Misuse::DoubleFree, block),
-            _ => {
-                prefetch(block);
-                self.strays.get(strays)?.set(block);
-                self.stray_count.set(strays + 1);
-            }
+        let has_place = if claim.is_open() { claim.is_for(slab) } else { self.batches.has_room() };
+        // A full slab is adopted at once, and the rest of its frees take the fast path.
+        if has_place || slab.remote.is_full() {
+            return None;
         }
-        self.count_slow_free(shelf);
+        slab.remote_object(block);
+        self.keep_stray(block).inspect(|()| self.count_slow_frees(slab, 1))
+    }
+
+    #[inline(always)]
+    fn keep_stray(&self, block: usize) -> Option<()> {
+        self.strays.get(self.stray_count.get())?.set(block);
+        self.stray_count.add(1);
+        prefetch(block);
         Some(())
-    }
-
-    #[inline(always)]
-    fn owns(&self, slab: Slab) -> bool {
-        self.front.slot(slab.0.start()).run.get().is_some_and(|owned| owned.is(slab.0))
-    }
-
-    #[inline(always)]
-    fn join_batch(shelf: &Shelf, slab: Slab, object: u16) -> Option<()> {
-        if shelf.batch_head.get() == object {
-            misuse(Misuse::DoubleFree, slab.address(object));
-        }
-        (shelf.batch_count.get() < BATCH.min(slab.capacity() / 4)).then_some(())?;
-        slab.link(object, shelf.batch_head.get());
-        shelf.batch_head.set(object);
-        shelf.batch_count.set(shelf.batch_count.get() + 1);
-        Some(())
-    }
-
-    #[inline(always)]
-    fn count_slow_free(&self, shelf: &Shelf) {
-        shelf.calls.frees.add(1);
-        self.count(Path::FreeSlow);
     }
 
     /// Frees `block`, which is in `run`, a slab. Aborts if it plainly is no live object.
@@ -78,47 +55,69 @@ impl Local {
         } {
             return;
         }
-        self.count_slow_free(self.shelf(slab.class()));
+        self.count_slow_frees(slab, 1);
         if self.stray_count.get() == self.strays.len() {
             self.send_strays();
+            self.make_place_for_batch(slab);
         }
-        self.deliver(slab, slab.object(block));
+        if self.free_claimed(slab, block) {
+            return;
+        }
+        let object = slab.remote_object(block);
+        if slab.remote.is_full() {
+            return self.send(slab, Chain::of(object));
+        }
+        if self.start_batch(slab, object) {
+            self.send_idle_batch();
+        } else {
+            self.keep_stray(block).expect("full strays were sent");
+        }
+    }
+
+    fn make_place_for_batch(&self, slab: Slab) {
+        self.send_idle_batch();
+        let claim = self.front.slot(slab.0.start());
+        if claim.is_open() && !claim.is_for(slab) {
+            self.grow_table();
+        }
     }
 
     pub(super) fn send_strays(&self) {
         for block in self.strays.iter().take(self.stray_count.get()).map(Plain::get) {
             let run = page::lookup(block).filter(|run| run.kind() == Kind::Slub);
             let slab = Slab(run.unwrap_or_else(|| misuse(Misuse::DoubleFree, block)));
-            self.deliver(slab, slab.object(block));
+            if !self.free_claimed(slab, block) {
+                self.send(slab, Chain::of(slab.object(block)));
+            }
         }
         self.stray_count.set(0);
     }
 
-    fn deliver(&self, slab: Slab, object: u16) {
-        let shelf = self.shelf(slab.class());
-        let batched = shelf.batch.get().is_some_and(|run| run.is(slab.0));
-        if batched && Self::join_batch(shelf, slab, object).is_some() {
-            return;
+    /// Sends the slab's batch, if it has one. Then frees `block` if this thread owns the slab, and
+    /// says whether it does.
+    #[inline(always)]
+    fn free_claimed(&self, slab: Slab, block: usize) -> bool {
+        let claim = self.front.slot(block);
+        if !claim.is_open() || !claim.is_for(slab) {
+            return false;
         }
-        if !batched && slab.remote.is_full() {
-            // A batch to another slab waits on.
-            return self.send(slab, Chain { head: object, tail: object, count: 1 });
+        if claim.word().head() == slab.object(block) {
+            misuse(Misuse::DoubleFree, block);
         }
-        if batched || !self.owns(slab) {
-            self.send_batch(shelf);
+        // Sending may adopt the slab.
+        self.send_batch(claim);
+        let owned = self.front.slot(block).run.get().is_some_and(|run| run.is(slab.0));
+        if owned {
+            self.free_owned(slab, slab.object(block));
         }
-        // Sending may have adopted this slab, or drained it.
-        if self.owns(slab) { self.free_owned(slab, object) } else { self.hold(shelf, slab, object) }
+        owned
     }
 
     #[inline(never)]
     fn free_owned(&self, slab: Slab, object: u16) {
         let claim = self.front.slot(slab.0.start());
         self.close(claim, slab);
-        if slab.head.get() == object {
-            misuse(Misuse::DoubleFree, slab.address(object));
-        }
-        slab.take_back(Chain { head: object, tail: object, count: 1 });
+        slab.take_back(Chain::of(object));
         if slab.out.get() == 0 && !slab.active.get() {
             self.unclaim(claim, slab);
             self.discard(slab);
@@ -127,40 +126,45 @@ impl Local {
         }
     }
 
-    /// Starts a batch on a shelf that has none.
-    fn hold(&self, shelf: &Shelf, slab: Slab, object: u16) {
-        if slab.was_last_freed(object) {
-            misuse(Misuse::DoubleFree, slab.address(object));
+    pub(super) fn send_batch(&self, claim: &Claim) {
+        self.end_batch(claim).into_iter().for_each(|(slab, objects)| self.send(slab, objects));
+    }
+
+    /// As `send_batch`, but adopts no slab, and so takes no slot of the table.
+    pub(super) fn evict_batch(&self, claim: &Claim) {
+        if let Some((slab, objects)) = self.end_batch(claim)
+            && self.hand_over(slab, objects)
+        {
+            self.let_go(slab);
         }
-        shelf.batch.set(Some(slab.0));
-        shelf.batch_head.set(object);
-        shelf.batch_tail.set(object);
-        shelf.batch_count.set(1);
     }
 
-    pub(super) fn send_batch(&self, shelf: &Shelf) {
-        let Some(run) = shelf.batch.get() else { return };
-        shelf.batch.set(None);
-        let (head, tail) = (shelf.batch_head.get(), shelf.batch_tail.get());
-        self.send(Slab(run), Chain { head, tail, count: shelf.batch_count.get() });
-    }
-
+    #[inline(always)]
     fn send(&self, slab: Slab, objects: Chain) {
-        match node::free(slab, objects) {
-            Freed::Adopted => self.adopt(slab, objects),
+        if self.hand_over(slab, objects) {
+            self.adopt(slab);
+        }
+    }
+
+    /// Frees objects of a slab that this thread does not own. True if the slab was full, and is now
+    /// frozen for the caller.
+    fn hand_over(&self, slab: Slab, objects: Chain) -> bool {
+        let freed = node::free(slab, objects);
+        match freed {
+            Freed::Adopted => slab.take_back(objects),
             Freed::Emptied => {
                 self.count(Path::FreeRemovePartial);
                 self.discard(slab);
             }
             Freed::Pushed | Freed::NeedsLock => {}
         }
+        freed == Freed::Adopted
     }
 
     /// Puts a slab that was full on this thread's partial list.
-    #[inline]
-    fn adopt(&self, slab: Slab, objects: Chain) {
+    #[inline(never)]
+    fn adopt(&self, slab: Slab) {
         self.count(Path::CpuPartialFree);
-        slab.take_back(objects);
         let claim = if slab.out.get() == 0 { None } else { self.claim(slab) };
         let Some(claim) = claim else { return self.let_go(slab) };
         let partial = &self.shelf(slab.class()).partial;

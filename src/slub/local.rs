@@ -3,14 +3,15 @@
 //! Everything here runs while the thread is marked as inside the allocator. Its signal handlers
 //! can still take the fast paths, so a slab is changed only while its claim is closed.
 
+use super::batch::Batches;
 use super::claim::{Active, Claim, Front, Word};
 use super::count::{Calls, PATHS, Path, Tally};
 use super::node;
 use super::remote::Thawed;
 use super::slab::Slab;
-use crate::os::plain::{Link, Plain, zeroed_struct};
+use crate::os::plain::{Plain, zeroed_struct};
 use crate::os::single_threaded;
-use crate::page::{self, Class, List, PerClass, Run, UNIT, meta};
+use crate::page::{self, Class, List, PerClass, UNIT, meta};
 
 const FIRST_TABLE: usize = 64;
 /// Tables grow freely to this many slots, and beyond it only while they are well used.
@@ -21,23 +22,20 @@ const BASE_PARTIALS: usize = 32;
 /// The most empty slabs that a thread keeps. Set by the `lifo` pattern on many threads.
 pub(super) const MAX_SPARES: usize = 32;
 
+/// A thread that has taken more small blocks than this is no longer frugal.
+const FEW_BLOCKS: usize = 256;
+
 /// Remote frees to scattered slabs wait until there are this many. A locked exchange waits for all
 /// earlier cache misses, and so each would pay for its own. Set by `teardown` beside a second thread.
 const STRAYS: usize = 32;
 
 zeroed_struct! {
     /// A thread's state for one class.
-    #[repr(align(64))]
     pub(super) struct Shelf {
         pub active: Active,
         // Oldest first, so that a slab gathers frees before it is used again.
         pub partial: List,
         pub calls: Calls,
-        // Remote frees to one slab that are not yet on its remote list.
-        pub batch: Link<Run>,
-        pub batch_head: Plain<u16>,
-        pub batch_tail: Plain<u16>,
-        pub batch_count: Plain<u16>,
         // Objects taken one at a time from the node, and slabs filled, since the thread started.
         pub shared: Plain<u8>,
         pub filled: Plain<u8>,
@@ -55,8 +53,8 @@ zeroed_struct! {
         pub front: Front,
         // Requests up to this size are looked up directly.
         direct_max: Plain<usize>,
-        // Whether the first objects of each class come from the node's slabs.
-        pub(super) frugal: Plain<bool>,
+        // How many more objects may come one at a time from the node's slabs.
+        pub(super) frugal: Plain<usize>,
         pub(super) partials: Plain<usize>,
         // How many more partial slabs the thread has shown that it uses.
         pub(super) earned_partials: Plain<usize>,
@@ -69,6 +67,7 @@ zeroed_struct! {
         pub(super) strays: [Plain<usize>; STRAYS],
         pub(super) stray_count: Plain<usize>,
         pub(super) paths: [Plain<usize>; PATHS],
+        pub(super) batches: Batches,
         first_table: [Claim; FIRST_TABLE],
         shelves: PerClass<Shelf>,
     }
@@ -82,7 +81,7 @@ impl Local {
             self.shelves.iter().for_each(|shelf| shelf.active.set(None));
         }
         self.direct_max.set(direct_max);
-        self.frugal.set(frugal);
+        self.frugal.set(if frugal { FEW_BLOCKS } else { 0 });
     }
 
     #[inline(always)]
@@ -93,6 +92,12 @@ impl Local {
     #[inline(always)]
     pub fn count(&self, path: Path) {
         self.paths[path as usize].add(1);
+    }
+
+    #[inline(always)]
+    pub(super) fn count_slow_frees(&self, slab: Slab, frees: usize) {
+        self.shelf(slab.class()).calls.frees.add(frees);
+        self.paths[Path::FreeSlow as usize].add(frees);
     }
 
     pub(super) fn id(&self) -> usize {
@@ -117,7 +122,7 @@ impl Local {
     #[inline]
     pub(super) fn open(&self, claim: &Claim, slab: Slab) {
         let count = slab.out.get() - u16::from(!slab.active.get());
-        slab.opened.set(claim.open(slab, count).0);
+        slab.opened.set(claim.open(slab, slab.head.get(), count).0);
     }
 
     pub(super) fn set_active(&self, class: Class, claim: Option<&'static Claim>) {
@@ -169,11 +174,12 @@ impl Local {
         !self.front.slot(slab.0.start()).run.get().is_some_and(|run| Slab(run).active.get())
     }
 
-    /// A closed claim for a frozen slab. A partial slab in its slot goes to the node.
+    /// A closed claim for a frozen slab. A batch in its slot is sent, and a partial slab there goes to
+    /// the node.
     #[inline]
     pub(super) fn claim(&self, slab: Slab) -> Option<&'static Claim> {
         let mut claim = self.front.slot(slab.0.start());
-        if claim.run.get().is_some() {
+        if claim.is_open() {
             claim = self.vacate(slab)?;
         }
         claim.run.set(Some(slab.0));
@@ -184,7 +190,10 @@ impl Local {
     fn vacate(&self, slab: Slab) -> Option<&'static Claim> {
         loop {
             let claim = self.front.slot(slab.0.start());
-            let Some(resident) = claim.run.get().map(Slab) else { return Some(claim) };
+            let Some(resident) = claim.run.get().map(Slab) else {
+                self.evict_batch(claim);
+                return Some(claim);
+            };
             if self.grow_table().is_none() {
                 return (!resident.active.get()).then(|| self.drain(resident)).map(|()| claim);
             }
@@ -193,11 +202,15 @@ impl Local {
 
     /// Moves to a table four times as large. The old one stays, closed: an interrupted fast path
     /// may still point into it.
-    fn grow_table(&self) -> Option<()> {
+    pub(super) fn grow_table(&self) -> Option<()> {
         let old = self.front.claims();
         let well_used = old.len() < MAX_TABLE && self.partials.get() * 16 >= old.len();
         (old.len() < FREE_GROWTH || well_used).then_some(())?;
         self.front.set_table(meta::slice(old.len() * 4)?);
+        for slab in self.batches.slabs() {
+            let word = Claim::in_table(old, slab)?.close();
+            self.front.slot(slab.0.start()).open(slab, word.head(), word.count());
+        }
         for claim in old {
             let Some(slab) = claim.run.get().map(Slab) else { continue };
             self.close(claim, slab);
@@ -257,8 +270,8 @@ impl Local {
     pub fn flush(&self) {
         self.spare_limit.set(0);
         self.send_strays();
+        self.batches.slabs().for_each(|slab| self.evict_batch(self.front.slot(slab.0.start())));
         for shelf in &self.shelves {
-            self.send_batch(shelf);
             shelf.shared.set(0);
             shelf.filled.set(0);
             while let Some(run) = shelf.partial.front().or_else(|| shelf.active.get()?.run.get()) {
@@ -277,6 +290,7 @@ impl Local {
             sum.allocs.add(shelf.calls.allocs.get());
             sum.frees.add(shelf.calls.frees.get());
         }
+        self.add_batches_to(tally);
         for claim in self.front.claims().iter().filter(|claim| claim.is_open()) {
             let Some(slab) = claim.run.get().map(Slab) else { continue };
             let (allocs, frees) = claim.word().calls_since(Word(slab.opened.get()));
@@ -306,7 +320,12 @@ impl Local {
             }
         }
         assert_eq!(partials, self.partials.get());
-        assert_eq!(partials + actives, self.front.claims().iter().filter(|c| c.is_open()).count());
+        for slab in self.batches.slabs() {
+            let claim = self.front.slot(slab.0.start());
+            assert!(claim.is_open() && claim.is_for(slab) && claim.run.get().is_none());
+        }
+        let open = self.front.claims().iter().filter(|claim| claim.is_open()).count();
+        assert_eq!(partials + actives + self.batches.slabs().count(), open);
         assert_eq!(self.spare.iter().count(), self.spares.get());
     }
 }

@@ -11,6 +11,7 @@
 //! that empties one.
 
 mod alloc;
+mod batch;
 mod claim;
 mod count;
 mod free;

@@ -19,6 +19,13 @@ pub struct Chain {
     pub count: u16,
 }
 
+impl Chain {
+    #[inline(always)]
+    pub fn of(object: u16) -> Chain {
+        Chain { head: object, tail: object, count: 1 }
+    }
+}
+
 /// The outcome of [`Remote::free`].
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
 pub enum Freed {

@@ -138,10 +138,15 @@ impl Slab {
         unsafe { (self.address(object) as *const u16).read() }
     }
 
-    /// Whether `object` heads the remote list, or the own list of a slab that is listed.
-    pub fn was_last_freed(self, object: u16) -> bool {
-        let remote = self.remote.peek();
-        remote.count > 0 && remote.head == object || self.listed_head.get() == object + 1
+    /// As `object`, for a slab that the caller does not own. Also aborts if the object heads the
+    /// remote list, or the own list of a slab that is listed.
+    #[inline(always)]
+    pub fn remote_object(self, block: usize) -> u16 {
+        let (object, remote) = (self.object(block), self.remote.peek());
+        if remote.count > 0 && remote.head == object || self.listed_head.get() == object + 1 {
+            misuse(Misuse::DoubleFree, block);
+        }
+        object
     }
 
     /// Puts freed objects on the own list.
