@@ -42,6 +42,7 @@ mod contract {
         own_malloc_gets_only_its_own_blocks.cc: DEFAULT | GLIBC | CHECKED;
         own_new_serves_the_other_forms.cc: DEFAULT | CHECKED;
         heap_information_is_true.c: DEFAULT;
+        reused_blocks_fit_their_requests.c: DEFAULT;
     }
 }
 
@@ -55,6 +56,7 @@ mod life_cycle {
         wrappers_that_allocate_are_not_called.c: BACKENDS;
         libc_blocks_go_back_to_libc.c: BACKENDS | CHECKED, plugin();
         threads_free_each_others_blocks.c: BACKENDS | GLIBC;
+        blocks_pass_from_consumer_to_producer.c: DEFAULT, "48 0", "16 1000", "3000 0", "1100 20000", "65536 0";
         fork_while_threads_allocate.c: BACKENDS | CHECKED, "fork";
         fork_from_a_handler_inside_malloc.c: BACKENDS;
         timer_signals_may_allocate.c: BACKENDS | CHECKED, "20000";
@@ -72,6 +74,7 @@ mod native {
     use super::*;
 
     const DELAYS: [&str; 3] = ["PURGE_DELAY=0", "PURGE_DELAY=200ms", "PURGE_DELAY=never"];
+    const SMALL_PAGES: [&str; 1] = ["HUGEPAGES=never"];
     const BACKGROUND: [&str; 2] = ["BACKGROUND=1", "BACKGROUND=1 PURGE_DELAY=100ms"];
 
     programs! {
@@ -93,6 +96,7 @@ mod native {
             "100 in-order", "400 shuffled", "3000 shuffled", "8192 shuffled", "100000 shuffled", "209715200 whole";
         trim_returns_all_free_pages.c: DEFAULT, "64 0", "64 500", "3000 0", "3000 50", "100000 0";
         growing_a_block_makes_no_second_copy.c: DEFAULT;
+        only_filled_blocks_earn_huge_pages.c: DEFAULT | SMALL_PAGES;
         purge_delay_chooses_memory_or_speed.c: DELAYS;
         background_thread_returns_idle_memory.c: BACKGROUND;
     }
@@ -156,7 +160,14 @@ mod misuse {
     fn misuse_aborts() {
         let binary = program("tests/hosts/misuse_aborts.c");
         for settings in BACKENDS {
-            for fault in ["twice", "twice-elsewhere", "unaligned", "interior", "realloc-interior"] {
+            for fault in [
+                "twice",
+                "twice-elsewhere",
+                "twice-in-passing",
+                "unaligned",
+                "interior",
+                "realloc-interior",
+            ] {
                 for block in [
                     ["48", "0"],
                     ["48", "3000"],

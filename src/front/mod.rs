@@ -51,7 +51,7 @@ fn count_race() {
 
 #[inline(never)]
 extern "C" fn malloc_slowly(size: usize) -> Block {
-    heap::alloc_stashed(size).map_or_else(|| malloc_by_mode(size), |block| block as Block)
+    heap::alloc_stashed(size, UNIT).map_or_else(|| malloc_by_mode(size), |block| block as Block)
 }
 
 #[inline(never)]
@@ -130,12 +130,17 @@ fn alloc_from_libc(want: Want) -> Block {
 /// A block aligned to `align`, a power of two.
 #[inline(always)]
 pub fn aligned(size: usize, align: usize) -> Block {
+    #[inline(never)]
+    extern "C" fn slowly(size: usize, align: usize) -> Block {
+        let stashed = heap::alloc_stashed(size, align);
+        stashed.map_or_else(|| alloc(Want::aligned(size, align)), |block| block as Block)
+    }
     if align <= UNIT {
         return malloc(size);
     }
     // The class of a multiple of a power of two is such a multiple, and so are its objects' offsets.
     let rounded = (size.max(1).saturating_add(align - 1)) & !(align - 1);
-    try_fast(rounded).unwrap_or_else(|| alloc(Want::aligned(size, align)))
+    try_fast(rounded).unwrap_or_else(|| slowly(size, align))
 }
 
 /// A block of zeroes.
@@ -149,7 +154,7 @@ pub fn zeroed(size: usize) -> Block {
         // Large blocks may have pages that are zero already.
         let plain = heap::mode() == Mode::Plain && size <= page::DENSE_MAX;
         match if plain {
-            heap::alloc_stashed(size).or_else(|| heap::alloc_cached(size))
+            heap::alloc_stashed(size, UNIT).or_else(|| heap::alloc_cached(size))
         } else {
             None
         } {

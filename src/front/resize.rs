@@ -1,10 +1,10 @@
 //! `realloc`.
 
-use super::{Block, alloc, failed, free, is_checked, malloc};
+use super::{Block, alloc, failed, free, is_checked, malloc, try_fast};
 use crate::heap::{self, Mode, Via, Want, libc_heap, thread};
 use crate::inspect::{debug, profile};
 use crate::os::keeping_errno;
-use crate::page::{self, Kind, Run};
+use crate::page::{self, DENSE_MAX, Kind, MAX_STASHED, Run, UNIT};
 use crate::slub::DIRECT_MAX;
 
 /// Resizes a block to `size` bytes, which is not zero. On failure the block stays as it is.
@@ -30,10 +30,19 @@ fn suits(usable: usize, size: usize, slack: usize) -> bool {
     size <= usable && usable - size <= slack.max(48)
 }
 
+/// The size to give a block of `usable` bytes that is to hold `size`. Room to spare makes growth in
+/// small steps take linear time.
+#[inline(always)]
+fn with_room(size: usize, usable: usize) -> usize {
+    let room = if usable <= DENSE_MAX { usable / 4 } else { usable / 8 };
+    if size > usable { size.max(usable + room) } else { size }
+}
+
 #[inline(never)]
 unsafe extern "C" fn move_small(block: Block, size: usize, usable: usize) -> Block {
+    let new = try_fast(with_room(size, usable)).unwrap_or_else(|| malloc(size));
     // SAFETY: the caller's promise.
-    unsafe { relocate(None, block, usable, size, malloc(size)) }
+    unsafe { relocate(None, block, usable, size, new) }
 }
 
 unsafe fn resize(
@@ -43,19 +52,26 @@ unsafe fn resize(
     get: &dyn Fn(usize) -> Block,
 ) -> Block {
     let usable = heap::usable_size(run, block as usize);
-    // Objects can only shrink by being copied; the others give back their tail.
-    if suits(
-        usable,
-        size,
-        usable / if matches!(run.kind(), Kind::Span | Kind::Block) { 4 } else { 2 },
-    ) {
+    // Objects can only shrink by being copied; the others give back their tail. They keep what
+    // `with_room` and a stash together may have added.
+    let slack = match run.kind() {
+        Kind::Span | Kind::Block if usable > MAX_STASHED => usable / 4,
+        Kind::Span | Kind::Block => usable / 8 * 3,
+        _ => usable / 2,
+    };
+    if suits(usable, size, slack) {
         return block;
     }
-    // Room to spare makes growth in small steps take linear time. Pages grow in place for less.
-    let roomy =
-        if size > usable && size > DIRECT_MAX { size.max(usable + usable / 8) } else { size };
+    let roomy = with_room(size, usable);
     // SAFETY: the caller's promise.
     unsafe {
+        // A short copy costs less than SLOB's lock and lists.
+        if usable.min(size) <= DENSE_MAX
+            && let Some(new) = heap::alloc_stashed(roomy, UNIT)
+        {
+            return relocate(Some(run), block, usable, size, new as Block);
+        }
+        // Pages grow in place for little, so they need no room.
         let in_place = if run.kind() == Kind::Block { size } else { roomy };
         if let Some(block) = heap::resize(run, block as usize, in_place) {
             return block as Block;

@@ -25,18 +25,18 @@ pub(super) fn prepare(thread: &Thread, mode: Mode) {
     thread.magazine_key.set(key(Kind::Slab));
 }
 
-/// A block from the medium stash or from a magazine.
+/// A block from the medium stash or from a magazine. `align` is a unit or more.
 #[inline(always)]
-pub fn alloc_stashed(size: usize) -> Option<usize> {
+pub fn alloc_stashed(size: usize, align: usize) -> Option<usize> {
     briefly(
         #[inline(always)]
         |thread| {
             if size.wrapping_sub(thread.stash_from.get()) < thread.stash_span.get() {
                 // Whole pages, of any size, are not medium.
                 (!size.is_multiple_of(4096)).then_some(())?;
-                thread.medium.take(header::units_for(size) * UNIT)
+                thread.medium.take(header::units_for(size) * UNIT, align)
             } else {
-                (size < thread.magazine_end.get()).then_some(())?;
+                (size < thread.magazine_end.get() && align == UNIT).then_some(())?;
                 general::alloc_cached(thread, Class::of(size)?)
             }
         },
@@ -68,7 +68,7 @@ pub fn alloc_cached(size: usize) -> Option<usize> {
         return briefly(|thread| thread.slub.alloc_cached(Class::of(size)?));
     }
     (size <= MAX_STASHED && !route::is_medium(size, UNIT)).then_some(())?;
-    briefly(|thread| thread.runs.take(align_up(size.max(1), page_size())))
+    briefly(|thread| thread.runs.take(align_up(size.max(1), page_size()), UNIT))
 }
 
 /// Keeps a remote free for later, or stashes a run, if there is room.

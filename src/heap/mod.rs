@@ -21,7 +21,7 @@ pub use fork::handle_forks;
 pub use general::cache as general_cache;
 pub use record::{Served, Thread, Tier};
 pub use reserve::served as served_by_reserve;
-pub use route::{Via, Want};
+pub use route::{Via, Want, in_depots};
 pub use start::{Mode, mode, settings};
 
 use crate::os::text::{Misuse, misuse};

@@ -8,8 +8,8 @@ use crate::os::plain::{Plain, Zeroed, zeroed_struct};
 use crate::os::sys::page_size;
 use crate::os::text::{Misuse, misuse};
 use crate::page::{
-    self, Class, DENSE_MAX, Kind, MAX_CLASS_SIZE, MAX_NODES, MAX_STASHED, Request, Run, Stash,
-    UNIT, config, header,
+    self, Class, DENSE_MAX, Depot, Kind, MAX_CLASS_SIZE, MAX_NODES, MAX_STASHED, Request, Run,
+    Stash, UNIT, config, header,
 };
 use crate::slab::Slab;
 use crate::{genalloc, slob, slub};
@@ -28,6 +28,8 @@ zeroed_struct! {
 
 pub static ROUTES: Routes = Zeroed::ZERO;
 static CHUNKS: [genalloc::Heap; MAX_NODES] = Zeroed::ZERO;
+static MEDIUM_DEPOT: Depot = Zeroed::ZERO;
+static RUN_DEPOT: Depot = Zeroed::ZERO;
 
 pub fn set_up(settings: &Settings) {
     let usual = Settings::DEFAULT;
@@ -152,6 +154,33 @@ pub fn medium_tier() -> Tier {
     if ROUTES.genalloc.get() { Tier::Genalloc } else { Tier::Slob }
 }
 
+#[inline(always)]
+fn depot(tier: Tier) -> &'static Depot {
+    if tier == Tier::Page { &RUN_DEPOT } else { &MEDIUM_DEPOT }
+}
+
+/// A block from a stash or its depot, or else the size to ask the tier for.
+#[inline(always)]
+fn unstash(
+    thread: &Thread,
+    stash: &Stash,
+    tier: Tier,
+    size: usize,
+    align: usize,
+) -> Result<usize, usize> {
+    let mut block = stash.take(size, align);
+    if block.is_none()
+        && let bytes @ 1.. = stash.restock(size, depot(tier))
+    {
+        thread.tiers[tier as usize].bytes.add(bytes);
+        block = stash.take(size, align);
+    }
+    match block {
+        Some(block) => Ok(block),
+        None => Err(stash.missed(size, |block| release(thread, block))),
+    }
+}
+
 #[inline(never)]
 fn alloc_medium(
     thread: &Thread,
@@ -160,12 +189,12 @@ fn alloc_medium(
     node: usize,
     cached: bool,
 ) -> Option<usize> {
-    if cached && align == UNIT {
+    if cached {
         let bytes = header::units_for(size) * UNIT;
-        if let Some(block) = thread.medium.take(bytes) {
-            return Some(block);
+        match unstash(thread, &thread.medium, medium_tier(), bytes, align) {
+            Ok(block) => return Some(block),
+            Err(bytes) => size = (bytes - header::HEADER).min(slob::MAX_SIZE + UNIT - align),
         }
-        size = thread.medium.missed(bytes, |block| release(thread, block)) - header::HEADER;
     }
     if !ROUTES.genalloc.get() {
         return alloc_slob(thread, size, align, node);
@@ -190,14 +219,15 @@ fn alloc_slob(thread: &Thread, size: usize, align: usize, node: usize) -> Option
 fn alloc_run(thread: &Thread, want: Want, node: usize, cached: bool) -> Option<usize> {
     let mut len = align_up(want.size.max(1), page_size());
     if cached && len <= MAX_STASHED && want.align <= page_size() {
-        if let Some(block) = thread.runs.take(len) {
-            if want.zero {
+        match unstash(thread, &thread.runs, Tier::Page, len, UNIT) {
+            Ok(block) if want.zero => {
                 // SAFETY: the block is ours again and this large.
                 unsafe { (block as *mut u8).write_bytes(0, want.size) };
+                return Some(block);
             }
-            return Some(block);
+            Ok(block) => return Some(block),
+            Err(bytes) => len = bytes,
         }
-        len = thread.runs.missed(len, |block| release(thread, block));
     }
     let dense = len <= DENSE_MAX;
     let run = page::alloc(Request { len, align: want.align, kind: Kind::Block, node, dense })?;
@@ -208,23 +238,29 @@ fn alloc_run(thread: &Thread, want: Want, node: usize, cached: bool) -> Option<u
     Some(run.start())
 }
 
-/// The stash that may keep a block of SLOB, genalloc or the page allocator; its tier; and its size.
-/// Aborts if it is no live block.
+/// The tier and the size of a block of SLOB, genalloc or the page allocator. Aborts if it is no
+/// live block.
+#[inline(always)]
+fn measure(run: &Run, block: usize) -> (Tier, usize) {
+    match run.kind() {
+        Kind::Span => (Tier::Slob, header::read(run, block) * UNIT),
+        Kind::Chunk => (Tier::Genalloc, header::read(run, block) * UNIT),
+        Kind::Block if block == run.start() => (Tier::Page, run.len()),
+        _ => misuse(Misuse::NoBlock, block),
+    }
+}
+
+/// The stash that may keep a block, and the block's [`measure`].
 #[inline(always)]
 pub fn stash_for<'a>(
     thread: &'a Thread,
     run: &Run,
     block: usize,
 ) -> (Option<&'a Stash>, Tier, usize) {
-    let (stash, suits, tier, bytes) = match run.kind() {
-        Kind::Span => {
-            (&thread.medium, !ROUTES.genalloc.get(), Tier::Slob, header::read(run, block) * UNIT)
-        }
-        Kind::Chunk => (&thread.medium, true, Tier::Genalloc, header::read(run, block) * UNIT),
-        Kind::Block if block == run.start() => {
-            (&thread.runs, run.len() <= MAX_STASHED, Tier::Page, run.len())
-        }
-        _ => misuse(Misuse::NoBlock, block),
+    let (tier, bytes) = measure(run, block);
+    let (stash, suits) = match tier {
+        Tier::Page => (&thread.runs, bytes <= MAX_STASHED),
+        _ => (&thread.medium, tier == medium_tier()),
     };
     ((suits && run.node() == thread.node.get()).then_some(stash), tier, bytes)
 }
@@ -242,9 +278,15 @@ pub unsafe fn free(thread: &Thread, run: &'static Run, block: usize) {
         _ => {
             let (stash, tier, bytes) = stash_for(thread, run, block);
             // SAFETY: the caller's promise.
-            if !stash.is_some_and(|stash| unsafe { stash.put(block, bytes) }) {
-                thread.tiers[tier as usize].frees.add(1);
-                release_from(thread, run, block);
+            if stash.is_some_and(|stash| unsafe { stash.put(block, bytes) }) {
+                return;
+            }
+            thread.tiers[tier as usize].frees.add(1);
+            thread.tiers[tier as usize].bytes.sub(bytes);
+            // SAFETY: the caller's promise.
+            let waits = || unsafe { depot(tier).put(block, bytes, |old| _ = give_back(old)) };
+            if stash.is_none() || !waits() {
+                give_to_tier(run, block, bytes);
                 stash.inspect(|stash| stash.overflowed(bytes, |block| release(thread, block)));
             }
         }
@@ -253,20 +295,27 @@ pub unsafe fn free(thread: &Thread, run: &'static Run, block: usize) {
 
 /// Returns a block that leaves a stash to its tier.
 fn release(thread: &Thread, block: usize) {
+    let (tier, bytes) = give_back(block);
+    thread.tiers[tier as usize].bytes.sub(bytes);
+}
+
+/// Returns a block of a stash or a depot to its tier, and says which that is and the block's size.
+#[inline(never)]
+fn give_back(block: usize) -> (Tier, usize) {
     let run = page::lookup(block).unwrap_or_else(|| misuse(Misuse::CorruptList, block));
-    release_from(thread, run, block);
+    let (tier, bytes) = measure(run, block);
+    give_to_tier(run, block, bytes);
+    (tier, bytes)
 }
 
 #[inline(never)]
-fn release_from(thread: &Thread, run: &'static Run, block: usize) {
-    let (_, tier, bytes) = stash_for(thread, run, block);
-    thread.tiers[tier as usize].bytes.sub(bytes);
-    // SAFETY: the program has freed the block, and the length is from its header.
+fn give_to_tier(run: &'static Run, block: usize, bytes: usize) {
+    // SAFETY: the program has freed the block, and the length is from `measure`.
     unsafe {
-        match tier {
-            Tier::Slob => slob::free(run, block, bytes / UNIT),
-            Tier::Genalloc => CHUNKS[run.node()].free(run, block, bytes / UNIT),
-            Tier::Page => page::free(run),
+        match run.kind() {
+            Kind::Span => slob::free(run, block, bytes / UNIT),
+            Kind::Chunk => CHUNKS[run.node()].free(run, block, bytes / UNIT),
+            _ => page::free(run),
         }
     }
 }
@@ -331,8 +380,16 @@ pub fn flush(thread: &Thread) {
     flush_all_but_slub(thread);
 }
 
-/// Gives the page allocator every wholly free slab and chunk that no thread holds.
+/// The bytes that wait in the depots.
+pub fn in_depots() -> usize {
+    MEDIUM_DEPOT.bytes() + RUN_DEPOT.bytes()
+}
+
+/// Empties the depots, and gives the page allocator every wholly free slab and chunk that no thread
+/// holds.
 pub fn reap() {
+    MEDIUM_DEPOT.drain(|block| _ = give_back(block));
+    RUN_DEPOT.drain(|block| _ = give_back(block));
     general::reap(0);
     CHUNKS[..config::nodes()].iter().for_each(genalloc::Heap::sweep);
 }

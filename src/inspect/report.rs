@@ -40,7 +40,7 @@ fn text(out: &mut dyn Write, now: &Snapshot) -> Result {
     )?;
     writeln!(
         out,
-        "cached: {} in free pages, {} in threads' stashes",
+        "cached: {} in free pages, {} in stashes and depots",
         now.pages.dirty, now.stashed
     )?;
     let (slob, part) = (now.slob, fragmentation(now));

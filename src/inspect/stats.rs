@@ -121,7 +121,7 @@ impl Snapshot {
             ("genalloc", tier(Tier::Genalloc)),
             ("reserve", row(&heap::served_by_reserve())),
         ];
-        let stashed = Thread::all().map(Thread::stashed).sum();
+        let stashed = Thread::all().map(Thread::stashed).sum::<usize>() + heap::in_depots();
         Snapshot {
             tally,
             tiers,

@@ -81,8 +81,8 @@ impl Arena {
     }
 
     fn mark_ends(run: &Run, entry: Option<&'static Run>) {
-        map::set(run.start()..run.start() + STEP, entry);
-        map::set(run.end() - STEP..run.end(), entry);
+        map::set_one(run.start(), entry);
+        map::set_one(run.end() - STEP, entry);
     }
 
     /// Lists `range` as a free run that has no free neighbour.

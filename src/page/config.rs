@@ -33,7 +33,7 @@ pub(super) fn huge_pages() -> HugePages {
     }
 }
 
-/// Puts footprint before speed: small stashes, and no huge pages unless they are asked for.
+/// Puts footprint before speed: small stashes, no depots, and no huge pages unless they are asked for.
 pub fn set_lean(lean: bool) {
     LEAN.set(lean);
 }
@@ -41,6 +41,11 @@ pub fn set_lean(lean: bool) {
 /// The most that one stash holds. Set by the `medium` pattern.
 pub(super) fn stash_max() -> usize {
     if LEAN.get() { 128 << 10 } else { 4 << 20 }
+}
+
+/// Whether blocks may wait in a depot, which knows nothing of nodes.
+pub(super) fn has_depots() -> bool {
+    !LEAN.get() && nodes() == 1
 }
 
 pub fn set_limit(bytes: Option<usize>) {

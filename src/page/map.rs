@@ -64,9 +64,18 @@ pub fn get(address: usize) -> Option<&'static Run> {
     leaf(address)?.runs[address / STEP % FANOUT].get()
 }
 
+/// Enters `run` for the page of `address`, which is prepared.
+#[inline(always)]
+pub fn set_one(address: usize, run: Option<&'static Run>) {
+    leaf(address).inspect(|leaf| leaf.runs[address / STEP % FANOUT].set(run));
+}
+
 /// Enters `run` for each page of a prepared range.
 #[inline]
 pub fn set(range: Range<usize>, run: Option<&'static Run>) {
+    if range.len() == STEP {
+        return set_one(range.start, run);
+    }
     let mut at = range.start;
     while at < range.end {
         let end = range.end.min((at | (LEAF_SPAN - 1)) + 1);

@@ -1,15 +1,17 @@
 //! The page allocator, which every backend shares, and the parts that the backends have in
-//! common: descriptors, lists, size classes, block headers and the per-thread stash.
+//! common: descriptors, lists, size classes, block headers, stashes and depots.
 
 mod arena;
 mod class;
 pub mod config;
+mod depot;
 pub mod direct;
 pub mod header;
 mod huge;
 mod list;
 mod map;
 pub mod meta;
+mod pile;
 mod retention;
 mod run;
 mod stash;
@@ -17,11 +19,13 @@ mod system;
 
 pub use class::{Class, MAX_SIZE as MAX_CLASS_SIZE, PerClass, UNIT};
 pub use config::{HugePages, MAX_NODES};
+pub use depot::Depot;
 pub use list::{Bins, List, bin_of};
 pub use map::get as lookup;
+pub use pile::MAX_SIZE as MAX_STASHED;
 pub use retention::PurgeDelay;
 pub use run::{Kind, Payload, Run};
-pub use stash::{MAX_SIZE as MAX_STASHED, Stash};
+pub use stash::Stash;
 
 use crate::os::lock::Lock;
 use crate::os::plain::Zeroed;

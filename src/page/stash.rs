@@ -4,44 +4,14 @@
 //! Its budget in bytes follows the thread: misses raise it and overflows lower it. A thread that
 //! allocates little, or has turned to freeing, keeps nothing.
 
-use super::UNIT;
-use super::list::{BINS, bin_of};
+use super::list::BINS;
+use super::pile::{Entry, Pile, bin};
+use super::{Depot, UNIT};
 use crate::os::align_up;
 use crate::os::plain::{Plain, zeroed_struct};
-use crate::os::text::{Misuse, misuse};
 
 /// Misses that earn no budget. Set by the `idle_threads` test.
 const GRACE: usize = 48;
-
-/// The largest block that a stash takes.
-pub const MAX_SIZE: usize = 1 << 20;
-
-/// A block's address, under its units less one; zero is no block. So one comparison of two entries
-/// says both that there is a block and that it is large enough. A stashed block starts with the
-/// entry of the next in its bin.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Entry(usize);
-
-impl Entry {
-    const ADDRESS_BITS: u32 = 48;
-    /// Moves a multiple of a unit to where an entry has its size.
-    const SHIFT: u32 = Entry::ADDRESS_BITS - UNIT.ilog2();
-
-    #[inline(always)]
-    fn new(block: usize, size: usize) -> Entry {
-        Entry(((size - UNIT) << Entry::SHIFT) + block)
-    }
-
-    #[inline(always)]
-    fn block(self) -> usize {
-        self.0 % (1 << Entry::ADDRESS_BITS)
-    }
-
-    #[inline(always)]
-    fn size(self) -> usize {
-        (self.0 >> Entry::ADDRESS_BITS) * UNIT + UNIT
-    }
-}
 
 zeroed_struct! {
     /// Only its thread writes it. `bytes` is the sum of the sizes of its blocks.
@@ -54,68 +24,53 @@ zeroed_struct! {
         // Where eviction looks next.
         hand: Plain<usize>,
         // Two more than there are bins, which stay empty, so that `take` may look past the last.
-        tops: [Plain<usize>; BINS + 2],
+        piles: [Pile; BINS + 2],
     }
-}
-
-/// A bin ends with its largest size.
-#[inline(always)]
-fn bin(size: usize) -> usize {
-    static BY_UNITS: [u8; 2304] = {
-        let (mut bins, mut units) = ([0; 2304], 1);
-        while units < bins.len() {
-            bins[units] = bin_of(units - 1) as u8;
-            units += 1;
-        }
-        bins
-    };
-    BY_UNITS.get(size / UNIT).map_or_else(|| bin_of(size / UNIT - 1), |&bin| bin as usize % BINS)
 }
 
 impl Stash {
-    #[inline(always)]
-    fn top(&self, bin: usize) -> Entry {
-        Entry(self.tops[bin].get())
-    }
-
-    /// Takes the top block of `bin`, which is `top`.
-    #[inline(always)]
-    fn remove(&self, bin: usize, top: Entry) -> usize {
-        // SAFETY: `put` wrote an entry into this block, which has been ours since.
-        let next = Entry(unsafe { (top.block() as *const usize).read() });
-        if next.0 % UNIT != 0 {
-            misuse(Misuse::CorruptList, top.block());
-        }
-        self.tops[bin].set(next.0);
-        self.bytes.sub(top.size());
-        top.block()
-    }
-
     fn pop(&self, bin: usize) -> Option<usize> {
-        (self.top(bin).0 != 0).then(|| self.remove(bin, self.top(bin)))
+        self.piles[bin].pop().inspect(|top| self.bytes.sub(top.size())).map(Entry::block)
     }
 
-    /// A block of `size` bytes, a multiple of a unit up to [`MAX_SIZE`], or one at most a quarter
-    /// larger. Which of three bins has it cannot be predicted, so the choice takes no branch.
+    /// A block of `size` bytes, a multiple of a unit up to [`MAX_STASHED`](super::MAX_STASHED), or
+    /// one at most a quarter larger. Which of three bins has it cannot be predicted, so the choice
+    /// takes no branch.
     #[inline(always)]
-    pub fn take(&self, size: usize) -> Option<usize> {
+    pub fn take(&self, size: usize, align: usize) -> Option<usize> {
         let (least, first) = (Entry::new(1, size), bin(size));
-        let (own, next) = (self.top(first) < least, self.top(first + 1) < least);
-        let bin = first + usize::from(own) + usize::from(own & next);
-        let top = self.top(bin);
-        let excess = top.0.checked_sub(least.0)? >> Entry::ADDRESS_BITS;
-        (excess <= size / 4 / UNIT).then(
-            #[inline(always)]
-            || {
-                self.takes.add(1);
-                self.remove(bin, top)
-            },
-        )
+        let unfit = |bin: usize| {
+            let top = self.piles[bin].top();
+            (top < least) | (top.block() & (align - 1) & !(UNIT - 1) != 0)
+        };
+        let (own, next) = (unfit(first), unfit(first + 1));
+        let pile = &self.piles[first + usize::from(own) + usize::from(own & next)];
+        let top = pile.top();
+        if top.units_over(least)? > size / 4 / UNIT || top.block() & (align - 1) & !(UNIT - 1) != 0
+        {
+            return None;
+        }
+        self.takes.add(1);
+        // SAFETY: an entry that is no less than `least` is a block's.
+        unsafe { pile.remove(top) };
+        self.bytes.sub(top.size());
+        Some(top.block())
+    }
+
+    /// After `take` has failed, takes over the depot's blocks of about `size` bytes, and says how
+    /// many bytes they are.
+    #[inline]
+    pub fn restock(&self, size: usize, depot: &Depot) -> usize {
+        let pile = &self.piles[bin(size)];
+        let wanted = pile.is_empty() && self.bytes.get() < self.budget.get();
+        let bytes = if wanted { depot.take(size, pile) } else { 0 };
+        self.bytes.add(bytes);
+        bytes
     }
 
     /// Notes that `take` failed, and returns the size to allocate instead.
     ///
-    /// If the bin's block was too small, it is released, and the new one gets the bin's largest
+    /// If the bin's block was too small or not aligned, it is released, and the new one gets the bin's largest
     /// size, which suits every request. So sizes that vary come to hit, and one that repeats stays
     /// exact. Now and then another block goes, so that stale sizes do not add to a growing heap.
     #[inline]
@@ -124,10 +79,10 @@ impl Stash {
         if self.misses.get() > GRACE {
             self.budget.set((self.budget.get() + size).min(super::config::stash_max()));
         }
-        let too_small = self.pop(bin(size));
+        let unfit = self.pop(bin(size));
         let stale = if self.misses.get().is_multiple_of(16) { self.evict() } else { None };
-        too_small.into_iter().chain(stale).for_each(release);
-        if too_small.is_some() {
+        unfit.into_iter().chain(stale).for_each(release);
+        if unfit.is_some() {
             align_up(size, (1 << (size - 1).ilog2() >> 3).max(UNIT))
         } else {
             size
@@ -138,20 +93,14 @@ impl Stash {
     ///
     /// # Safety
     /// The caller gives up `block`, which has eight bytes or more and is `size` bytes by the same
-    /// measure that `take` is given, at most [`MAX_SIZE`].
+    /// measure that `take` is given, at most [`MAX_STASHED`](super::MAX_STASHED).
     #[inline(always)]
     pub unsafe fn put(&self, block: usize, size: usize) -> bool {
-        let bin = bin(size);
-        let (entry, next) = (Entry::new(block, size), self.top(bin));
-        if next == entry {
-            misuse(Misuse::DoubleFree, block);
-        }
-        if self.bytes.get() + size > self.budget.get() {
+        let fits = || self.bytes.get() + size <= self.budget.get();
+        // SAFETY: the caller's promise.
+        if !unsafe { self.piles[bin(size)].push_if(Entry::new(block, size), block, fits) } {
             return false;
         }
-        // SAFETY: the caller's promise.
-        unsafe { (block as *mut usize).write(next.0) };
-        self.tops[bin].set(entry.0);
         self.bytes.add(size);
         self.puts.add(1);
         true
@@ -161,27 +110,24 @@ impl Stash {
     #[inline]
     pub fn overflowed(&self, size: usize, release: impl FnMut(usize)) {
         self.budget.set(self.budget.get().saturating_sub(size / 2));
-        self.shrink(release);
+        let evict = || self.pop(bin(size)).or_else(|| self.evict());
+        let excess = || if self.bytes.get() > self.budget.get() { evict() } else { None };
+        core::iter::from_fn(excess).for_each(release);
     }
 
     /// Releases every block, and forgets the thread's habits.
     pub fn drain(&self, release: impl FnMut(usize)) {
         self.budget.set(0);
         self.misses.set(0);
-        self.shrink(release);
-    }
-
-    #[inline]
-    fn shrink(&self, release: impl FnMut(usize)) {
-        let over = || if self.bytes.get() > self.budget.get() { self.evict() } else { None };
-        core::iter::from_fn(over).for_each(release);
+        let bins = (0..BINS).take_while(|_| self.bytes.get() > 0);
+        bins.flat_map(|bin| core::iter::from_fn(move || self.pop(bin))).for_each(release);
     }
 
     fn evict(&self) -> Option<usize> {
         let from_hand = (0..BINS).map(|step| (self.hand.get() + step) % BINS);
         let bin = from_hand
             .take_while(|_| self.bytes.get() > 0)
-            .find(|&bin| self.tops[bin].get() != 0)?;
+            .find(|&bin| !self.piles[bin].is_empty())?;
         self.hand.set(bin + 1);
         self.pop(bin)
     }

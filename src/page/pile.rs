@@ -1,0 +1,119 @@
+//! A last-in, first-out list of free blocks of about one size, linked through the blocks.
+
+use super::UNIT;
+use super::list::{BINS, bin_of};
+use crate::os::plain::{Plain, zeroed_struct};
+use crate::os::text::{Misuse, misuse};
+
+/// The largest block that a pile takes.
+pub const MAX_SIZE: usize = 1 << 20;
+
+/// Which pile a block of `size` bytes belongs on. A bin ends with its largest size.
+#[inline(always)]
+pub fn bin(size: usize) -> usize {
+    static BY_UNITS: [u8; 2304] = {
+        let (mut bins, mut units) = ([0; 2304], 1);
+        while units < bins.len() {
+            bins[units] = bin_of(units - 1) as u8;
+            units += 1;
+        }
+        bins
+    };
+    BY_UNITS.get(size / UNIT).map_or_else(|| bin_of(size / UNIT - 1), |&bin| bin as usize % BINS)
+}
+
+/// A block's address, under its units less one; zero is no block. So one comparison of two entries
+/// says both that there is a block and that it is large enough.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Entry(usize);
+
+impl Entry {
+    const ADDRESS_BITS: u32 = 48;
+    /// Moves a multiple of a unit to where an entry has its size.
+    const SHIFT: u32 = Entry::ADDRESS_BITS - UNIT.ilog2();
+
+    /// `size` is a multiple of a unit up to [`MAX_SIZE`].
+    #[inline(always)]
+    pub fn new(block: usize, size: usize) -> Entry {
+        Entry(((size - UNIT) << Entry::SHIFT) + block)
+    }
+
+    #[inline(always)]
+    pub fn block(self) -> usize {
+        self.0 % (1 << Entry::ADDRESS_BITS)
+    }
+
+    #[inline(always)]
+    pub fn size(self) -> usize {
+        (self.0 >> Entry::ADDRESS_BITS) * UNIT + UNIT
+    }
+
+    /// How many units this is larger than `other`, whose address is the lower one.
+    #[inline(always)]
+    pub fn units_over(self, other: Entry) -> Option<usize> {
+        Some(self.0.checked_sub(other.0)? >> Entry::ADDRESS_BITS)
+    }
+}
+
+zeroed_struct! {
+    /// Each block starts with the entry of the one below it. There is one writer at a time.
+    pub struct Pile {
+        top: Plain<usize>,
+    }
+}
+
+impl Pile {
+    #[inline(always)]
+    pub fn top(&self) -> Entry {
+        Entry(self.top.get())
+    }
+
+    #[inline(always)]
+    pub fn is_empty(&self) -> bool {
+        self.top.get() == 0
+    }
+
+    /// Puts a block on top if `fits`. Aborts if it is there already, fit or not.
+    ///
+    /// # Safety
+    /// The caller gives up the block if this returns true; it has eight bytes or more.
+    #[inline(always)]
+    pub unsafe fn push_if(&self, entry: Entry, block: usize, fits: impl FnOnce() -> bool) -> bool {
+        let next = self.top();
+        if next == entry {
+            misuse(Misuse::DoubleFree, block);
+        }
+        if !fits() {
+            return false;
+        }
+        // SAFETY: the caller's promise.
+        unsafe { (block as *mut usize).write(next.0) };
+        self.top.set(entry.0);
+        true
+    }
+
+    /// Takes off the top block.
+    ///
+    /// # Safety
+    /// There is one, and `top` is its entry.
+    #[inline(always)]
+    pub unsafe fn remove(&self, top: Entry) {
+        // SAFETY: `push_if` wrote an entry into this block, which has been ours since.
+        let next = unsafe { (top.block() as *const usize).read() };
+        if next % UNIT != 0 {
+            misuse(Misuse::CorruptList, top.block());
+        }
+        self.top.set(next);
+    }
+
+    pub fn pop(&self) -> Option<Entry> {
+        // SAFETY: the pile is not empty.
+        (!self.is_empty()).then(|| self.top()).inspect(|&top| unsafe { self.remove(top) })
+    }
+
+    /// Moves all the blocks to `empty`.
+    pub fn move_to(&self, empty: &Pile) {
+        empty.top.set(self.top.get());
+        self.top.set(0);
+    }
+}

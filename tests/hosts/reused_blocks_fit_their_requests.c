@@ -1,0 +1,38 @@
+/* With the stashes in full use: blocks are aligned, not much too large, and grow in few steps. */
+#include "check.h"
+
+static void *slots[300];
+static uint64_t state = 1;
+
+static void churn_aligned(size_t most_shift) {
+    for (int i = 0; i < 20000; i++) {
+        void **slot = &slots[next_random(&state) % COUNT(slots)];
+        size_t size = 1100 + next_random(&state) % 30000, align = 16 << next_random(&state) % (most_shift + 1);
+        verify_and_free(*slot);
+        *slot = stamp(memalign(align, size), size);
+        CHECK((uintptr_t)*slot % align == 0);
+        if (size % 4096 != 0) CHECK_AT_MOST(malloc_usable_size(*slot), size + size / 4 + 32);
+    }
+}
+
+static void grow_by_bytes(void) {
+    char *block = NULL;
+    size_t usable = 0, steps = 0;
+    for (size_t size = 1; size <= 30000; size++) {
+        CHECK((block = realloc(block, size)));
+        block[size - 1] = 1;
+        CHECK_AT_MOST(usable, malloc_usable_size(block));
+        steps += malloc_usable_size(block) != usable;
+        usable = malloc_usable_size(block);
+    }
+    CHECK(all_bytes(block, 30000, 1));
+    CHECK_AT_MOST(steps, 60);
+    free(block);
+}
+
+int main(void) {
+    for (size_t shift = 0; shift <= 7; shift++) {
+        churn_aligned(shift);
+        grow_by_bytes();
+    }
+}
