@@ -12,6 +12,7 @@ mod reserve;
 mod route;
 pub mod settings;
 mod start;
+mod stashing;
 pub mod thread;
 mod values;
 
@@ -21,8 +22,9 @@ pub use fork::handle_forks;
 pub use general::cache as general_cache;
 pub use record::{Served, Thread, Tier};
 pub use reserve::served as served_by_reserve;
-pub use route::{Via, Want, in_depots};
+pub use route::{Via, Want};
 pub use start::{Mode, mode, settings};
+pub use stashing::in_depots;
 
 use crate::os::text::{Misuse, misuse};
 use crate::page::{self, Kind, MAX_REQUEST, Run, UNIT, config, header};

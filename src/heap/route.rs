@@ -3,13 +3,14 @@
 use super::general;
 use super::record::{Thread, Tier};
 use super::settings::{Backend, Settings};
+use super::stashing::{CHUNKS, drain_depots, measure, pass_on, release, unstash};
 use crate::os::align_up;
 use crate::os::plain::{Plain, Zeroed, zeroed_struct};
 use crate::os::sys::page_size;
 use crate::os::text::{Misuse, misuse};
 use crate::page::{
-    self, Class, DENSE_MAX, Depot, Kind, MAX_CLASS_SIZE, MAX_NODES, MAX_STASHED, Request, Run,
-    Stash, UNIT, config, header,
+    self, Class, DENSE_MAX, Kind, MAX_CLASS_SIZE, MAX_STASHED, Request, Run, Stash, UNIT, config,
+    header,
 };
 use crate::slab::Slab;
 use crate::{genalloc, slob, slub};
@@ -27,9 +28,6 @@ zeroed_struct! {
 }
 
 pub static ROUTES: Routes = Zeroed::ZERO;
-static CHUNKS: [genalloc::Heap; MAX_NODES] = Zeroed::ZERO;
-static MEDIUM_DEPOT: Depot = Zeroed::ZERO;
-static RUN_DEPOT: Depot = Zeroed::ZERO;
 
 pub fn set_up(settings: &Settings) {
     let usual = Settings::DEFAULT;
@@ -154,33 +152,6 @@ pub fn medium_tier() -> Tier {
     if ROUTES.genalloc.get() { Tier::Genalloc } else { Tier::Slob }
 }
 
-#[inline(always)]
-fn depot(tier: Tier) -> &'static Depot {
-    if tier == Tier::Page { &RUN_DEPOT } else { &MEDIUM_DEPOT }
-}
-
-/// A block from a stash or its depot, or else the size to ask the tier for.
-#[inline(always)]
-fn unstash(
-    thread: &Thread,
-    stash: &Stash,
-    tier: Tier,
-    size: usize,
-    align: usize,
-) -> Result<usize, usize> {
-    let mut block = stash.take(size, align);
-    if block.is_none()
-        && let bytes @ 1.. = stash.restock(size, depot(tier))
-    {
-        thread.tiers[tier as usize].bytes.add(bytes);
-        block = stash.take(size, align);
-    }
-    match block {
-        Some(block) => Ok(block),
-        None => Err(stash.missed(size, |block| release(thread, block))),
-    }
-}
-
 #[inline(never)]
 fn alloc_medium(
     thread: &Thread,
@@ -238,18 +209,6 @@ fn alloc_run(thread: &Thread, want: Want, node: usize, cached: bool) -> Option<u
     Some(run.start())
 }
 
-/// The tier and the size of a block of SLOB, genalloc or the page allocator. Aborts if it is no
-/// live block.
-#[inline(always)]
-fn measure(run: &Run, block: usize) -> (Tier, usize) {
-    match run.kind() {
-        Kind::Span => (Tier::Slob, header::read(run, block) * UNIT),
-        Kind::Chunk => (Tier::Genalloc, header::read(run, block) * UNIT),
-        Kind::Block if block == run.start() => (Tier::Page, run.len()),
-        _ => misuse(Misuse::NoBlock, block),
-    }
-}
-
 /// The stash that may keep a block, and the block's [`measure`].
 #[inline(always)]
 pub fn stash_for<'a>(
@@ -281,41 +240,8 @@ pub unsafe fn free(thread: &Thread, run: &'static Run, block: usize) {
             if stash.is_some_and(|stash| unsafe { stash.put(block, bytes) }) {
                 return;
             }
-            thread.tiers[tier as usize].frees.add(1);
-            thread.tiers[tier as usize].bytes.sub(bytes);
             // SAFETY: the caller's promise.
-            let waits = || unsafe { depot(tier).put(block, bytes, |old| _ = give_back(old)) };
-            if stash.is_none() || !waits() {
-                give_to_tier(run, block, bytes);
-                stash.inspect(|stash| stash.overflowed(bytes, |block| release(thread, block)));
-            }
-        }
-    }
-}
-
-/// Returns a block that leaves a stash to its tier.
-fn release(thread: &Thread, block: usize) {
-    let (tier, bytes) = give_back(block);
-    thread.tiers[tier as usize].bytes.sub(bytes);
-}
-
-/// Returns a block of a stash or a depot to its tier, and says which that is and the block's size.
-#[inline(never)]
-fn give_back(block: usize) -> (Tier, usize) {
-    let run = page::lookup(block).unwrap_or_else(|| misuse(Misuse::CorruptList, block));
-    let (tier, bytes) = measure(run, block);
-    give_to_tier(run, block, bytes);
-    (tier, bytes)
-}
-
-#[inline(never)]
-fn give_to_tier(run: &'static Run, block: usize, bytes: usize) {
-    // SAFETY: the program has freed the block, and the length is from `measure`.
-    unsafe {
-        match run.kind() {
-            Kind::Span => slob::free(run, block, bytes / UNIT),
-            Kind::Chunk => CHUNKS[run.node()].free(run, block, bytes / UNIT),
-            _ => page::free(run),
+            unsafe { pass_on(thread, stash, tier, run, block, bytes) }
         }
     }
 }
@@ -380,16 +306,10 @@ pub fn flush(thread: &Thread) {
     flush_all_but_slub(thread);
 }
 
-/// The bytes that wait in the depots.
-pub fn in_depots() -> usize {
-    MEDIUM_DEPOT.bytes() + RUN_DEPOT.bytes()
-}
-
 /// Empties the depots, and gives the page allocator every wholly free slab and chunk that no thread
 /// holds.
 pub fn reap() {
-    MEDIUM_DEPOT.drain(|block| _ = give_back(block));
-    RUN_DEPOT.drain(|block| _ = give_back(block));
+    drain_depots();
     general::reap(0);
     CHUNKS[..config::nodes()].iter().for_each(genalloc::Heap::sweep);
 }

@@ -33,7 +33,8 @@ pub(super) fn huge_pages() -> HugePages {
     }
 }
 
-/// Puts footprint before speed: small stashes, no depots, and no huge pages unless they are asked for.
+/// Puts footprint before speed: small stashes, no depots, and no huge pages unless they are
+/// asked for.
 pub fn set_lean(lean: bool) {
     LEAN.set(lean);
 }

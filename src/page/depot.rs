@@ -18,7 +18,7 @@ const BYTES: usize = 256 << 10;
 
 zeroed_struct! {
     #[repr(align(64))]
-    struct Shelf {
+    struct Bin {
         lock: Lock<Stock>,
     }
 }
@@ -34,7 +34,7 @@ zeroed_struct! {
 
 zeroed_struct! {
     pub struct Depot {
-        shelves: [Shelf; BINS],
+        bins: [Bin; BINS],
     }
 }
 
@@ -43,7 +43,7 @@ impl Depot {
     #[inline(always)]
     fn stock(&self, size: usize) -> Option<&Lock<Stock>> {
         let open = size <= MAX_SIZE && !crate::os::single_threaded() && config::has_depots();
-        open.then(|| &self.shelves[bin(size)].lock)
+        open.then(|| &self.bins[bin(size)].lock)
     }
 
     /// Lets `block` wait if there is room. If not, a block that has waited may go to `release`.
@@ -89,8 +89,8 @@ impl Depot {
 
     /// Gives every block to `release`.
     pub fn drain(&self, mut release: impl FnMut(usize)) {
-        for shelf in self.shelves.iter().filter(|shelf| shelf.lock.peek().bytes.get() > 0) {
-            let (stock, pile) = (shelf.lock.lock(), Pile::ZERO);
+        for Bin { lock } in self.bins.iter().filter(|bin| bin.lock.peek().bytes.get() > 0) {
+            let (stock, pile) = (lock.lock(), Pile::ZERO);
             stock.pile.move_to(&pile);
             stock.bytes.set(0);
             stock.room.set(0);
@@ -101,6 +101,6 @@ impl Depot {
 
     /// Reads the counts without the locks.
     pub fn bytes(&self) -> usize {
-        self.shelves.iter().map(|shelf| shelf.lock.peek().bytes.get()).sum()
+        self.bins.iter().map(|bin| bin.lock.peek().bytes.get()).sum()
     }
 }

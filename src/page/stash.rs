@@ -39,15 +39,15 @@ impl Stash {
     #[inline(always)]
     pub fn take(&self, size: usize, align: usize) -> Option<usize> {
         let (least, first) = (Entry::new(1, size), bin(size));
+        let misaligned = |top: Entry| top.block() & (align - 1) & !(UNIT - 1) != 0;
         let unfit = |bin: usize| {
             let top = self.piles[bin].top();
-            (top < least) | (top.block() & (align - 1) & !(UNIT - 1) != 0)
+            (top < least) | misaligned(top)
         };
         let (own, next) = (unfit(first), unfit(first + 1));
         let pile = &self.piles[first + usize::from(own) + usize::from(own & next)];
         let top = pile.top();
-        if top.units_over(least)? > size / 4 / UNIT || top.block() & (align - 1) & !(UNIT - 1) != 0
-        {
+        if top.units_over(least)? > size / 4 / UNIT || misaligned(top) {
             return None;
         }
         self.takes.add(1);
@@ -70,9 +70,10 @@ impl Stash {
 
     /// Notes that `take` failed, and returns the size to allocate instead.
     ///
-    /// If the bin's block was too small or not aligned, it is released, and the new one gets the bin's largest
-    /// size, which suits every request. So sizes that vary come to hit, and one that repeats stays
-    /// exact. Now and then another block goes, so that stale sizes do not add to a growing heap.
+    /// If the bin's block was too small or not aligned, it is released, and the new one gets the
+    /// bin's largest size, which suits every request. So sizes that vary come to hit, and one that
+    /// repeats stays exact. Now and then another block goes, so that stale sizes do not add to a
+    /// growing heap.
     #[inline]
     pub fn missed(&self, size: usize, release: impl FnMut(usize)) -> usize {
         self.misses.add(1);

@@ -26,7 +26,8 @@ pub(super) const MAX_SPARES: usize = 32;
 const FEW_BLOCKS: usize = 256;
 
 /// Remote frees to scattered slabs wait until there are this many. A locked exchange waits for all
-/// earlier cache misses, and so each would pay for its own. Set by `teardown` beside a second thread.
+/// earlier cache misses, and so each would pay for its own. Set by `teardown` beside a second
+/// thread.
 const STRAYS: usize = 32;
 
 zeroed_struct! {
@@ -174,8 +175,8 @@ impl Local {
         !self.front.slot(slab.0.start()).run.get().is_some_and(|run| Slab(run).active.get())
     }
 
-    /// A closed claim for a frozen slab. A batch in its slot is sent, and a partial slab there goes to
-    /// the node.
+    /// A closed claim for a frozen slab. A batch in its slot is sent, and a partial slab there goes
+    /// to the node.
     #[inline]
     pub(super) fn claim(&self, slab: Slab) -> Option<&'static Claim> {
         let mut claim = self.front.slot(slab.0.start());
