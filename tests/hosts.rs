@@ -93,7 +93,8 @@ mod native {
         short_threads_leave_only_their_blocks.c: DEFAULT;
         idle_threads_are_cheap.c: DEFAULT;
         a_freed_spike_goes_back.c: DEFAULT,
-            "100 in-order", "400 shuffled", "3000 shuffled", "8192 shuffled", "100000 shuffled", "209715200 whole";
+            "100 in-order", "400 shuffled", "3000 shuffled", "8192 shuffled", "100000 shuffled",
+            "400 threaded", "3000 threaded", "100000 threaded", "209715200 whole";
         trim_returns_all_free_pages.c: DEFAULT, "64 0", "64 500", "3000 0", "3000 50", "100000 0";
         growing_a_block_makes_no_second_copy.c: DEFAULT;
         only_filled_blocks_earn_huge_pages.c: DEFAULT | SMALL_PAGES;
