@@ -20,6 +20,6 @@ SECTIONS {
 SECTIONS {
   .bss.tables (NOLOAD) : {
     *(.bss.*4page5ARENA* .bss.*3map4ROOT* .bss.*4slob3ALL* .bss.*4node5NODES*)
-    *(.bss.*6thread5SPARE* .bss.*5route6CHUNKS* .bss.*5route*DEPOT* .bss.*10quarantine5SLOTS*)
+    *(.bss.*6thread5SPARE* .bss.*8stashing6CHUNKS* .bss.*8stashing*DEPOT* .bss.*10quarantine5SLOTS*)
   }
 } INSERT AFTER .bss;

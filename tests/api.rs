@@ -124,6 +124,19 @@ mod binary {
         assert_eq!(symbols, include_str!("api/symbols.txt"));
     }
 
+    /// A table that moves to another module would silently rejoin the small variables.
+    #[test]
+    fn the_layout_names_tables_that_exist() {
+        let symbols = succeed(tool("nm").arg("-j").arg(library()));
+        let patterns: Vec<_> =
+            include_str!("../cdylib/layout.ld").split(".bss.*").skip(1).collect();
+        assert!(!patterns.is_empty());
+        for pattern in patterns.iter().flat_map(|rest| rest.split([' ', ')']).next()) {
+            let matches = |symbol: &str| pattern.split('*').all(|part| symbol.contains(part));
+            assert!(symbols.lines().any(matches), "nothing matches {pattern}");
+        }
+    }
+
     #[test]
     fn it_needs_only_libc_and_stays_loaded() {
         let dynamic = succeed(tool("readelf").arg("-d").arg(library()));
