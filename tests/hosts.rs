@@ -10,13 +10,13 @@ const GLIBC: [&str; 1] = ["BACKEND=glibc"];
 /// A correct program gets no report.
 const CHECKED: [&str; 1] = ["DEBUG=FZP"];
 
-/// `name.c: settings | settings, arguments;`
+/// `topic/name.c: settings | settings, arguments;`
 macro_rules! programs {
-    ($($(#[$attr:meta])* $name:ident.$extension:ident: $($settings:ident)|+ $(, $argument:expr)*;)*) => {$(
+    ($($(#[$attr:meta])* $topic:ident/$name:ident.$extension:ident: $($settings:ident)|+ $(, $argument:expr)*;)*) => {$(
         #[test]
         $(#[$attr])*
         fn $name() {
-            let source = concat!("tests/hosts/", stringify!($name), ".", stringify!($extension));
+            let source = concat!("tests/hosts/", stringify!($topic), "/", stringify!($name), ".", stringify!($extension));
             $(passes(source, &$settings, &arguments());)+
             fn arguments() -> Vec<&'static str> {
                 vec![$($argument),*]
@@ -26,23 +26,23 @@ macro_rules! programs {
 }
 
 fn plugin() -> &'static str {
-    program("tests/hosts/plugin.cc").to_str().unwrap().to_owned().leak()
+    program("tests/hosts/cxx/plugin.cc").to_str().unwrap().to_owned().leak()
 }
 
 mod contract {
     use super::*;
 
     programs! {
-        blocks_are_aligned_and_unique.c: BACKENDS | GLIBC;
-        failures_set_enomem_and_keep_the_block.c: BACKENDS | GLIBC | CHECKED;
-        usable_size_is_usable.c: BACKENDS | GLIBC | CHECKED;
-        any_power_of_two_aligns.c: BACKENDS | GLIBC | CHECKED;
-        new_runs_the_handler_and_throws.cc: BACKENDS | GLIBC;
-        new_throws_from_a_local_runtime.c: DEFAULT | CHECKED, plugin();
-        own_malloc_gets_only_its_own_blocks.cc: DEFAULT | GLIBC | CHECKED;
-        own_new_serves_the_other_forms.cc: DEFAULT | CHECKED;
-        heap_information_is_true.c: DEFAULT;
-        reused_blocks_fit_their_requests.c: DEFAULT;
+        contract/blocks_are_aligned_and_unique.c: BACKENDS | GLIBC;
+        contract/failures_set_enomem_and_keep_the_block.c: BACKENDS | GLIBC | CHECKED;
+        contract/usable_size_is_usable.c: BACKENDS | GLIBC | CHECKED;
+        contract/any_power_of_two_aligns.c: BACKENDS | GLIBC | CHECKED;
+        cxx/new_runs_the_handler_and_throws.cc: BACKENDS | GLIBC;
+        cxx/new_throws_from_a_local_runtime.c: DEFAULT | CHECKED, plugin();
+        cxx/own_malloc_gets_only_its_own_blocks.cc: DEFAULT | GLIBC | CHECKED;
+        cxx/own_new_serves_the_other_forms.cc: DEFAULT | CHECKED;
+        contract/heap_information_is_true.c: DEFAULT;
+        contract/reused_blocks_fit_their_requests.c: DEFAULT;
     }
 }
 
@@ -52,19 +52,22 @@ mod life_cycle {
     const EARLY_CHECKED: [&str; 1] = ["DEBUG=1"];
 
     programs! {
-        first_call_can_come_from_anywhere.c: BACKENDS | EARLY_CHECKED, "free", "atexit", "atfork", "dlsym", "setspecific";
-        wrappers_that_allocate_are_not_called.c: BACKENDS;
-        libc_blocks_go_back_to_libc.c: BACKENDS | CHECKED, plugin();
-        threads_free_each_others_blocks.c: BACKENDS | GLIBC;
-        blocks_pass_from_consumer_to_producer.c: DEFAULT, "48 0", "16 1000", "3000 0", "1100 20000", "65536 0";
-        fork_while_threads_allocate.c: BACKENDS | CHECKED, "fork";
-        fork_from_a_handler_inside_malloc.c: BACKENDS;
-        timer_signals_may_allocate.c: BACKENDS | CHECKED, "20000";
+        start/first_call_can_come_from_anywhere.c: BACKENDS | EARLY_CHECKED, "free", "atexit", "atfork", "dlsym", "setspecific";
+        start/wrappers_that_allocate_are_not_called.c: BACKENDS;
+        other_allocators/libc_blocks_go_back_to_libc.c: BACKENDS | CHECKED, plugin();
+        threads/threads_free_each_others_blocks.c: BACKENDS | GLIBC;
+        threads/blocks_pass_from_consumer_to_producer.c: DEFAULT, "48 0", "16 1000", "3000 0", "1100 20000", "65536 0";
+        fork/fork_while_threads_allocate.c: BACKENDS | CHECKED, "fork";
+        fork/fork_from_a_handler_inside_malloc.c: BACKENDS;
+        signals/timer_signals_may_allocate.c: BACKENDS | CHECKED, "20000";
     }
 
     #[test]
     fn library_survives_dlopen_and_dlclose() {
-        succeed(plain(program("tests/hosts/library_survives_dlopen_and_dlclose.c")).arg(library()));
+        succeed(
+            plain(program("tests/hosts/start/library_survives_dlopen_and_dlclose.c"))
+                .arg(library()),
+        );
     }
 }
 
@@ -78,49 +81,53 @@ mod native {
     const BACKGROUND: [&str; 2] = ["BACKGROUND=1", "BACKGROUND=1 PURGE_DELAY=100ms"];
 
     programs! {
-        late_destructors_leak_no_cache.c: BACKENDS;
-        address_space_limit_gives_enomem_then_recovers.c: BACKENDS, "from-the-start", "lowered";
-        locked_memory_stays_small_and_calloc_is_zero.c: BACKENDS;
-        many_large_blocks_need_few_mappings.c: DEFAULT, "100000 140000", "6000 530000", "10000 9000000";
-        seccomp_sees_only_mallocs_usual_calls.c: BACKENDS;
+        threads/late_destructors_leak_no_cache.c: BACKENDS;
+        limits/address_space_limit_gives_enomem_then_recovers.c: BACKENDS, "from-the-start", "lowered";
+        limits/locked_memory_stays_small_and_calloc_is_zero.c: BACKENDS;
+        limits/many_large_blocks_need_few_mappings.c: DEFAULT, "100000 140000", "6000 530000", "10000 9000000";
+        limits/seccomp_sees_only_mallocs_usual_calls.c: BACKENDS;
         #[cfg(target_arch = "x86_64")]
-        each_system_call_may_fail.c: BACKENDS;
+        limits/each_system_call_may_fail.c: BACKENDS;
         #[cfg(target_arch = "x86_64")]
-        a_handler_may_allocate_at_every_instruction.c: BACKENDS, "every", "once";
-        phases_reuse_each_others_memory.c: DEFAULT;
-        a_sleeping_builder_pins_nothing.c: DEFAULT, "thread 128", "thread 3000", "main 128", "main 3000";
-        one_consumer_does_not_grow.c: DEFAULT;
-        short_threads_leave_only_their_blocks.c: DEFAULT;
-        idle_threads_are_cheap.c: DEFAULT;
-        a_freed_spike_goes_back.c: DEFAULT,
+        signals/a_handler_may_allocate_at_every_instruction.c: BACKENDS, "every", "once";
+        memory/phases_reuse_each_others_memory.c: DEFAULT;
+        memory/a_sleeping_builder_pins_nothing.c: DEFAULT, "thread 128", "thread 3000", "main 128", "main 3000";
+        memory/one_consumer_does_not_grow.c: DEFAULT;
+        memory/short_threads_leave_only_their_blocks.c: DEFAULT;
+        memory/idle_threads_are_cheap.c: DEFAULT;
+        memory/a_freed_spike_goes_back.c: DEFAULT,
             "100 in-order", "400 shuffled", "3000 shuffled", "8192 shuffled", "100000 shuffled",
             "400 threaded", "3000 threaded", "100000 threaded", "209715200 whole";
-        trim_returns_all_free_pages.c: DEFAULT, "64 0", "64 500", "3000 0", "3000 50", "100000 0";
-        growing_a_block_makes_no_second_copy.c: DEFAULT;
-        only_filled_blocks_earn_huge_pages.c: DEFAULT | SMALL_PAGES;
-        purge_delay_chooses_memory_or_speed.c: DELAYS;
-        background_thread_returns_idle_memory.c: BACKGROUND;
+        memory/trim_returns_all_free_pages.c: DEFAULT, "64 0", "64 500", "3000 0", "3000 50", "100000 0";
+        memory/growing_a_block_makes_no_second_copy.c: DEFAULT;
+        memory/only_filled_blocks_earn_huge_pages.c: DEFAULT | SMALL_PAGES;
+        memory/purge_delay_chooses_memory_or_speed.c: DELAYS;
+        memory/background_thread_returns_idle_memory.c: BACKGROUND;
     }
 
     #[test]
     fn a_child_may_start_threads_or_come_without_handlers() {
-        passes("tests/hosts/fork_while_threads_allocate.c", &BACKENDS, &["threads", "_Fork"]);
+        passes("tests/hosts/fork/fork_while_threads_allocate.c", &BACKENDS, &["threads", "_Fork"]);
     }
 
     #[test]
     fn settings_are_read_before_environ_is_set() {
-        passes("tests/hosts/first_call_can_come_from_anywhere.c", &GLIBC, &["free", "atfork"]);
+        passes(
+            "tests/hosts/start/first_call_can_come_from_anywhere.c",
+            &GLIBC,
+            &["free", "atfork"],
+        );
     }
 
     #[test]
     fn trim_reaps_every_backend() {
-        passes("tests/hosts/trim_returns_all_free_pages.c", &BACKENDS, &["3000 0"]);
+        passes("tests/hosts/memory/trim_returns_all_free_pages.c", &BACKENDS, &["3000 0"]);
     }
 
     #[test]
     #[cfg(target_arch = "x86_64")]
     fn more_holes_cost_no_more_per_call() {
-        let source = "tests/hosts/more_holes_cost_no_more_per_call.c";
+        let source = "tests/hosts/memory/more_holes_cost_no_more_per_call.c";
         passes(source, &BACKENDS, &["100000 40 60"]);
         passes(source, &DEFAULT, &["5000 1100 1900", "5000 40000 50000"]);
     }
@@ -128,7 +135,7 @@ mod native {
     #[test]
     fn set_user_id_ignores_the_settings() {
         use std::os::unix::fs::PermissionsExt;
-        let binary = program("tests/hosts/set_user_id_ignores_the_settings.c");
+        let binary = program("tests/hosts/start/set_user_id_ignores_the_settings.c");
         let run = || {
             succeeded(
                 Command::new(&binary)
@@ -154,12 +161,12 @@ mod misuse {
     use super::*;
 
     programs! {
-        a_write_after_free_stays_in_its_slab.c: DEFAULT;
+        misuse/a_write_after_free_stays_in_its_slab.c: DEFAULT;
     }
 
     #[test]
     fn misuse_aborts() {
-        let binary = program("tests/hosts/misuse_aborts.c");
+        let binary = program("tests/hosts/misuse/misuse_aborts.c");
         for settings in BACKENDS {
             for fault in [
                 "twice",
