@@ -15,7 +15,9 @@ mod os;
 mod page;
 
 mod genalloc;
+#[path = "slab/cache.rs"]
 mod slab;
+#[path = "slob/lists.rs"]
 mod slob;
 mod slub;
 
@@ -24,6 +26,7 @@ mod heap;
 
 mod inspect;
 
+#[path = "entry/mod.rs"]
 mod front;
 
 mod api;

@@ -1,19 +1,29 @@
 //! The heap: settings, routing, and the life cycle of threads and processes.
 
 mod at_hand;
+#[path = "../reclaim/background.rs"]
 pub mod background;
 mod cache;
+#[path = "../thread/fork.rs"]
 mod fork;
+#[path = "../thread/gate.rs"]
 mod gate;
+#[path = "../slab/general.rs"]
 mod general;
 pub mod libc_heap;
+#[path = "../thread/record.rs"]
 mod record;
+#[path = "../thread/reserve.rs"]
 mod reserve;
 mod route;
+#[path = "../settings/variables.rs"]
 pub mod settings;
 mod start;
+#[path = "../magazine/cache.rs"]
 mod stashing;
+#[path = "../thread/life.rs"]
 pub mod thread;
+#[path = "../settings/values.rs"]
 mod values;
 
 pub use at_hand::{alloc_cached, alloc_stashed, free_cached, free_stashed};

@@ -2,18 +2,24 @@
 //! common: descriptors, lists, size classes, block headers, stashes and depots.
 
 mod arena;
+#[path = "../block/class.rs"]
 mod class;
 pub mod config;
+#[path = "../magazine/depot.rs"]
 mod depot;
 pub mod direct;
+#[path = "../block/header.rs"]
 pub mod header;
 mod huge;
 mod list;
 mod map;
 pub mod meta;
+#[path = "../magazine/stack.rs"]
 mod pile;
+#[path = "../reclaim/policy.rs"]
 mod retention;
 mod run;
+#[path = "../magazine/magazines.rs"]
 mod stash;
 mod system;
 

@@ -11,6 +11,7 @@
 //! that empties one.
 
 mod alloc;
+#[path = "pending.rs"]
 mod batch;
 mod claim;
 mod count;

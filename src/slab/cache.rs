@@ -5,6 +5,7 @@
 //! never writes inside an object. Growing and reaping come in two steps each, so that the caller
 //! can run constructors and destructors in between, outside the allocator.
 
+#[path = "array.rs"]
 mod magazine;
 
 pub use magazine::Magazine;
