@@ -6,20 +6,28 @@
 SECTIONS {
   .eh_frame : { KEEP(*(.eh_frame)) }
   .text.rare : {
-    *(.text.*slubmalloc7inspect* .text.*slubmalloc..inspect* .text.*slubmalloc8genalloc*)
-    *(.text.*slubmalloc4slab* .text.*4heap5cache* .text.*4heap7reserve* .text.*4heap10background*)
-    *(.text.*4heap8settings* .text.*4heap6values* .text.*4heap5alloc5again* .text.*4heap7reclaim*)
-    *(.text.*2os6output* .text.*2os3elf* .text.*2os4text* .text.*4life7at_exit*)
+    *(.text.*slubmalloc7inspect5debug* .text.*7inspect7endings* .text.*7inspect5fault*)
+    *(.text.*7inspect11frame_rules* .text.*7inspect5guard* .text.*7inspect5leaks* .text.*7inspect7profile*)
+    *(.text.*7inspect12profile_file* .text.*7inspect6report* .text.*7inspect7signals* .text.*7inspect5stack*)
+    *(.text.*7inspect5stats8Snapshot* .text.*7inspect5stats10note_peaks* .text.*7inspect7symbols*)
+    *(.text.*7inspect3tag* .text.*7inspect6unwind* .text.*slubmalloc..inspect*)
+    *(.text.*slubmalloc8genalloc* .text.*tier..genalloc* .text.*tier..slab*)
+    *(.text.*slubmalloc4slab* .text.*4heap5cache* .text.*4heap7foreign* .text.*6thread7reserve*)
+    *(.text.*7reclaim10background* .text.*7reclaim4trim* .text.*5route14alloc_at_limit*)
+    *(.text.*8settings9variables* .text.*8settings6values* .text.*8settings5limit* .text.*7current8complete*)
+    *(.text.*2os6output* .text.*2os4text* .text.*2os4file* .text.*2os6census* .text.*2os7imports*)
     *(.text.*4core3fmt* .text.*core..fmt* .text.*4core3str* .text.*4core5slice4sort*)
-    *(.text.*4core3ops8function6FnOnce* .text.*5front6resize* .text.*4page6direct*)
-    *(.text.slm_* .text.malloc_trim .text.malloc_info .text.malloc_stats .text.mallinfo* .text.mallopt)
+    *(.text.*4core3ops8function6FnOnce* .text.*4page6direct* .text.*1c7mallctl* .text.*1c4info*)
+    *(.text.slm_* .text.malloc_trim .text.malloc_info .text.malloc_stats* .text.mallinfo* .text.mallopt)
+    *(.text.mallctl* .text.?allocx .text.tc_* .text.__libc_mallinfo)
   }
 } INSERT AFTER .plt;
 
 /* Without these large and sparse tables between them, the other variables share a page. */
 SECTIONS {
   .bss.tables (NOLOAD) : {
-    *(.bss.*4page5ARENA* .bss.*3map4ROOT* .bss.*4slob3ALL* .bss.*4node5NODES*)
-    *(.bss.*6thread5SPARE* .bss.*8stashing6CHUNKS* .bss.*8stashing*DEPOT* .bss.*10quarantine5SLOTS*)
+    *(.bss.*6arenas6ARENAS* .bss.*3map4ROOT* .bss.*5lists6SHARDS* .bss.*4node5NODES* .bss.*4life5SPARE*)
+    *(.bss.*4heap5HEAPS* .bss.*5depot6DEPOTS* .bss.*10quarantine5SLOTS* .bss.*5guard5TABLE*)
+    *(.bss.*5cache15CACHE_OF_CACHES* .bss.*7signals4HELD*)
   }
 } INSERT AFTER .bss;

@@ -5,29 +5,39 @@
 //! - [`Cache`] keeps objects of one type constructed between uses.
 //! - [`Pool`] hands out ranges of memory that the caller supplies.
 //!
-//! It needs 64-bit Linux on x86-64 or AArch64, with glibc 2.34 or later.
+//! It needs 64-bit Linux on x86-64 or AArch64, with glibc 2.17 or later.
 #![cfg_attr(not(test), no_std)]
 #![deny(missing_docs)]
 
 // The layers. Each imports only from those above it, and no algorithm from another.
 mod os;
 
+#[allow(missing_docs, reason = "only the hidden module `c` exposes its items")]
+mod settings;
+
 mod page;
 
+mod block;
+
+mod budget;
+
 mod genalloc;
-#[path = "slab/cache.rs"]
 mod slab;
-#[path = "slob/lists.rs"]
 mod slob;
 mod slub;
+
+mod magazine;
+
+mod thread;
+
+mod reclaim;
 
 #[allow(missing_docs, reason = "only the hidden module `c` exposes its items")]
 mod heap;
 
 mod inspect;
 
-#[path = "entry/mod.rs"]
-mod front;
+mod entry;
 
 mod api;
 
@@ -40,5 +50,5 @@ pub mod model;
 pub use api::{Cache, CacheOptions, Error, Object, Pool, Slubmalloc, stats, trim, write_stats};
 pub use genalloc::{AlignedFit, BestFit, Bitmap, FirstFit, Fit, Search};
 pub use heap::Backing;
-pub use heap::settings::Format;
 pub use inspect::stats::Stats;
+pub use settings::Format;

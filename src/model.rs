@@ -3,9 +3,10 @@
 
 extern crate std;
 
-use crate::heap::settings::Settings;
-use crate::heap::{self, Want};
-use crate::{front, page};
+use crate::heap::{self, Request};
+use crate::inspect::debug::Family;
+use crate::settings::{MAX_MEDIUM, MAX_SMALL, Settings};
+use crate::{entry, page};
 use std::collections::BTreeMap;
 use std::string::ToString;
 use std::vec::Vec;
@@ -41,9 +42,9 @@ struct Model {
 }
 
 impl Model {
-    fn add(&mut self, block: front::Block, size: usize, align: usize) {
+    fn add(&mut self, block: entry::Block, size: usize, align: usize) {
         // SAFETY: the block is new.
-        let (address, usable) = (block as usize, unsafe { front::usable_size(block) });
+        let (address, usable) = (block as usize, unsafe { entry::usable_size(block) });
         assert!(address != 0 && address % align.max(16) == 0 && usable >= size);
         let end = address + usable.max(1);
         assert!(
@@ -67,7 +68,7 @@ impl Model {
     fn free(&mut self, choice: usize) {
         if let Some(block) = self.remove(choice) {
             // SAFETY: the block is live, and the model has forgotten it.
-            unsafe { front::free(block.address as front::Block) }
+            unsafe { entry::free(block.address as entry::Block) }
         }
     }
 
@@ -75,7 +76,7 @@ impl Model {
         let Some(old) = self.remove(choice) else { return };
         let size = size(old.usable).max(1);
         // SAFETY: as in `free`.
-        let new = unsafe { front::realloc(old.address as front::Block, size) };
+        let new = unsafe { entry::realloc(old.address as entry::Block, size) };
         assert!(size != old.usable || new as usize == old.address, "moved for nothing");
         assert!(Block { address: new as usize, ..old }.holds(size, old.fill), "contents lost");
         self.add(new, size, 1);
@@ -93,9 +94,9 @@ impl Model {
             _ => number * 60,
         };
         match op {
-            0..80 => self.add(front::malloc(size), size, 1),
+            0..80 => self.add(entry::malloc(size), size, 1),
             80..100 => {
-                let block = front::zeroed(size);
+                let block = entry::zeroed(size);
                 // SAFETY: the block is new and this large.
                 let bytes = unsafe { core::slice::from_raw_parts(block.cast::<u8>(), size) };
                 assert!(
@@ -106,16 +107,16 @@ impl Model {
             }
             100..112 => {
                 let align = 1 << [5, 6, 7, 8, 10, 12, 16, 21][usize::from(scale / 32)];
-                self.add(front::alloc(Want::aligned(size, align)), size, align);
+                self.add(entry::alloc(Request::aligned(size, align), Family::Malloc), size, align);
             }
             // Enough of one size to fill slabs and spans.
-            112..114 => (0..200).for_each(|_| self.add(front::malloc(size % 3000), size % 3000, 1)),
+            112..114 => (0..200).for_each(|_| self.add(entry::malloc(size % 3000), size % 3000, 1)),
             114..116 => (0..200).for_each(|n| self.free(number + n * usize::from(scale))),
             116..130 => self.realloc(number, |_| size),
             130..140 => self.realloc(number, |old| old + size % 5000),
             140..144 => self.realloc(number, |old| old),
             144..254 => self.free(number),
-            254 if scale < 32 => _ = front::trim(0),
+            254 if scale < 32 => _ = entry::trim(0),
             _ if scale < 64 => heap::validate(),
             _ => {}
         }
@@ -131,10 +132,10 @@ pub fn run_calls(script: &[u8]) {
     while !model.live.is_empty() {
         model.free(model.live.len() * 7919 / 13);
     }
-    front::trim(0);
+    entry::trim(0);
     heap::validate();
     assert_eq!((page::usage().used, page::usage().dirty), (0, 0), "not everything came back");
-    assert_eq!(crate::stats().allocated, 0);
+    assert_eq!(crate::api::stats().allocated, 0);
 }
 
 /// Parses `environment`, entries separated by NULs. Panics on a fault.
@@ -151,10 +152,7 @@ pub fn parse_settings(environment: &[u8]) {
                 assert!(settings == before && !complaint.to_string().contains(char::is_control))
             }
         }
-        assert!(
-            settings.small_max <= page::MAX_CLASS_SIZE
-                && settings.medium_max <= crate::slob::MAX_SIZE
-        );
+        assert!(settings.small_max <= MAX_SMALL && settings.medium_max <= MAX_MEDIUM);
     }
 }
 

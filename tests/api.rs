@@ -177,10 +177,16 @@ mod binary {
     #[cfg(target_arch = "x86_64")]
     fn the_fast_paths_are_one_unlocked_exchange_without_a_frame() {
         for (function, most) in [("malloc", 23), ("free", 28)] {
-            let options =
-                ["--no-show-raw-insn", "--no-addresses", &format!("--disassemble={function}")];
+            // By its address, since it has other names too.
+            let symbols = succeed(tool("nm").arg("-D").arg(library()));
+            let line = symbols.lines().find(|line| line.ends_with(&format!(" T {function}")));
+            let start = u64::from_str_radix(&line.unwrap()[..16], 16).unwrap();
+            let (from, to) =
+                (format!("--start-address={start}"), format!("--stop-address={}", start + 200));
+            let options = ["--no-show-raw-insn", "--no-addresses", "-d", &from, &to];
             let listing = succeed(tool("objdump").args(options).arg(library()));
-            let all: Vec<_> = listing.lines().filter_map(|line| line.strip_prefix('\t')).collect();
+            let instruction = |line| str::strip_prefix(line, '\t')?.split('<').next();
+            let all: Vec<_> = listing.lines().filter_map(instruction).collect();
             let path = &all[..=all.iter().position(|line| line.starts_with("ret")).unwrap()];
             assert_eq!(
                 path.iter().filter(|line| line.starts_with("cmpxchg")).count(),

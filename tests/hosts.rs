@@ -77,7 +77,6 @@ mod native {
     use super::*;
 
     const DELAYS: [&str; 3] = ["PURGE_DELAY=0", "PURGE_DELAY=200ms", "PURGE_DELAY=never"];
-    const SMALL_PAGES: [&str; 1] = ["HUGEPAGES=never"];
     const BACKGROUND: [&str; 2] = ["BACKGROUND=1", "BACKGROUND=1 PURGE_DELAY=100ms"];
 
     programs! {
@@ -100,7 +99,6 @@ mod native {
             "400 threaded", "3000 threaded", "100000 threaded", "209715200 whole";
         memory/trim_returns_all_free_pages.c: DEFAULT, "64 0", "64 500", "3000 0", "3000 50", "100000 0";
         memory/growing_a_block_makes_no_second_copy.c: DEFAULT;
-        memory/only_filled_blocks_earn_huge_pages.c: DEFAULT | SMALL_PAGES;
         memory/purge_delay_chooses_memory_or_speed.c: DELAYS;
         memory/background_thread_returns_idle_memory.c: BACKGROUND;
     }

@@ -129,7 +129,7 @@ mod statistics {
             "{report}"
         );
         assert!(
-            slob("holes") > 10.0
+            slob("holes") + stashed / 2016.0 > 50.0
                 && (slob("fragmentation") - slob("hole_bytes") / slob("span_bytes")).abs() < 0.001
         );
         assert_eq!(report["caches"][0]["name"], "a \"b\"\\\n</c> é \u{fffd}");

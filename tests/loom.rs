@@ -9,6 +9,10 @@ mod remote;
 #[path = "../src/os/stack.rs"]
 mod stack;
 
+mod os {
+    pub(crate) use super::{atomic, plain};
+}
+
 mod plain {
     /// # Safety
     /// Stands in for the real trait, and nothing relies on it.

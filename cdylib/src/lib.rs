@@ -2,7 +2,8 @@
 #![cfg_attr(not(test), no_std)]
 #![allow(clippy::missing_safety_doc)]
 
-use allocator::c::{self, CPool, Hook, ObjectCache, PoolAlgo, PoolSearch, cxx};
+use allocator::c::cxx::{self, Family};
+use allocator::c::{self, CPool, Hook, ObjectCache, PoolAlgo, PoolSearch};
 use core::ffi::{c_char, c_int, c_uint, c_void};
 
 type Block = *mut c_void;
@@ -26,15 +27,18 @@ core::arch::global_asm!(
     "rust_eh_personality:"
 );
 
+/// `name(arguments) -> result` is the function of that name in `c`, or else the call after `=`.
 macro_rules! export {
-    ($($name:ident($($arg:ident: $type:ty),*) $(-> $result:ty)?;)*) => {$(
+    ($($name:ident($($arg:ident: $type:ty),*) $(-> $result:ty)? $(= $call:expr)?;)*) => {$(
         #[unsafe(no_mangle)]
         #[allow(unused_unsafe)]
         pub unsafe extern "C" fn $name($($arg: $type),*) $(-> $result)? {
             // SAFETY: the C caller keeps the contract of the function.
-            unsafe { c::$name($($arg),*) }
+            unsafe { export!(@call $name($($arg),*) $($call)?) }
         }
     )*};
+    (@call $name:ident($($arg:ident),*)) => { c::$name($($arg),*) };
+    (@call $name:ident($($arg:ident),*) $call:expr) => { $call };
 }
 
 export! {
@@ -87,11 +91,11 @@ export! {
 
 /// A C++ operator under its mangled name. All its arguments are integers or references.
 macro_rules! operators {
-    ($($name:ident($($arg:ident),*) $(-> $result:ty)? = $call:ident($($how:expr),*);)*) => {$(
+    ($($name:ident($($arg:ident),*) $(-> $result:ty)? = $family:ident $call:ident($($how:expr),*);)*) => {$(
         #[unsafe(no_mangle)]
         #[allow(unused_unsafe)]
         pub unsafe extern "C" fn $name($($arg: usize),*) $(-> $result)? {
-            static FORM: cxx::Form = cxx::Form::new(concat!(stringify!($name), "\0"));
+            static FORM: cxx::Form = cxx::Form::new(concat!(stringify!($name), "\0"), Family::$family);
             let given = [$($arg),*, 0, 0];
             // SAFETY: the C++ caller keeps the contract of the operator.
             unsafe { cxx::$call(&FORM, [given[0], given[1], given[2]], $($how),*) }
@@ -103,25 +107,25 @@ const THROWS: bool = true;
 const SIZED: bool = true;
 
 operators! {
-    _Znwm(size) -> Block = new(1, THROWS);
-    _Znam(size) -> Block = new(1, THROWS);
-    _ZnwmRKSt9nothrow_t(size, tag) -> Block = new(1, !THROWS);
-    _ZnamRKSt9nothrow_t(size, tag) -> Block = new(1, !THROWS);
-    _ZnwmSt11align_val_t(size, align) -> Block = new(align, THROWS);
-    _ZnamSt11align_val_t(size, align) -> Block = new(align, THROWS);
-    _ZnwmSt11align_val_tRKSt9nothrow_t(size, align, tag) -> Block = new(align, !THROWS);
-    _ZnamSt11align_val_tRKSt9nothrow_t(size, align, tag) -> Block = new(align, !THROWS);
+    _Znwm(size) -> Block = New new(1, THROWS);
+    _Znam(size) -> Block = NewArray new(1, THROWS);
+    _ZnwmRKSt9nothrow_t(size, tag) -> Block = New new(1, !THROWS);
+    _ZnamRKSt9nothrow_t(size, tag) -> Block = NewArray new(1, !THROWS);
+    _ZnwmSt11align_val_t(size, align) -> Block = New new(align, THROWS);
+    _ZnamSt11align_val_t(size, align) -> Block = NewArray new(align, THROWS);
+    _ZnwmSt11align_val_tRKSt9nothrow_t(size, align, tag) -> Block = New new(align, !THROWS);
+    _ZnamSt11align_val_tRKSt9nothrow_t(size, align, tag) -> Block = NewArray new(align, !THROWS);
 
-    _ZdlPv(block) = delete(!SIZED);
-    _ZdaPv(block) = delete(!SIZED);
-    _ZdlPvm(block, size) = delete(SIZED);
-    _ZdaPvm(block, size) = delete(SIZED);
-    _ZdlPvRKSt9nothrow_t(block, tag) = delete(!SIZED);
-    _ZdaPvRKSt9nothrow_t(block, tag) = delete(!SIZED);
-    _ZdlPvSt11align_val_t(block, align) = delete(!SIZED);
-    _ZdaPvSt11align_val_t(block, align) = delete(!SIZED);
-    _ZdlPvmSt11align_val_t(block, size, align) = delete(SIZED);
-    _ZdaPvmSt11align_val_t(block, size, align) = delete(SIZED);
-    _ZdlPvSt11align_val_tRKSt9nothrow_t(block, align, tag) = delete(!SIZED);
-    _ZdaPvSt11align_val_tRKSt9nothrow_t(block, align, tag) = delete(!SIZED);
+    _ZdlPv(block) = New delete(Family::New, !SIZED);
+    _ZdaPv(block) = NewArray delete(Family::NewArray, !SIZED);
+    _ZdlPvm(block, size) = New delete(Family::New, SIZED);
+    _ZdaPvm(block, size) = NewArray delete(Family::NewArray, SIZED);
+    _ZdlPvRKSt9nothrow_t(block, tag) = New delete(Family::New, !SIZED);
+    _ZdaPvRKSt9nothrow_t(block, tag) = NewArray delete(Family::NewArray, !SIZED);
+    _ZdlPvSt11align_val_t(block, align) = New delete(Family::New, !SIZED);
+    _ZdaPvSt11align_val_t(block, align) = NewArray delete(Family::NewArray, !SIZED);
+    _ZdlPvmSt11align_val_t(block, size, align) = New delete(Family::New, SIZED);
+    _ZdaPvmSt11align_val_t(block, size, align) = NewArray delete(Family::NewArray, SIZED);
+    _ZdlPvSt11align_val_tRKSt9nothrow_t(block, align, tag) = New delete(Family::New, !SIZED);
+    _ZdaPvSt11align_val_tRKSt9nothrow_t(block, align, tag) = NewArray delete(Family::NewArray, !SIZED);
 }

@@ -1,7 +1,8 @@
 //! Typed object caches.
 
+use super::error::Error;
+use crate::entry;
 use crate::heap::{self, Backing, Hook, ObjectCache};
-use crate::{Error, front};
 use core::ffi::c_void;
 use core::marker::PhantomData;
 use core::ptr::NonNull;
@@ -100,7 +101,7 @@ impl<T> Cache<T> {
     #[inline]
     fn take(&self, node: Option<u8>) -> Result<Object<'_, T>, Error> {
         let value =
-            NonNull::new(front::cache::alloc(self.raw, node).cast()).ok_or(Error::OutOfMemory)?;
+            NonNull::new(entry::cache::alloc(self.raw, node).cast()).ok_or(Error::OutOfMemory)?;
         Ok(Object { value, cache: self })
     }
 
@@ -177,7 +178,7 @@ impl<T> Drop for Object<'_, T> {
     #[inline]
     fn drop(&mut self) {
         // SAFETY: the object came from this cache, and the handle ends here.
-        unsafe { front::cache::free(self.cache.raw, self.value.as_ptr().cast()) }
+        unsafe { entry::cache::free(self.cache.raw, self.value.as_ptr().cast()) }
     }
 }
 

@@ -1,9 +1,13 @@
 //! The global allocator and its statistics.
 
-use crate::heap::{self, Want};
-use crate::inspect::{report, stats::Snapshot};
-use crate::page::UNIT;
-use crate::{Format, Stats, front};
+use super::error::Error;
+use crate::block::UNIT;
+use crate::entry;
+use crate::heap::{self, Request};
+use crate::inspect::debug::Family;
+use crate::inspect::report;
+use crate::inspect::stats::{Snapshot, Stats};
+use crate::settings::Format;
 use core::alloc::{GlobalAlloc, Layout};
 use core::ptr::NonNull;
 
@@ -27,12 +31,15 @@ impl Slubmalloc {
     /// Allocates on NUMA node `node`; free the block with [`GlobalAlloc::dealloc`].
     ///
     /// # Errors
-    /// [`Invalid`](crate::Error::Invalid) if there is no such node. Without `SLUBMALLOC_NUMA`
+    /// [`Invalid`](Error::Invalid) if there is no such node. Without `SLUBMALLOC_NUMA`
     /// there is only node 0.
-    pub fn alloc_on_node(&self, layout: Layout, node: usize) -> Result<NonNull<u8>, crate::Error> {
-        let node = Some(heap::node(node).ok_or(crate::Error::Invalid)?);
-        let block = front::alloc(Want { node, ..Want::aligned(layout.size(), layout.align()) });
-        NonNull::new(block.cast()).ok_or(crate::Error::OutOfMemory)
+    pub fn alloc_on_node(&self, layout: Layout, node: usize) -> Result<NonNull<u8>, Error> {
+        let node = Some(heap::node(node).ok_or(Error::Invalid)?);
+        let block = entry::alloc(
+            Request { node, ..Request::aligned(layout.size(), layout.align()) },
+            Family::Malloc,
+        );
+        NonNull::new(block.cast()).ok_or(Error::OutOfMemory)
     }
 }
 
@@ -40,38 +47,30 @@ impl Slubmalloc {
 unsafe impl GlobalAlloc for Slubmalloc {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        front::aligned(layout.size(), layout.align()).cast()
+        entry::aligned(layout.size(), layout.align()).cast()
     }
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
         match layout.align() {
-            ..=UNIT => front::zeroed(layout.size()).cast(),
-            align => {
-                front::alloc(Want { zero: true, ..Want::aligned(layout.size(), align) }).cast()
-            }
+            ..=UNIT => entry::zeroed(layout.size()).cast(),
+            align => entry::alloc(
+                Request { zero: true, ..Request::aligned(layout.size(), align) },
+                Family::Malloc,
+            )
+            .cast(),
         }
     }
 
     #[inline]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         // SAFETY: the caller gives up the block.
-        unsafe { front::free_sized(block.cast(), layout.size()) }
+        unsafe { entry::free_as(block.cast(), layout.size(), Family::Malloc) }
     }
 
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
-        // SAFETY: the block is live and the caller's, and both hold what is copied.
-        unsafe {
-            if layout.align() <= UNIT {
-                return front::realloc(block.cast(), size).cast();
-            }
-            let new = front::aligned(size, layout.align()).cast::<u8>();
-            if !new.is_null() {
-                new.copy_from_nonoverlapping(block, layout.size().min(size));
-                self.dealloc(block, layout);
-            }
-            new
-        }
+        // SAFETY: the block is live and the caller's.
+        unsafe { entry::realloc_aligned(block.cast(), size, layout.align()).cast() }
     }
 }
 
@@ -97,5 +96,5 @@ pub fn write_stats(out: &mut dyn core::fmt::Write, format: Format) -> core::fmt:
 
 /// Returns free memory to the system, as `malloc_trim(0)` does; true if any went.
 pub fn trim() -> bool {
-    front::trim(0)
+    entry::trim(0)
 }

@@ -1,8 +1,8 @@
 //! Pools over the caller's memory.
 
-use crate::Error;
+use super::error::Error;
 use crate::genalloc::{self, Chunk, FirstFit, Fit};
-use crate::heap::{self, Want};
+use crate::heap::{self, Request};
 
 /// A genalloc pool: hands out ranges of addresses that the caller has added.
 ///
@@ -54,7 +54,8 @@ impl Pool {
         if units == 0 || base.checked_add(size).is_none() {
             return Err(Error::Invalid);
         }
-        let record = heap::alloc(Want { zero: true, ..Want::new(Chunk::bytes_for(units)) });
+        heap::started();
+        let record = heap::alloc(Request { zero: true, ..Request::new(Chunk::bytes_for(units)) });
         let record = record.ok_or(Error::OutOfMemory)?;
         // SAFETY: the record is new, zeroed and large enough; the pool keeps it only on success.
         unsafe {

@@ -2,8 +2,7 @@
 
 /// Every block is aligned to this, and sizes are counted in it.
 pub const UNIT: usize = 16;
-/// The largest class.
-pub const MAX_SIZE: usize = 32 << 10;
+const MAX_SIZE: usize = crate::settings::MAX_SMALL;
 /// How many classes there are.
 pub const CLASSES: usize = 62;
 

@@ -1,8 +1,9 @@
 //! The four bytes in front of a block of SLOB or genalloc: its length in units, and a tag made
 //! from its address that tells a live block from anything else.
 
-use super::UNIT;
-use crate::os::text::{Misuse, misuse};
+use super::class::UNIT;
+use crate::os::{Misuse, misuse};
+use crate::page::Run;
 
 /// The bytes that a header takes. Units start this far below a multiple of 16.
 pub const HEADER: usize = 4;
@@ -41,9 +42,11 @@ pub unsafe fn erase(block: usize) {
 
 /// The length in units of the live block at `block`, inside `run`, if there is one.
 #[inline(always)]
-pub fn check(run: &super::Run, block: usize) -> Option<usize> {
+pub fn check(run: &Run, block: usize) -> Option<usize> {
     let start = run.start();
-    (block.is_multiple_of(UNIT) && block != start).then_some(())?;
+    if !block.is_multiple_of(UNIT) || block == start {
+        return None;
+    }
     // SAFETY: the header is aligned and inside the run, which the page map says is mapped.
     let units = (unsafe { ((block - HEADER) as *const u32).read() } ^ tag(block)) as usize;
     // A wrong tag leaves high bits set, which no run has room for.
@@ -52,6 +55,6 @@ pub fn check(run: &super::Run, block: usize) -> Option<usize> {
 
 /// As [`check`], but aborts if there is none.
 #[inline(always)]
-pub fn read(run: &super::Run, block: usize) -> usize {
+pub fn read(run: &Run, block: usize) -> usize {
     check(run, block).unwrap_or_else(|| misuse(Misuse::NoBlock, block))
 }

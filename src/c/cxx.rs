@@ -5,12 +5,18 @@
 //! ours. Otherwise, and when memory has run out, the call goes to the C++ runtime's own form,
 //! which follows the standard, runs the new-handler and throws.
 
-use crate::front::{self, Block};
+use crate::entry::{self, Block};
+use crate::heap::Request;
+use crate::inspect::debug;
+pub use crate::inspect::debug::Family;
+use crate::os::glibc::{Function, functions};
 use crate::os::plain::Plain;
-use crate::os::{elf, text::die};
+use crate::os::{elf, output::die};
+use crate::settings::modes::{self, CHECKED};
 use core::ffi::CStr;
+use once_cell::race::OnceBool;
 
-/// Whether `malloc`, `free` and the replaceable operators all resolve to us.
+/// A copy of what `is_direct` has found, which the fast paths test in one instruction.
 static DIRECT: Plain<bool> = Plain::zero();
 
 /// The operators that others are defined by.
@@ -28,49 +34,46 @@ const BASES: [&CStr; 11] = [
     c"_ZdaPvSt11align_val_t",
 ];
 
+/// Whether `malloc`, `free` and the replaceable operators all resolve to us.
 #[cold]
 fn is_direct() -> bool {
-    static KNOWN: Plain<bool> = Plain::zero();
-    if !KNOWN.get() {
-        DIRECT.set(elf::resolve_to(&BASES, is_direct as *const () as usize));
-        // Release pairs with the Acquire below.
-        core::sync::atomic::fence(core::sync::atomic::Ordering::Release);
-        KNOWN.set(true);
+    static FOUND: OnceBool = OnceBool::new();
+    let is_direct = FOUND.get_or_init(|| elf::resolve_to(&BASES, is_direct as *const () as usize));
+    if is_direct {
+        DIRECT.set(true);
     }
-    core::sync::atomic::fence(core::sync::atomic::Ordering::Acquire);
-    DIRECT.get()
+    is_direct
+}
+
+/// The C++ runtime's own `name`. The markers are defined by libstdc++ and libc++abi, and by no allocator.
+fn in_runtime(name: &CStr) -> Option<usize> {
+    elf::symbol_beside(c"__cxa_throw", name)
+        .or_else(|| elf::symbol_beside(c"_ZSt17__throw_bad_allocv", name))
 }
 
 /// One form of the operators.
 pub struct Form {
-    name: &'static CStr,
-    runtime: Plain<usize>,
+    /// The runtime's definition. It takes up to three integer arguments and may throw; callers have
+    /// nothing to drop, so the exception passes through them.
+    runtime: Function<unsafe extern "C" fn(usize, usize, usize) -> Block>,
+    family: Family,
 }
 
 impl Form {
-    /// `name` ends with a NUL.
-    pub const fn new(name: &'static str) -> Form {
+    /// `name` is the mangled name of an operator, and ends with a NUL.
+    pub const fn new(name: &'static str, family: Family) -> Form {
         let Ok(name) = CStr::from_bytes_with_nul(name.as_bytes()) else { panic!("no NUL") };
-        Form { name, runtime: Plain::zero() }
+        // SAFETY: an operator ignores the registers that it does not take.
+        Form { runtime: unsafe { Function::new(name) }, family }
     }
+}
 
-    /// The runtime's definition. It takes up to three integer arguments and may throw; callers
-    /// have nothing to drop, so the exception passes through them.
-    #[inline]
-    fn runtime(&self) -> Option<extern "C" fn(usize, usize, usize) -> Block> {
-        if self.runtime.get() == 0 {
-            // Defined by libstdc++ and libc++abi, and by no other allocator.
-            self.runtime.set(
-                elf::symbol_beside(c"__cxa_throw", self.name)
-                    .or(elf::symbol_beside(c"_ZSt17__throw_bad_allocv", self.name))?,
-            );
-        }
-        // SAFETY: the symbol is a function, and ignores the registers that it does not take.
-        Some(unsafe {
-            core::mem::transmute::<usize, extern "C" fn(usize, usize, usize) -> Block>(
-                self.runtime.get(),
-            )
-        })
+#[inline(always)]
+fn alloc(size: usize, align: usize, family: Family) -> Block {
+    match align.checked_next_power_of_two() {
+        None => core::ptr::null_mut(),
+        Some(align) if modes::any(CHECKED) => entry::alloc(Request::aligned(size, align), family),
+        Some(align) => entry::aligned(size, align),
     }
 }
 
@@ -79,15 +82,15 @@ impl Form {
 pub fn new(form: &'static Form, args: [usize; 3], align: usize, throws: bool) -> Block {
     if align == 1
         && DIRECT.get()
-        && let Some(block) = front::try_fast(args[0])
+        && let Some(block) = entry::try_fast(args[0])
     {
         return block;
     }
-    new_slowly(args[0], args[1], args[2], form, align, throws)
+    new_slowpath(args[0], args[1], args[2], form, align, throws)
 }
 
 #[inline(never)]
-extern "C" fn new_slowly(
+extern "C" fn new_slowpath(
     size: usize,
     second: usize,
     third: usize,
@@ -95,56 +98,94 @@ extern "C" fn new_slowly(
     align: usize,
     throws: bool,
 ) -> Block {
-    if DIRECT.get() || is_direct() {
-        let block = if align == 1 { front::malloc(size) } else { super::memalign(align, size) };
-        if !block.is_null() {
-            return block;
+    // The first call may come before the modes are known.
+    let is_direct = DIRECT.get() || crate::heap::started() && is_direct();
+    let block = if is_direct { alloc(size, align, form.family) } else { core::ptr::null_mut() };
+    if !block.is_null() {
+        return block;
+    }
+    // libstdc++ rounds the size up to the alignment, and does not see that wrap.
+    let size =
+        if size.checked_add(align).is_some() || align == 1 { size } else { isize::MAX as usize };
+    // SAFETY: the arguments are the operator's. With no runtime, there is only the process's `malloc` to
+    // agree with.
+    let block = unsafe {
+        match form.runtime.find_with(in_runtime) {
+            Some(runtime) => runtime(size, second, third),
+            None if align == 1 => libc::malloc(size),
+            None => libc::aligned_alloc(align, size),
         }
-    }
-    if let Some(runtime) = form.runtime() {
-        return runtime(size, second, third);
-    }
-    // SAFETY: with no runtime, there is only the process's `malloc` to agree with.
-    let block =
-        unsafe { if align == 1 { libc::malloc(size) } else { libc::aligned_alloc(align, size) } };
+    };
     if block.is_null() && throws {
         die(format_args!("operator new({size}) failed, and no C++ runtime is loaded to throw"));
+    }
+    if is_direct && modes::any(CHECKED) {
+        debug::set_family(block as usize, form.family);
     }
     block
 }
 
 /// Any `delete`. `sized` says that the second argument is the size.
 #[inline(always)]
-pub unsafe fn delete(form: &'static Form, args: [usize; 3], sized: bool) {
-    let block = args[0] as Block;
+pub unsafe fn delete(form: &'static Form, args: [usize; 3], family: Family, sized: bool) {
+    let (block, size) = (args[0] as Block, if sized { args[1] } else { usize::MAX });
     // SAFETY: the C++ contract.
     unsafe {
-        if !DIRECT.get() {
-            delete_slowly(block, args[1], args[2], form, sized)
-        } else if sized {
-            front::free_sized(block, args[1])
+        if DIRECT.get() {
+            entry::free_as(block, size, family)
         } else {
-            front::free(block)
+            delete_slowpath(block, args[1], args[2], form, size)
         }
     }
 }
 
 #[inline(never)]
-unsafe extern "C" fn delete_slowly(
+unsafe extern "C" fn delete_slowpath(
     block: Block,
     second: usize,
     third: usize,
     form: &Form,
-    sized: bool,
+    size: usize,
 ) {
     // SAFETY: the C++ contract.
     unsafe {
         if is_direct() {
-            return if sized { front::free_sized(block, second) } else { front::free(block) };
+            return entry::free_as(block, size, form.family);
         }
-        match form.runtime() {
+        match form.runtime.find_with(in_runtime) {
             Some(runtime) => _ = runtime(block as usize, second, third),
             None => libc::free(block),
         }
     }
+}
+
+/// gperftools' `tc_new` in any form. A program's own `operator new` may be what calls it, so it does not
+/// go to that. The forms that must not throw run no new-handler, since we could not catch what it throws.
+pub fn tc_new(size: usize, align: usize, throws: bool) -> Block {
+    functions! {
+        GET_HANDLER = c"_ZSt15get_new_handlerv": fn() -> Option<unsafe extern "C" fn()>;
+        THROW = c"_ZSt17__throw_bad_allocv": fn();
+    }
+    loop {
+        let block = alloc(size, align, Family::Any);
+        if !block.is_null() || !throws {
+            return block;
+        }
+        // SAFETY: these are the runtime's functions, and the handler is the program's.
+        unsafe {
+            match GET_HANDLER.in_process().and_then(|get| get()).or(THROW.in_process()) {
+                Some(handler) => handler(),
+                None => die(format_args!(
+                    "tc_new({size}) failed, and no C++ runtime is loaded to throw"
+                )),
+            }
+        }
+    }
+}
+
+/// gperftools' `tc_delete` in any form.
+#[inline(always)]
+pub unsafe fn tc_delete(block: Block) {
+    // SAFETY: the C++ contract.
+    unsafe { entry::free_as(block, usize::MAX, Family::Any) }
 }

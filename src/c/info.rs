@@ -1,31 +1,57 @@
 //! glibc's functions for looking at the heap and tuning it.
 
-use crate::front;
-use crate::heap::settings::Format;
-use crate::heap::{self, Mode, libc_heap, thread};
+use crate::entry;
+use crate::heap::{self, foreign::own};
 use crate::inspect::{report, stats::Snapshot};
+use crate::os::glibc::functions;
 use crate::os::{set_errno, text::Writer};
+use crate::reclaim;
+use crate::settings::Format;
+use crate::settings::modes::{self, LIBC};
 use core::ffi::c_int;
+
+functions! {
+    TRIM = c"malloc_trim": fn(usize) -> c_int;
+    INFO = c"mallinfo": fn() -> libc::mallinfo;
+    INFO2 = c"mallinfo2": fn() -> libc::mallinfo2;
+    STATS = c"malloc_stats": fn();
+    XML = c"malloc_info": fn(c_int, *mut libc::FILE) -> c_int;
+    OPTION = c"mallopt": fn(c_int, c_int) -> c_int;
+}
 
 /// Under the `glibc` backend, returns what glibc's own function does.
 macro_rules! pass_through {
-    ($name:literal ($($arg:ident: $type:ty),*) -> $result:ty) => {
-        if thread::started() == Some(Mode::Glibc) {
-            let address = libc_heap::function($name);
-            // SAFETY: that is the function's type, and its contract is ours.
-            return unsafe { core::mem::transmute::<usize, extern "C" fn($($type),*) -> $result>(address)($($arg),*) };
+    ($call:expr) => {
+        if heap::started() && modes::any(LIBC) {
+            // SAFETY: its contract is ours.
+            return unsafe { $call };
         }
     };
 }
 
+/// Copies the fields of one form of `mallinfo` to the other.
+macro_rules! converted {
+    ($from:expr, $to:ident, $convert:expr) => {
+        converted!($from, $to, $convert, arena ordblks smblks hblks hblkhd usmblks fsmblks uordblks fordblks keepcost)
+    };
+    ($from:expr, $to:ident, $convert:expr, $($field:ident)*) => {{
+        let from = $from;
+        libc::$to { $($field: $convert(from.$field)),* }
+    }};
+}
+
 pub fn malloc_trim(pad: usize) -> c_int {
-    pass_through!(c"malloc_trim"(pad: usize) -> c_int);
-    front::trim(pad).into()
+    pass_through!(own(&TRIM)(pad));
+    entry::trim(pad).into()
 }
 
 /// All our memory counts as one arena; `hblks` and `hblkhd`, for separate mappings, are zero.
 pub fn mallinfo2() -> libc::mallinfo2 {
-    pass_through!(c"mallinfo2"() -> libc::mallinfo2);
+    // glibc has the wide form from 2.33.
+    pass_through!(INFO2.in_libc().map_or_else(
+        || converted!(own(&INFO)(), mallinfo2, |value| value as u32 as usize),
+        |info| info()
+    ));
     let now = Snapshot::take();
     let totals = now.totals();
     let arena = totals.resident.max(totals.allocated);
@@ -36,7 +62,7 @@ pub fn mallinfo2() -> libc::mallinfo2 {
         hblks: 0,
         hblkhd: 0,
         usmblks: 0,
-        fsmblks: now.stashed,
+        fsmblks: now.in_magazines_and_depots(),
         uordblks: totals.allocated,
         fordblks: arena - totals.allocated,
         keepcost: now.pages.dirty,
@@ -44,24 +70,11 @@ pub fn mallinfo2() -> libc::mallinfo2 {
 }
 
 pub fn mallinfo() -> libc::mallinfo {
-    let wide = mallinfo2();
-    let narrow = |value: usize| c_int::try_from(value).unwrap_or(c_int::MAX);
-    libc::mallinfo {
-        arena: narrow(wide.arena),
-        ordblks: narrow(wide.ordblks),
-        smblks: narrow(wide.smblks),
-        hblks: narrow(wide.hblks),
-        hblkhd: narrow(wide.hblkhd),
-        usmblks: narrow(wide.usmblks),
-        fsmblks: narrow(wide.fsmblks),
-        uordblks: narrow(wide.uordblks),
-        fordblks: narrow(wide.fordblks),
-        keepcost: narrow(wide.keepcost),
-    }
+    converted!(mallinfo2(), mallinfo, |value| c_int::try_from(value).unwrap_or(c_int::MAX))
 }
 
 pub fn malloc_stats() {
-    pass_through!(c"malloc_stats"() -> ());
+    pass_through!(own(&STATS)());
     let _ = report::write(&mut Writer::new(2), Format::Text);
 }
 
@@ -74,7 +87,7 @@ pub unsafe fn malloc_info(options: c_int, stream: *mut libc::FILE) -> c_int {
             if written == text.len() { Ok(()) } else { Err(core::fmt::Error) }
         }
     }
-    pass_through!(c"malloc_info"(options: c_int, stream: *mut libc::FILE) -> c_int);
+    pass_through!(own(&XML)(options, stream));
     if options != 0 || stream.is_null() {
         set_errno(libc::EINVAL);
         return -1;
@@ -83,13 +96,13 @@ pub unsafe fn malloc_info(options: c_int, stream: *mut libc::FILE) -> c_int {
 }
 
 pub fn mallopt(parameter: c_int, value: c_int) -> c_int {
-    pass_through!(c"mallopt"(parameter: c_int, value: c_int) -> c_int);
+    pass_through!(own(&OPTION)(parameter, value));
     match parameter {
         libc::M_TRIM_THRESHOLD => {
-            heap::set_trim_threshold(usize::try_from(value).unwrap_or(usize::MAX)).into()
+            let bytes = usize::try_from(value).unwrap_or(usize::MAX);
+            heap::inside(|thread| reclaim::set_threshold(thread, bytes)).is_some().into()
         }
-        // It promises bytes that we would not write.
-        libc::M_PERTURB => (value == 0).into(),
+        libc::M_PERTURB => entry::set_perturb(value).into(),
         // The rest tune structures that we do not have. Like glibc, we accept unknown ones.
         _ => 1,
     }

@@ -1,6 +1,7 @@
 //! The `malloc` family.
 
-use crate::front::{self, Block};
+use crate::entry::{self, Block};
+use crate::inspect::debug::Family;
 use crate::os::set_errno;
 use crate::os::sys::page_size;
 use core::ffi::c_int;
@@ -14,13 +15,13 @@ pub(super) fn refuse<T>(error: c_int) -> *mut T {
 
 #[inline(always)]
 pub fn malloc(size: usize) -> Block {
-    front::malloc(size)
+    entry::malloc(size)
 }
 
 #[inline(always)]
 pub unsafe fn free(block: Block) {
     // SAFETY: the C contract.
-    unsafe { front::free(block) }
+    unsafe { entry::free(block) }
 }
 
 /// An old name for whichever `free` the process has.
@@ -32,18 +33,18 @@ pub unsafe fn cfree(block: Block) {
 #[inline(always)]
 pub unsafe fn free_sized(block: Block, size: usize) {
     // SAFETY: the C contract.
-    unsafe { front::free_sized(block, size) }
+    unsafe { entry::free_as(block, size, Family::Malloc) }
 }
 
 #[inline(always)]
 pub unsafe fn free_aligned_sized(block: Block, _align: usize, size: usize) {
     // SAFETY: the C contract.
-    unsafe { front::free_sized(block, size) }
+    unsafe { entry::free_as(block, size, Family::Malloc) }
 }
 
 #[inline(always)]
 pub fn calloc(count: usize, size: usize) -> Block {
-    front::zeroed(count.saturating_mul(size))
+    entry::zeroed(count.saturating_mul(size))
 }
 
 #[inline(always)]
@@ -51,9 +52,9 @@ pub unsafe fn realloc(block: Block, size: usize) -> Block {
     // SAFETY: the C contract.
     unsafe {
         match (block.is_null(), size) {
-            (true, _) => front::malloc(size),
+            (true, _) => entry::malloc(size),
             (false, 0) => release(block),
-            _ => front::realloc(block, size),
+            _ => entry::realloc(block, size),
         }
     }
 }
@@ -61,25 +62,25 @@ pub unsafe fn realloc(block: Block, size: usize) -> Block {
 #[inline(never)]
 unsafe extern "C" fn release(block: Block) -> Block {
     // SAFETY: the C contract.
-    unsafe { front::free(block) };
+    unsafe { entry::free(block) };
     null_mut()
 }
 
 pub fn aligned_alloc(align: usize, size: usize) -> Block {
-    if align.is_power_of_two() { front::aligned(size, align) } else { refuse(libc::EINVAL) }
+    if align.is_power_of_two() { entry::aligned(size, align) } else { refuse(libc::EINVAL) }
 }
 
 pub fn memalign(align: usize, size: usize) -> Block {
     align
         .checked_next_power_of_two()
-        .map_or_else(|| refuse(libc::EINVAL), |align| front::aligned(size, align))
+        .map_or_else(|| refuse(libc::EINVAL), |align| entry::aligned(size, align))
 }
 
 pub unsafe fn posix_memalign(out: *mut Block, align: usize, size: usize) -> c_int {
     if !align.is_power_of_two() || align < size_of::<Block>() {
         return libc::EINVAL;
     }
-    let block = front::aligned(size, align);
+    let block = entry::aligned(size, align);
     if block.is_null() {
         return libc::ENOMEM;
     }
@@ -89,7 +90,7 @@ pub unsafe fn posix_memalign(out: *mut Block, align: usize, size: usize) -> c_in
 }
 
 pub fn valloc(size: usize) -> Block {
-    front::aligned(size, page_size())
+    entry::aligned(size, page_size())
 }
 
 pub fn pvalloc(size: usize) -> Block {
@@ -99,5 +100,5 @@ pub fn pvalloc(size: usize) -> Block {
 #[inline(always)]
 pub unsafe fn malloc_usable_size(block: Block) -> usize {
     // SAFETY: the C contract.
-    unsafe { front::usable_size(block) }
+    unsafe { entry::usable_size(block) }
 }

@@ -10,5 +10,5 @@ mod info;
 mod malloc;
 mod slm;
 
-pub use crate::os::text::die;
+pub use crate::os::output::die;
 pub use {info::*, malloc::*, slm::*};

@@ -1,14 +1,16 @@
 //! The functions of `slubmalloc.h`.
 
 use super::malloc::refuse;
-use crate::front::{self, Block};
+use crate::api::{Error, Pool};
+use crate::entry::{self, Block};
 use crate::genalloc::{AlignedFit, BestFit, Bitmap, FirstFit, Fit, Search};
-use crate::heap::settings::Format;
-use crate::heap::{self, Backing, Want};
+use crate::heap::{self, Backing, Request};
+use crate::inspect::debug::Family;
 use crate::inspect::report;
 use crate::os::plain::Plain;
 use crate::os::text::Writer;
-use crate::{Error, Pool};
+use crate::settings::Format;
+
 use core::ffi::{CStr, c_char, c_int, c_uint, c_void};
 
 pub use crate::heap::{Hook, ObjectCache};
@@ -48,7 +50,7 @@ pub unsafe fn slm_cache_create(
 
 #[inline(always)]
 pub fn slm_cache_alloc(cache: Option<&'static ObjectCache>) -> Block {
-    cache.map_or_else(|| refuse(libc::EINVAL), |cache| front::cache::alloc(cache, None))
+    cache.map_or_else(|| refuse(libc::EINVAL), |cache| entry::cache::alloc(cache, None))
 }
 
 fn node(node: c_int) -> Option<u8> {
@@ -59,7 +61,7 @@ pub fn slm_cache_alloc_node(cache: Option<&'static ObjectCache>, on: c_int) -> B
     let wanted = cache.zip(node(on));
     wanted.map_or_else(
         || refuse(libc::EINVAL),
-        |(cache, node)| front::cache::alloc(cache, Some(node)),
+        |(cache, node)| entry::cache::alloc(cache, Some(node)),
     )
 }
 
@@ -67,7 +69,7 @@ pub fn slm_cache_alloc_node(cache: Option<&'static ObjectCache>, on: c_int) -> B
 pub unsafe fn slm_cache_free(cache: Option<&'static ObjectCache>, object: Block) {
     if let Some(cache) = cache.filter(|_| !object.is_null()) {
         // SAFETY: the header's contract.
-        unsafe { front::cache::free(cache, object) }
+        unsafe { entry::cache::free(cache, object) }
     }
 }
 
@@ -83,7 +85,7 @@ pub unsafe fn slm_cache_destroy(cache: Option<&'static ObjectCache>) -> c_int {
 pub fn slm_malloc_node(size: usize, on: c_int) -> Block {
     node(on).map_or_else(
         || refuse(libc::EINVAL),
-        |node| front::alloc(Want { node: Some(node), ..Want::new(size) }),
+        |node| entry::alloc(Request { node: Some(node), ..Request::new(size) }, Family::Malloc),
     )
 }
 
@@ -166,7 +168,7 @@ pub unsafe fn slm_pool_aligned_fit(search: &PoolSearch, align: *mut c_void) -> u
 
 pub fn slm_pool_create(min_order: c_uint) -> *mut CPool {
     let Ok(pool) = Pool::new(min_order) else { return refuse(libc::EINVAL) };
-    let block = front::malloc(size_of::<CPool>()).cast::<CPool>();
+    let block = entry::malloc(size_of::<CPool>()).cast::<CPool>();
     if !block.is_null() {
         // SAFETY: the block is new and large enough.
         unsafe { block.write(CPool { pool, algo: Plain::zero(), data: Plain::zero() }) };
@@ -222,7 +224,7 @@ pub unsafe fn slm_pool_destroy(pool: *mut CPool) -> c_int {
             Some(CPool { pool, .. }) if pool.avail() != pool.size() => return libc::EBUSY,
             Some(_) => pool.drop_in_place(),
         }
-        front::free(pool.cast());
+        entry::free(pool.cast());
     }
     0
 }

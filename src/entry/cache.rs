@@ -1,18 +1,19 @@
 //! Object caches, with debugging: a checked object is a block of its own, constructed for each use.
 
-use super::{Block, failed};
-use crate::heap::{self, Mode, ObjectCache};
-use crate::inspect::debug;
+use super::modes::{Block, or_fail};
+use crate::heap::ObjectCache;
+use crate::inspect::debug::{self, Source};
+use crate::settings::modes::{self, CHECKED};
 
 #[inline(always)]
 pub fn alloc(cache: &'static ObjectCache, node: Option<u8>) -> Block {
     #[inline(never)]
     fn checked(cache: &ObjectCache, node: Option<u8>) -> Option<usize> {
-        debug::alloc(cache.want(node), cache.number() as u32).inspect(|&object| cache.adopt(object))
+        debug::alloc(cache.request(node), Source::cache(cache))
+            .inspect(|&object| cache.adopt(object))
     }
-    let object =
-        if heap::mode() == Mode::Checked { checked(cache, node) } else { cache.alloc(node) };
-    object.map_or_else(|| failed(cache.want(None).size), |object| object as Block)
+    let object = if modes::any(CHECKED) { checked(cache, node) } else { cache.alloc(node) };
+    or_fail(object, cache.request(None).size)
 }
 
 /// # Safety
@@ -21,14 +22,14 @@ pub fn alloc(cache: &'static ObjectCache, node: Option<u8>) -> Block {
 pub unsafe fn free(cache: &ObjectCache, object: Block) {
     #[inline(never)]
     unsafe fn checked(cache: &ObjectCache, object: usize) {
-        debug::check_free(object, cache.number() as u32, None);
+        debug::check_free_to(object, Source::cache(cache), None);
         cache.disown(object);
         // SAFETY: the caller's promise. Checked again, since the destructor has run.
-        unsafe { debug::free(object, debug::check_free(object, cache.number() as u32, None)) }
+        unsafe { debug::free(object, debug::check_free_to(object, Source::cache(cache), None)) }
     }
     // SAFETY: the caller's promise.
     unsafe {
-        if heap::mode() == Mode::Checked {
+        if modes::any(CHECKED) {
             checked(cache, object as usize)
         } else {
             cache.free(object as usize)

@@ -1,10 +1,15 @@
-//! What happens when the process starts and ends, and on the user's signal.
+//! What happens when the library is loaded, and when the process ends.
 
-use crate::heap::settings::Format;
-use crate::heap::{self, Mode, background, settings, thread};
-use crate::inspect::{debug, leaks, profile, report, stack};
-use crate::os::{keeping_errno, output};
-use core::ffi::{c_int, c_void};
+use crate::heap;
+use crate::inspect::{endings, stats};
+use crate::os::glibc::functions;
+use crate::os::plain::Plain;
+use crate::os::text::warn;
+use crate::os::{elf, keeping_errno};
+use crate::reclaim::background;
+use crate::settings::settings;
+use crate::thread;
+use core::ffi::{c_char, c_int, c_void};
 
 #[used]
 #[unsafe(link_section = ".init_array")]
@@ -14,44 +19,55 @@ static CONSTRUCTOR: extern "C" fn() = at_start;
 #[unsafe(link_section = ".fini_array")]
 static DESTRUCTOR: extern "C" fn() = at_finish;
 
+static IS_DORMANT: Plain<bool> = Plain::zero();
+
+/// Keeps the constructor from reading the settings and acting on them. For a program that links the crate
+/// only to look at other processes, from a constructor that runs earlier.
+pub fn stay_dormant() {
+    IS_DORMANT.set(true);
+}
+
 /// Does what may allocate, and so cannot be done in the first call.
 extern "C" fn at_start() {
-    let mode = thread::started();
-    heap::handle_forks();
-    if mode != Some(Mode::Plain) || settings().signal.is_some() || settings().background {
-        keeping_errno(start_extras);
+    if IS_DORMANT.get() {
+        return;
+    }
+    heap::started();
+    thread::handle_forks();
+    stats::watch_peaks();
+    if !cfg!(feature = "unstable-static-tls") {
+        keeping_errno(stay_loaded);
+    }
+    if settings().reports() {
+        keeping_errno(endings::set_up);
+    }
+    if settings().background {
+        start_background_thread();
+        // SAFETY: the handler lasts as long as the process.
+        unsafe { libc::pthread_atfork(None, None, Some(start_background_thread)) };
     }
 }
 
 #[cold]
-fn start_extras() {
-    if matches!(heap::mode(), Mode::Checked | Mode::Profiled) {
-        stack::set_up();
+extern "C" fn start_background_thread() {
+    if !keeping_errno(background::start) {
+        warn(format_args!("cannot start the background thread"));
     }
-    if let Some(signal) = settings().signal {
-        // SAFETY: the action is fully set, and its handler is async-signal-safe.
+}
+
+/// Our destructor for threads outlives any `dlclose` of a plug-in that has the crate in it. The C library
+/// is linked so that it stays.
+fn stay_loaded() {
+    functions! { DLOPEN = c"dlopen": fn(*const c_char, c_int) -> *mut c_void; }
+    if let Some(plugin) =
+        elf::object_at(stay_loaded as *const () as usize).filter(|own| !own.path.is_empty())
+        && let Some(dlopen) = DLOPEN.in_glibc()
+    {
+        // SAFETY: it only marks an object that is loaded.
         unsafe {
-            let mut action: libc::sigaction = core::mem::zeroed();
-            action.sa_sigaction = on_signal as *const () as usize;
-            action.sa_flags = libc::SA_RESTART;
-            libc::sigaction(signal, &action, core::ptr::null_mut());
-        }
+            dlopen(plugin.path.as_ptr(), libc::RTLD_LAZY | libc::RTLD_NOLOAD | libc::RTLD_NODELETE)
+        };
     }
-    if settings().background {
-        background::start();
-    }
-}
-
-fn write_reports(stats: Option<Format>) {
-    if let Some(format) = stats {
-        output::report(|out| _ = report::write(out, format));
-    }
-    profile::write();
-}
-
-extern "C" fn on_signal(_: c_int) {
-    let only_choice = settings().profile.is_none().then_some(Format::Text);
-    write_reports(settings().stats.or(only_choice));
 }
 
 /// Other libraries' destructors are still to come. An exit handler registered now runs after them.
@@ -63,21 +79,12 @@ extern "C" fn at_finish() {
             object: *mut c_void,
         ) -> c_int;
     }
+    extern "C" fn at_exit(_: *mut c_void) {
+        endings::at_exit();
+    }
     let none = core::ptr::null_mut();
     // SAFETY: the library is never unloaded, so the handler outlasts this call.
-    if settings().reports() && unsafe { __cxa_atexit(at_exit, none, none) } != 0 {
+    if settings().reports_at_exit() && unsafe { __cxa_atexit(at_exit, none, none) } != 0 {
         at_exit(none);
-    }
-}
-
-extern "C" fn at_exit(_: *mut c_void) {
-    if heap::mode() == Mode::Checked {
-        debug::flush();
-    }
-    // Leaving carries out the frees that were put off.
-    drop(thread::current().and_then(|_| thread::enter()));
-    write_reports(settings().stats);
-    if settings().leaks {
-        leaks::report();
     }
 }

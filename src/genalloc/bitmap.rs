@@ -1,7 +1,7 @@
 //! A bit for each unit, set while the unit is allocated. Takes no lock. The loom models compile
 //! this file as it is.
 
-use super::atomic::{AtomicU64, Ordering::*};
+use crate::os::atomic::{AtomicU64, Ordering::*};
 use core::ops::Range;
 
 /// The map of the units in one chunk of a pool, as a search sees it.

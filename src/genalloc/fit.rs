@@ -1,6 +1,6 @@
 //! The searches.
 
-use super::Bitmap;
+use super::bitmap::Bitmap;
 
 /// What a search is asked.
 #[derive(Clone, Copy)]

@@ -5,19 +5,23 @@
 //! the band's stack again once it has regained an eighth. So each scan of a bitmap is paid for by
 //! many allocations, however large the heap.
 
-use super::{Bitmap, fit};
+use super::bitmap::Bitmap;
+use super::fit;
+use crate::block::{UNIT, header};
+use crate::budget::{FreePages, Scan};
 use crate::os::plain::{Link, Plain, Zeroed, zeroed_struct};
 use crate::os::stack::Stack;
-use crate::os::text::{Misuse, misuse};
-use crate::page::{self, Kind, Payload, Request, Run, UNIT, direct, header};
+use crate::os::{Misuse, misuse};
+use crate::page::{self, Kind, Payload, Request, Run, direct};
+use crate::settings::{MAX_NODES, settings};
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use core::sync::atomic::{AtomicU64, AtomicUsize};
 
-/// The largest block, with what its alignment may waste.
-pub const MAX_SIZE: usize = 128 << 10;
 const BANDS: usize = 16;
 /// Best fit looks at this many holes, so that its time is bounded.
 const CHOICES: usize = 8;
+/// A request tries this many stacked chunks before it takes a new one, for the same reason.
+const TRIES: usize = 2;
 /// A sweep comes after this many chunks have become wholly free.
 const SWEEP_AFTER: usize = 64;
 
@@ -36,6 +40,8 @@ zeroed_struct! {
         // Where the next search starts. Frees lower it; a lost update only costs a place.
         cursor: Plain<usize>,
         band: Plain<usize>,
+        // Belongs to the holder.
+        pages: FreePages,
     }
 }
 // SAFETY: integers alone, and short of the word that `Stack` uses.
@@ -81,6 +87,18 @@ impl Chunk {
         self.fields().band.set(band);
     }
 
+    /// Returns the pages that have stayed free. For the holder.
+    fn shrink(self, everything: bool) {
+        let address = |unit: usize| self.0.start() + unit * UNIT - header::HEADER;
+        let holes = self.map().holes(0).map(|hole| address(hole.start)..address(hole.end));
+        let free = holes.fold(0, |all, hole| all | FreePages::within(self.0, hole));
+        // Pairs with the Release in `Bitmap::release`: the last users' writes come first.
+        core::sync::atomic::fence(Acquire);
+        let pages = &self.fields().pages;
+        // SAFETY: the pages are free, and only the holder allocates.
+        pages.hollowed(unsafe { FreePages::discard(self.0, pages.age(free, everything)) });
+    }
+
     /// For the holder.
     #[inline]
     fn alloc(self, units: usize, align: usize, best: bool) -> Option<usize> {
@@ -94,6 +112,8 @@ impl Chunk {
         map.claim(start..start + units).then_some(())?;
         // Relaxed: the bitmap orders the memory.
         fields.state.fetch_sub(units as u64, Relaxed);
+        let begin = base + start * UNIT - header::HEADER;
+        fields.pages.touch(self.0, begin..begin + units * UNIT);
         // SAFETY: the units have just been claimed.
         unsafe { header::write(base + start * UNIT, units) };
         Some(base + start * UNIT)
@@ -111,10 +131,28 @@ zeroed_struct! {
     /// A chunk is held by one thread, on one stack, or waiting for frees. The counts are
     /// statistics and hints, so they are relaxed.
     pub struct Heap {
-        bands: [Stack<Run>; BANDS],
+        // Two stacks for each band. Chunks go on the one that `side` names, and a pass of the
+        // reclaimer changes sides and moves them over one by one.
+        bands: [[Stack<Run>; 2]; BANDS],
+        side: Plain<usize>,
+        pass: Plain<u32>,
         emptied: AtomicUsize,
         bytes: AtomicUsize,
     }
+}
+
+/// The heaps of the `genalloc` backend, by node.
+pub static HEAPS: [Heap; MAX_NODES] = Zeroed::ZERO;
+
+/// The shrinker of those heaps.
+pub fn shrink(scan: &mut Scan) -> bool {
+    while let Some(heap) = HEAPS[..settings().nodes].get(scan.cursor / BANDS) {
+        if heap.bytes() > 0 && heap.shrink_one(scan.cursor % BANDS, scan) {
+            return true;
+        }
+        scan.cursor += 1;
+    }
+    false
 }
 
 /// How a [`Heap`] allocates.
@@ -127,7 +165,40 @@ pub struct Policy {
 }
 
 impl Heap {
-    /// A block of `size` bytes. `size + align` is at most [`MAX_SIZE`] and a unit, and `align` is
+    fn push(&self, band: usize, run: &'static Run) {
+        self.bands[band % BANDS][self.side.get() % 2].push(run);
+    }
+
+    /// Releases a stacked chunk if it is wholly free, and otherwise returns its free pages. False if
+    /// the pass has had all of the band.
+    fn shrink_one(&self, band: usize, scan: &Scan) -> bool {
+        let [even, odd] = &self.bands[band];
+        if self.pass.get() != scan.pass {
+            self.pass.set(scan.pass);
+            self.side.add(1);
+        }
+        let Some(run) = (if self.side.get().is_multiple_of(2) { odd } else { even }).pop() else {
+            return false;
+        };
+        if !self.release_if_free(Chunk(run)) {
+            Chunk(run).shrink(scan.everything);
+            self.push(band, run);
+        }
+        true
+    }
+
+    /// For the holder.
+    fn release_if_free(&self, chunk: Chunk) -> bool {
+        let is_free = chunk.avail() == chunk.capacity();
+        if is_free {
+            self.bytes.fetch_sub(chunk.0.len(), Relaxed);
+            chunk.fields().pages.forget();
+            page::free(chunk.0);
+        }
+        is_free
+    }
+
+    /// A block of `size` bytes. `size + align` is at most 128 KiB and a unit, and `align` is
     /// at least a unit.
     #[inline]
     pub fn alloc(&self, held: &Held, size: usize, align: usize, policy: Policy) -> Option<usize> {
@@ -135,15 +206,18 @@ impl Heap {
         let room = units + align / UNIT - 1;
         let band = (2 * room - 1).ilog2() as usize % BANDS;
         let slot = &held.chunks[band];
+        let mut tries = 0..TRIES;
         // Chunks that fail are let go, so this ends; a new chunk always has room.
         loop {
-            let chunk = match slot
-                .get()
-                .or_else(|| self.bands[band].pop().inspect(|run| Chunk(run).fields().cursor.set(0)))
-            {
-                Some(run) => Chunk(run),
-                None => self.grow(band, policy)?,
+            let stacked = || {
+                let run = self.bands[band].iter().find_map(Stack::pop)?;
+                Chunk(run).fields().cursor.set(0);
+                Some(Chunk(run))
             };
+            let chunk = (slot.get().map(Chunk))
+                .or_else(|| tries.next().and_then(|_| stacked()))
+                .or_else(|| self.grow(band, policy))
+                .or_else(stacked)?;
             slot.set(Some(chunk.0));
             if let Some(block) = chunk.alloc(units, align, policy.best_fit) {
                 return Some(block);
@@ -176,7 +250,7 @@ impl Heap {
     #[cold]
     fn grow(&self, band: usize, policy: Policy) -> Option<Chunk> {
         let len = if band <= 8 { 64 << 10 } else { 256 << 10 };
-        let dense = self.bytes.load(Relaxed) >= 2 << 20;
+        let dense = self.bytes() >= 2 << 20 && UNIT << band <= page::DENSE_MAX;
         let run = match policy.reserve {
             true => direct::alloc(len, 1, Kind::ReserveChunk),
             false => {
@@ -211,7 +285,7 @@ impl Heap {
         // `Chunk::avail`; Acquire with the Release in `set_aside`.
         let (Ok(state) | Err(state)) = fields.state.fetch_update(AcqRel, Relaxed, count);
         if wakes(state) {
-            self.bands[fields.band.get() % BANDS].push(run);
+            self.push(fields.band.get(), run);
         }
         let emptied = kind == Kind::Chunk && avail(state + units as u64) == capacity;
         if emptied && self.emptied.fetch_add(1, Relaxed) >= SWEEP_AFTER.max(self.bytes() >> 20) {
@@ -221,23 +295,20 @@ impl Heap {
 
     /// Puts a thread's chunks on their stacks.
     pub fn let_go(&self, held: &Held) {
-        for (slot, stack) in held.chunks.iter().zip(&self.bands) {
-            slot.get().into_iter().for_each(|run| stack.push(run));
+        for (band, slot) in held.chunks.iter().enumerate() {
+            slot.get().into_iter().for_each(|run| self.push(band, run));
             slot.set(None);
         }
     }
 
     /// Gives the wholly free chunks on the stacks to the page allocator. Not for the reserve.
     #[cold]
-    pub fn sweep(&self) {
+    fn sweep(&self) {
         self.emptied.store(0, Relaxed);
-        for stack in &self.bands {
+        for stack in self.bands.as_flattened() {
             let kept = Stack::default();
             while let Some(run) = stack.pop() {
-                if Chunk(run).avail() == Chunk(run).capacity() {
-                    self.bytes.fetch_sub(run.len(), Relaxed);
-                    page::free(run);
-                } else {
+                if !self.release_if_free(Chunk(run)) {
                     kept.push(run);
                 }
             }
@@ -254,7 +325,7 @@ impl Heap {
     #[cfg(any(test, feature = "unstable-internals"))]
     pub fn validate(&self, held: &Held) {
         for (band, (stack, slot)) in self.bands.iter().zip(&held.chunks).enumerate() {
-            for chunk in stack.iter().chain(slot.get()).map(Chunk) {
+            for chunk in stack.iter().flat_map(Stack::iter).chain(slot.get()).map(Chunk) {
                 assert_eq!(chunk.fields().band.get(), band);
                 assert_eq!(chunk.fields().state.load(Relaxed) >> 32, 0);
                 assert_eq!(

@@ -1,6 +1,7 @@
 //! A pool over memory that its caller supplies, and that it never touches.
 
-use super::{Bitmap, Fit, Search};
+use super::bitmap::Bitmap;
+use super::fit::{Fit, Search};
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use core::sync::atomic::{AtomicPtr, AtomicU64, AtomicUsize};
 

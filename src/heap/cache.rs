@@ -1,18 +1,17 @@
-//! Named object caches: a magazine for each thread, in front of SLAB, SLUB or SLOB.
+//! Named object caches: an array cache for each thread, in front of SLAB, SLUB or SLOB.
 //!
 //! Constructors and destructors run outside the allocator, so they may call `malloc`.
 
-use super::record::{Holder, Thread};
-use super::route::{self, Via, Want};
-use super::{
-    retrying,
-    thread::{briefly, enter},
-};
+use super::request::Request;
+use super::route::{self, finish, retry};
+use super::start::started;
 use crate::os::plain::{Plain, Zeroed, zeroed_struct};
 use crate::os::stack::{Node, Stack};
-use crate::os::text::{Misuse, misuse};
-use crate::page::{self, Kind, config, meta};
-use crate::slab::{self, Magazine, Slab};
+use crate::os::{Misuse, misuse};
+use crate::page::{self, Kind, meta};
+use crate::settings::{Tier, settings};
+use crate::slab::{self, ArrayCache, Holder, Slab};
+use crate::thread::{Thread, briefly, enter};
 use core::ffi::c_void;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
@@ -38,8 +37,7 @@ pub enum Backing {
 
 zeroed_struct! {
     /// These come from the cache of caches, which constructs them as zeroes and is never reaped.
-    /// So each stays readable, and keeps its place in `ALL` and its magazines, when it is destroyed.
-    #[repr(C)]
+    /// So each stays readable, and keeps its place in `CACHES` and its arrays, when it is destroyed.
     pub struct ObjectCache {
         // One more than its place in the order of first use; chooses a thread's slot.
         number: Plain<usize>,
@@ -51,8 +49,8 @@ zeroed_struct! {
         live: AtomicU32,
         link: AtomicU64,
         holders: Stack<Holder>,
-        // Allocations and frees that no magazine counted. Relaxed: statistics.
-        strays: [AtomicUsize; 2],
+        // Allocations and frees that no array counted. Relaxed: statistics.
+        direct: [AtomicUsize; 2],
         slabs: slab::Cache,
         name: [Plain<u8>; NAME_MAX + 1],
     }
@@ -64,7 +62,7 @@ impl Node for ObjectCache {
     }
 }
 
-static ALL: Stack<ObjectCache> = Zeroed::ZERO;
+pub static CACHES: Stack<ObjectCache> = Zeroed::ZERO;
 static CACHE_OF_CACHES: slab::Cache = Zeroed::ZERO;
 
 fn call(hook: &Plain<usize>, object: usize) {
@@ -112,11 +110,11 @@ impl ObjectCache {
             .iter()
             .enumerate()
             .for_each(|(at, byte)| byte.set(name.get(at).copied().unwrap_or(0)));
-        cache.strays.iter().for_each(|count| count.store(0, Relaxed));
+        cache.direct.iter().for_each(|count| count.store(0, Relaxed));
         for holder in cache.holders.iter() {
-            holder.magazine.set_object_size(size);
-            holder.magazine.allocs.set(0);
-            holder.magazine.frees.set(0);
+            holder.array.set_object_size(size);
+            holder.array.allocs.set(0);
+            holder.array.frees.set(0);
         }
         // Release pairs with the Acquire in `all`.
         cache.live.store(1, Release);
@@ -126,31 +124,37 @@ impl ObjectCache {
     fn from_cache_of_caches() -> Option<&'static Self> {
         static COUNT: AtomicUsize = AtomicUsize::new(0);
         let (caches, size) = (&CACHE_OF_CACHES, size_of::<Self>());
-        let address = retrying(&*enter()?, |_| {
+        let inside = if started() { enter()? } else { return None };
+        let attempt = || {
             // Racing threads all set the same shape.
             caches.set_shape(size, 64, 0);
             caches.take_one(0).or_else(|| {
-                let slab = caches.new_slab(0, None)?;
+                let slab = caches.grow_begin(0, None)?;
                 // SAFETY: the slab is ours alone.
                 slab.objects()
                     .for_each(|object| unsafe { (object as *mut u8).write_bytes(0, size) });
-                Some(caches.grow(slab))
+                Some(caches.grow_end(slab))
             })
-        })?;
+        };
+        let address = attempt().or_else(|| retry(&inside, attempt))?;
         // SAFETY: it is zeroes or an earlier cache, and its slab is never reaped.
         let cache = unsafe { &*(address as *const Self) };
         if cache.number.get() == 0 {
             // Relaxed: it only has to differ.
             cache.number.set(COUNT.fetch_add(1, Relaxed) + 1);
-            ALL.push(cache);
+            CACHES.push(cache);
         }
         Some(cache)
     }
 
     /// The caches that exist.
     pub fn all() -> impl Iterator<Item = &'static Self> {
+        CACHES.iter().filter(|cache| cache.is_live())
+    }
+
+    pub fn is_live(&self) -> bool {
         // Acquire pairs with the Release in `create`.
-        ALL.iter().filter(|cache| cache.live.load(Acquire) != 0)
+        self.live.load(Acquire) != 0
     }
 
     pub fn name<'a>(&self, buffer: &'a mut [u8; NAME_MAX]) -> &'a [u8] {
@@ -168,35 +172,44 @@ impl ObjectCache {
     }
 
     /// What to ask the heap for one object.
-    pub fn want(&self, node: Option<u8>) -> Want {
-        let via = if self.backing() == Backing::Slob { Via::Slob } else { Via::Slub };
-        Want { node, via, ..Want::aligned(self.size.get(), self.align.get()) }
+    pub fn request(&self, node: Option<u8>) -> Request {
+        let tier = Some(if self.backing() == Backing::Slob { Tier::Slob } else { Tier::Slub });
+        Request { node, tier, ..Request::aligned(self.size.get(), self.align.get()) }
     }
 
     pub fn usage(&self) -> slab::Usage {
         self.slabs.usage()
     }
 
-    /// Allocations and frees so far.
-    pub fn calls(&self) -> (usize, usize) {
-        let strays = (self.strays[0].load(Relaxed), self.strays[1].load(Relaxed));
-        let magazines = self.holders.iter().map(|holder| &holder.magazine);
-        magazines.fold(strays, |sum, m| (sum.0 + m.allocs.get(), sum.1 + m.frees.get()))
+    /// The array caches that threads have had for it.
+    pub fn holders(&self) -> &Stack<Holder> {
+        &self.holders
+    }
+
+    /// Allocations and frees so far, given the holders.
+    pub fn calls<'a>(&self, holders: impl Iterator<Item = &'a Holder>) -> (usize, usize) {
+        let direct = (self.direct[0].load(Relaxed), self.direct[1].load(Relaxed));
+        holders.fold(direct, |sum, holder| {
+            (
+                sum.0.wrapping_add(holder.array.allocs.get()),
+                sum.1.wrapping_add(holder.array.frees.get()),
+            )
+        })
     }
 
     /// Constructs and counts an object that is not from the cache's own stock.
     pub fn adopt(&self, object: usize) {
         call(&self.constructor, object);
-        self.strays[0].fetch_add(1, Relaxed);
+        self.direct[0].fetch_add(1, Relaxed);
     }
 
     /// Destroys and counts an object that does not go back to the cache's own stock.
     pub fn disown(&self, object: usize) {
         call(&self.destructor, object);
-        self.strays[1].fetch_add(1, Relaxed);
+        self.direct[1].fetch_add(1, Relaxed);
     }
 
-    /// Takes each magazine that no thread holds.
+    /// Takes each array that no thread holds.
     fn idle_holders(&self) -> impl Iterator<Item = &'static Holder> {
         // Acquire pairs with the Release in `Holder::let_go`.
         self.holders
@@ -205,20 +218,20 @@ impl ObjectCache {
     }
 
     #[inline(always)]
-    fn held(&self, thread: &Thread) -> Option<&'static Magazine> {
+    fn held(&self, thread: &Thread) -> Option<&'static ArrayCache> {
         let slot = &thread.slots[self.number.get() % thread.slots.len()];
         let holder =
             slot.holder.get().filter(|_| slot.cache.get() == self as *const Self as usize)?;
-        Some(&holder.magazine)
+        Some(&holder.array)
     }
 
-    fn magazine(&self, thread: &Thread) -> Option<&'static Magazine> {
+    fn array(&self, thread: &Thread) -> Option<&'static ArrayCache> {
         self.held(thread).or_else(|| {
             let holder = self.idle_holders().next().or_else(|| {
                 let holder: &Holder = meta::new()?;
                 // Relaxed: the push publishes it.
                 holder.held.store(1, Relaxed);
-                holder.magazine.set_object_size(self.size.get());
+                holder.array.set_object_size(self.size.get());
                 self.holders.push(holder);
                 Some(holder)
             })?;
@@ -226,49 +239,52 @@ impl ObjectCache {
             slot.holder.get().filter(|_| slot.cache.get() != 0).inspect(|old| old.let_go());
             slot.cache.set(self as *const Self as usize);
             slot.holder.set(Some(holder));
-            Some(&holder.magazine)
+            Some(&holder.array)
         })
     }
 
     /// A constructed object, from `node` if one is given.
     #[inline]
     pub fn alloc(&'static self, node: Option<u8>) -> Option<usize> {
-        let hot = |thread| {
-            let magazine = self.held(thread).filter(|_| node.is_none())?;
-            magazine.pop().inspect(|_| magazine.allocs.add(1))
+        let hot = |thread: &'static Thread| {
+            let array =
+                self.held(thread).filter(|_| node.is_none() && thread.count_quick_call())?;
+            array.pop().inspect(|_| array.allocs.add(1))
         };
-        briefly(hot).or_else(|| self.alloc_slowly(node))
+        briefly(hot).or_else(|| self.alloc_slowpath(node))
     }
 
     #[inline(never)]
-    fn alloc_slowly(&'static self, node: Option<u8>) -> Option<usize> {
+    fn alloc_slowpath(&'static self, node: Option<u8>) -> Option<usize> {
         let mut new_slab = None;
         if let Some(inside) = enter() {
-            let home = route::home(&inside);
+            finish(&inside, true);
+            let home = inside.home();
             let node = node.map_or(home, usize::from);
-            if let Some(magazine) = self.magazine(&inside).filter(|_| node == home)
-                && let Some(object) = magazine.pop().or_else(|| magazine.refill(&self.slabs, node))
+            if let Some(array) = self.array(&inside).filter(|_| node == home)
+                && let Some(object) = array.pop().or_else(|| array.refill(&self.slabs, node))
             {
-                magazine.allocs.add(1);
+                array.allocs.add(1);
                 return Some(object);
             }
             if let Some(object) = self.slabs.take_one(node) {
-                self.strays[0].fetch_add(1, Relaxed);
+                self.direct[0].fetch_add(1, Relaxed);
                 return Some(object);
             }
             if self.backing() == Backing::Slab {
-                new_slab = Some(retrying(&inside, |_| self.slabs.new_slab(node, None))?);
+                let attempt = || self.slabs.grow_begin(node, None);
+                new_slab = Some(attempt().or_else(|| retry(&inside, attempt))?);
             }
         }
         if let Some(slab) = new_slab {
             slab.objects().for_each(|object| call(&self.constructor, object));
             // If a `fork` shuts us out now, the slab is lost.
             if let Some(_inside) = enter() {
-                self.strays[0].fetch_add(1, Relaxed);
-                return Some(self.slabs.grow(slab));
+                self.direct[0].fetch_add(1, Relaxed);
+                return Some(self.slabs.grow_end(slab));
             }
         }
-        super::alloc(self.want(node)).inspect(|&object| self.adopt(object))
+        route::alloc(self.request(node)).inspect(|&object| self.adopt(object))
     }
 
     /// Takes an object back, as it is.
@@ -278,28 +294,28 @@ impl ObjectCache {
     #[inline]
     pub unsafe fn free(&self, object: usize) {
         let hot = |thread| {
-            let magazine = self.held(thread).filter(|_| config::nodes() == 1)?;
-            magazine.push(object).then(|| magazine.frees.add(1))
+            let array = self.held(thread).filter(|_| settings().nodes == 1)?;
+            array.push(object).then(|| array.frees.add(1))
         };
-        briefly(hot).unwrap_or_else(|| self.free_slowly(object))
+        briefly(hot).unwrap_or_else(|| self.free_slowpath(object))
     }
 
     #[inline(never)]
-    fn free_slowly(&self, object: usize) {
-        let mut buffer = [object; Magazine::BATCH];
+    fn free_slowpath(&self, object: usize) {
+        let mut buffer = [object; ArrayCache::BATCH];
         let mut surplus = 1;
         if let Some(inside) = enter()
-            && page::lookup(object).is_some_and(|run| run.node() == route::home(&inside))
-            && let Some(magazine) = self.magazine(&inside)
+            && page::lookup(object).is_some_and(|run| run.node() == inside.home())
+            && let Some(array) = self.array(&inside)
         {
-            magazine.frees.add(1);
-            if magazine.push(object) {
+            array.frees.add(1);
+            if array.push(object) {
                 return;
             }
-            surplus = magazine.unload(&mut buffer[..magazine.batch()]).len();
-            magazine.push(object);
+            surplus = array.unload(&mut buffer[..array.batch()]).len();
+            array.push(object);
         } else {
-            self.strays[1].fetch_add(1, Relaxed);
+            self.direct[1].fetch_add(1, Relaxed);
         }
         self.release(&buffer[..surplus]);
     }
@@ -312,7 +328,7 @@ impl ObjectCache {
         if objects.iter().all(in_slab)
             && let Some(_inside) = enter()
         {
-            self.slabs.give(objects);
+            self.slabs.free_block(objects);
             return 0;
         }
         let release_one = |object: &usize| {
@@ -323,7 +339,7 @@ impl ObjectCache {
                 misuse(Misuse::WrongCache, *object);
             }
             // SAFETY: the program has freed the object.
-            unsafe { super::free(run(*object), *object) };
+            unsafe { route::free(run(*object), *object) };
             if kept { 0 } else { self.size.get() }
         };
         objects.iter().map(release_one).sum()
@@ -331,7 +347,7 @@ impl ObjectCache {
 
     /// Releases what `unload` yields, until it yields nothing.
     fn drain(&self, unload: impl Fn(&mut [usize]) -> usize) -> usize {
-        let mut buffer = [0; Magazine::BATCH];
+        let mut buffer = [0; ArrayCache::BATCH];
         let step = || {
             Some(unload(&mut buffer)).filter(|&len| len > 0).map(|len| self.release(&buffer[..len]))
         };
@@ -346,10 +362,10 @@ impl ObjectCache {
         };
         let mut bytes = self.drain(|buffer| own(buffer).unwrap_or(0));
         for holder in self.idle_holders() {
-            bytes += self.drain(|buffer| holder.magazine.unload(buffer).len());
+            bytes += self.drain(|buffer| holder.array.unload(buffer).len());
             holder.let_go();
         }
-        while let Some(slab) = enter().and_then(|_inside| self.slabs.reap(0)) {
+        while let Some(slab) = enter().and_then(|_inside| self.slabs.reap()) {
             slab.objects().for_each(|object| call(&self.destructor, object));
             bytes += slab.0.len();
             enter().inspect(|_| page::free(slab.0));
@@ -362,21 +378,20 @@ impl ObjectCache {
     /// # Safety
     /// No other thread uses the cache during the call, nor any thread after it has succeeded.
     pub unsafe fn destroy(&'static self) -> bool {
-        let (allocs, frees) = self.calls();
+        let (allocs, frees) = self.calls(self.holders.iter());
         if allocs != frees {
             return false;
         }
-        // Leaving carries out the frees that were put off.
-        drop(enter());
+        enter().inspect(|inside| route::carry_out_deferred(inside));
         for holder in self.holders.iter() {
-            self.drain(|buffer| holder.magazine.unload(buffer).len());
+            self.drain(|buffer| holder.array.unload(buffer).len());
         }
         self.reap();
         // Relaxed: readers of a dying cache see only statistics.
         self.live.store(0, Relaxed);
         // Where the reserve is serving, slabs can be left; the record is then not used again.
         if self.slabs.usage().slabs == 0 {
-            enter().inspect(|_| CACHE_OF_CACHES.give(&[self as *const Self as usize]));
+            enter().inspect(|_| CACHE_OF_CACHES.free_block(&[self as *const Self as usize]));
         }
         true
     }

@@ -1,325 +1,319 @@
-//! Which tier serves a request, and which takes a block back. Everything here runs inside.
+//! Where a request goes, and where a freed block goes.
+//!
+//! Each way has two steps. The first asks the tier's cache in the thread's record, and is inlined into
+//! the entry points. The second marks the thread as inside the allocator and asks the tier itself.
 
-use super::general;
-use super::record::{Thread, Tier};
-use super::settings::{Backend, Settings};
-use super::stashing::{CHUNKS, drain_depots, measure, pass_on, release, unstash};
-use crate::os::align_up;
+use super::request::Request;
+use super::tier::{Serve, with_tier};
+use crate::block::{Class, UNIT};
 use crate::os::plain::{Plain, Zeroed, zeroed_struct};
 use crate::os::sys::page_size;
-use crate::os::text::{Misuse, misuse};
-use crate::page::{
-    self, Class, DENSE_MAX, Kind, MAX_CLASS_SIZE, MAX_STASHED, Request, Run, Stash, UNIT, config,
-    header,
-};
-use crate::slab::Slab;
-use crate::{genalloc, slob, slub};
+use crate::os::{Misuse, misuse};
+use crate::page::{self, Kind, MAX_REQUEST, Run};
+use crate::settings::{MAX_MEDIUM, Tier, settings};
+use crate::slab::general;
+use crate::thread::{self, Thread, gate, reserve};
+use crate::{reclaim, slob};
+
+/// A request this large is mostly for address space. It gets a bare mapping.
+const SPARSE_FROM: usize = 64 << 30;
 
 zeroed_struct! {
-    /// Requests below `small_end` go to SLUB or SLAB, the others below `medium_end` to SLOB or
-    /// genalloc unless they are page-sized, and the rest to the page allocator.
-    pub struct Routes {
-        pub small_end: Plain<usize>,
-        pub medium_end: Plain<usize>,
-        pub slab: Plain<bool>,
-        pub genalloc: Plain<bool>,
-        best_fit: Plain<bool>,
+    /// The backend's row of the table, where the entry points read it in one load.
+    struct Routes {
+        small_end: Plain<usize>,
+        medium_end: Plain<usize>,
+        page_mask: Plain<usize>,
+        small: Plain<u8>,
+        medium: Plain<u8>,
     }
 }
 
-pub static ROUTES: Routes = Zeroed::ZERO;
+static ROUTES: Routes = Zeroed::ZERO;
 
-pub fn set_up(settings: &Settings) {
-    let usual = Settings::DEFAULT;
-    let past = |max: usize| if max == 0 { 0 } else { max + 1 };
-    let (small_end, medium_end) = match settings.backend {
-        Backend::Hybrid | Backend::Glibc => (past(settings.small_max), past(settings.medium_max)),
-        Backend::Slub | Backend::Slab => (past(MAX_CLASS_SIZE), 0),
-        Backend::Slob | Backend::Genalloc => (0, past(usual.medium_max)),
-        Backend::Page => (0, 0),
-    };
+pub(super) fn set_up() {
+    let [(mut small, small_end), (medium, medium_end)] = settings().tiers();
+    if small == Tier::Slab && !general::set_up() {
+        small = Tier::Slub;
+    }
     ROUTES.small_end.set(small_end);
     ROUTES.medium_end.set(medium_end);
-    ROUTES.slab.set(settings.backend == Backend::Slab && general::set_up());
-    ROUTES.genalloc.set(settings.backend == Backend::Genalloc);
-    ROUTES.best_fit.set(settings.best_fit);
+    ROUTES.page_mask.set(page_size() - 1);
+    ROUTES.small.set(small as u8);
+    ROUTES.medium.set(medium as u8);
 }
 
-/// The largest request that the fast path of `malloc` may serve.
-pub fn direct_max() -> usize {
-    if ROUTES.slab.get() {
-        0
-    } else {
-        ROUTES.small_end.get().saturating_sub(1).min(slub::DIRECT_MAX)
-    }
-}
-
-/// Whose choice the tier is.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Via {
-    Backend,
-    /// For an object cache; the page allocator serves what is too large.
-    Slub,
-    Slob,
-    /// For a block that needs a descriptor of its own.
-    Pages,
-}
-
-/// A request.
-#[derive(Clone, Copy)]
-pub struct Want {
-    pub size: usize,
-    /// A power of two, a unit or more.
-    pub align: usize,
-    pub zero: bool,
-    /// A node that exists, or `None` for the thread's own.
-    pub node: Option<u8>,
-    pub via: Via,
-}
-
-impl Want {
-    #[inline(always)]
-    pub const fn new(size: usize) -> Want {
-        Want { size, align: UNIT, zero: false, node: None, via: Via::Backend }
-    }
-
-    #[inline(always)]
-    pub fn aligned(size: usize, align: usize) -> Want {
-        Want { align: align.max(UNIT), ..Want::new(size) }
-    }
-}
-
-/// The node of a thread. One that has moved drops its stashes, which are from the old node.
+/// The tier that serves `request`.
 #[inline(always)]
-pub fn home(thread: &Thread) -> usize {
-    #[cold]
-    fn ask(thread: &Thread) -> usize {
-        let node = config::current_node();
-        if node != thread.node.get() {
-            flush_all_but_slub(thread);
-            thread.node.set(node);
-            super::at_hand::prepare(thread, super::mode());
-        }
-        node
+fn tier_for(request: &Request) -> Tier {
+    let Request { size, align, tier, .. } = *request;
+    let page_mask = ROUTES.page_mask.get();
+    let fits_a_class =
+        || align == UNIT || align <= page_mask && Class::aligned(size, align).is_some();
+    let fits_a_span = || align == UNIT || align <= page_mask && size + align <= MAX_MEDIUM + UNIT;
+    match tier {
+        Some(Tier::Slub) if Class::of(size).is_some() && fits_a_class() => return Tier::Slub,
+        Some(Tier::Slob) if size + align <= MAX_MEDIUM => return Tier::Slob,
+        Some(_) => return Tier::Page,
+        None => {}
     }
-    if config::nodes() == 1 { 0 } else { ask(thread) }
+    if size < ROUTES.small_end.get() && fits_a_class() {
+        // SLAB's colours keep objects aligned to a cache line only; SLUB aligns them to their size.
+        let is_slab = ROUTES.small.get() == Tier::Slab as u8 && align <= 64;
+        return if is_slab { Tier::Slab } else { Tier::Slub };
+    }
+    let is_whole_pages = size & page_mask == 0 && size != 0;
+    if size < ROUTES.medium_end.get() && !is_whole_pages && fits_a_span() {
+        return if ROUTES.medium.get() == Tier::Slob as u8 { Tier::Slob } else { Tier::Genalloc };
+    }
+    Tier::Page
 }
 
+/// The tier that a block in `run` is from; `None` for the reserve.
 #[inline(always)]
-pub fn is_medium(size: usize, align: usize) -> bool {
-    let page = page_size();
-    let whole_pages = size & (page - 1) == 0 && size != 0;
-    size < ROUTES.medium_end.get()
-        && !whole_pages
-        && align < page
-        && size + align <= slob::MAX_SIZE + UNIT
-}
-
-#[inline(always)]
-pub fn alloc(thread: &Thread, want: Want) -> Option<usize> {
-    let Want { size, align, via, .. } = want;
-    let home = home(thread);
-    let node = want.node.map_or(home, usize::from);
-    let cached = node == home;
-    let small = via == Via::Slub || via == Via::Backend && size < ROUTES.small_end.get();
-    // SLAB's colours keep objects aligned to a cache line only; SLUB aligns them to their size.
-    let slab = via == Via::Backend && ROUTES.slab.get() && align <= 64;
-    let class = match align {
-        _ if !small => None,
-        UNIT => Class::of(size),
-        _ => Class::aligned(size, align).filter(|_| align < page_size()),
-    };
-    let block = match class {
-        Some(class) if slab => general::alloc(thread, class, node, cached)?,
-        Some(class) => thread.slub.alloc(class, node, config::nodes() > 1)?,
-        None if via == Via::Backend && is_medium(size, align) => {
-            alloc_medium(thread, size, align, node, cached)?
-        }
-        None if via == Via::Slob && size + align <= slob::MAX_SIZE => {
-            alloc_slob(thread, size, align, node)?
-        }
-        None => return alloc_run(thread, want, node, cached),
-    };
-    if want.zero {
-        // SAFETY: the block is new and this large.
-        unsafe { (block as *mut u8).write_bytes(0, size) };
+fn tier_of(run: &Run) -> Option<Tier> {
+    // The likeliest first: a jump through a table is predicted less well.
+    let kind = run.kind();
+    if kind == Kind::Span {
+        return Some(Tier::Slob);
     }
-    Some(block)
-}
-
-#[inline(always)]
-pub fn medium_tier() -> Tier {
-    if ROUTES.genalloc.get() { Tier::Genalloc } else { Tier::Slob }
-}
-
-#[inline(never)]
-fn alloc_medium(
-    thread: &Thread,
-    mut size: usize,
-    align: usize,
-    node: usize,
-    cached: bool,
-) -> Option<usize> {
-    if cached {
-        let bytes = header::units_for(size) * UNIT;
-        match unstash(thread, &thread.medium, medium_tier(), bytes, align) {
-            Ok(block) => return Some(block),
-            Err(bytes) => size = (bytes - header::HEADER).min(slob::MAX_SIZE + UNIT - align),
-        }
+    match kind {
+        Kind::Slub => Some(Tier::Slub),
+        Kind::Span => Some(Tier::Slob),
+        Kind::Slab => Some(Tier::Slab),
+        Kind::Chunk => Some(Tier::Genalloc),
+        Kind::Block | Kind::Free => Some(Tier::Page),
+        Kind::ReserveChunk | Kind::ReserveBlock => None,
     }
-    if !ROUTES.genalloc.get() {
-        return alloc_slob(thread, size, align, node);
-    }
-    let policy = genalloc::Policy { best_fit: ROUTES.best_fit.get(), reserve: false, node };
-    let block = match cached {
-        true => CHUNKS[node].alloc(&thread.chunks, size, align, policy),
-        false => CHUNKS[node].alloc_once(size, align, policy),
-    }?;
-    thread.count_alloc(Tier::Genalloc, header::units_for(size) * UNIT);
-    Some(block)
 }
 
+/// A block, or `None` if there is no memory even after emptying the caches. The allocator has been
+/// started, or a signal handler has interrupted that.
 #[inline]
-fn alloc_slob(thread: &Thread, size: usize, align: usize, node: usize) -> Option<usize> {
-    let block = slob::alloc(size, align, thread.number.get(), node)?;
-    thread.count_alloc(Tier::Slob, header::units_for(size) * UNIT);
+pub fn alloc(request: Request) -> Option<usize> {
+    alloc_cached(request).or_else(|| alloc_uncached(request))
+}
+
+/// The first step of [`alloc`].
+#[inline(always)]
+pub fn alloc_cached(request: Request) -> Option<usize> {
+    if request.node.is_some() || request.tier.is_some() {
+        return None;
+    }
+    with_tier!(tier_for(&request), T => {
+        let block = thread::briefly(
+            #[inline(always)]
+            |thread| if thread.count_quick_call() { T::take_cached(thread, request) } else { None },
+        )?;
+        if request.zero {
+            // SAFETY: the block is new, and this large.
+            unsafe { T::clear_cached(block, request.size) };
+        }
+        Some(block)
+    })
+}
+
+/// The second step of [`alloc`].
+#[inline(always)]
+pub fn alloc_uncached(request: Request) -> Option<usize> {
+    let largest = request.size.max(request.align);
+    if largest > MAX_REQUEST {
+        return None;
+    }
+    let is_sparse = largest >= SPARSE_FROM && settings().limit.is_none();
+    let Some(thread) = (if is_sparse { None } else { thread::enter() }) else {
+        return reserve::alloc(request.size, request.align, request.zero);
+    };
+    let home = thread.home();
+    let node = request.node.map_or(home, usize::from);
+    let block = with_tier!(tier_for(&request), T => T::alloc(&thread, request, node, node == home));
+    let block = block.or_else(|| alloc_at_limit(&thread, request, node));
+    finish(&thread, true);
+    block
+}
+
+/// Runs `attempt` again after giving back what is cached, and again after giving back address space.
+pub(super) fn retry<T>(thread: &Thread, attempt: impl Fn() -> Option<T>) -> Option<T> {
+    carry_out_deferred(thread);
+    (0..2).find_map(|round| {
+        reclaim::release_address_space(thread, round);
+        attempt()
+    })
+}
+
+/// For a request that its tier has failed. It fails only if no larger one could be served.
+#[cold]
+#[inline(never)]
+fn alloc_at_limit(thread: &Thread, request: Request, node: usize) -> Option<usize> {
+    let from = |tier: Tier, request| with_tier!(tier, T => T::alloc(thread, request, node, false));
+    let tier = tier_for(&request);
+    if let Some(block) = retry(thread, || from(tier, request)) {
+        return Some(block);
+    }
+    if request.tier.is_some() || request.align > ROUTES.page_mask.get() {
+        return None;
+    }
+    // A slab or a span needs many pages at once. Take what is left of those that there are.
+    let fits =
+        |class: &Class| class.size() >= request.size && class.size().is_multiple_of(request.align);
+    let from_larger_class =
+        |class: Class| match ROUTES.small.get() == Tier::Slab as u8 && request.align <= 64 {
+            true => thread.arrays.alloc_from_cache(class, node),
+            false => thread.slub.alloc_from_node(class, node),
+        };
+    let from_any_hole = || {
+        let size = Some(request.size).filter(|size| size + request.align <= MAX_MEDIUM)?;
+        let block = slob::slob_alloc_in_any_hole(size, request.align, node)?;
+        thread.magazines.count_alloc(Tier::Slob, crate::block::header::units_for(size) * UNIT);
+        Some(block)
+    };
+    let Some(block) = Class::all().filter(fits).find_map(from_larger_class).or_else(from_any_hole)
+    else {
+        return if tier == Tier::Page { None } else { from(Tier::Page, request) };
+    };
+    if request.zero {
+        // SAFETY: the block is new, and this large.
+        unsafe { (block as *mut u8).write_bytes(0, request.size) };
+    }
     Some(block)
 }
 
-#[inline(never)]
-fn alloc_run(thread: &Thread, want: Want, node: usize, cached: bool) -> Option<usize> {
-    let mut len = align_up(want.size.max(1), page_size());
-    if cached && len <= MAX_STASHED && want.align <= page_size() {
-        match unstash(thread, &thread.runs, Tier::Page, len, UNIT) {
-            Ok(block) if want.zero => {
-                // SAFETY: the block is ours again and this large.
-                unsafe { (block as *mut u8).write_bytes(0, want.size) };
-                return Some(block);
-            }
-            Ok(block) => return Some(block),
-            Err(bytes) => len = bytes,
+/// The run that holds `block`, or `None` if it is not our memory. Aborts if it is ours but in no
+/// run that could have a block there.
+#[inline(always)]
+pub fn run_of(block: usize) -> Option<&'static Run> {
+    #[cold]
+    fn check_foreign(block: usize) {
+        if page::owns(block) {
+            misuse(Misuse::NoBlock, block);
         }
     }
-    let dense = len <= DENSE_MAX;
-    let run = page::alloc(Request { len, align: want.align, kind: Kind::Block, node, dense })?;
-    thread.count_alloc(Tier::Page, len);
-    if want.zero {
-        page::clear(run, want.size);
-    }
-    Some(run.start())
+    page::lookup(block).or_else(|| {
+        check_foreign(block);
+        None
+    })
 }
 
-/// The stash that may keep a block, and the block's [`measure`].
-#[inline(always)]
-pub fn stash_for<'a>(
-    thread: &'a Thread,
-    run: &Run,
-    block: usize,
-) -> (Option<&'a Stash>, Tier, usize) {
-    let (tier, bytes) = measure(run, block);
-    let (stash, suits) = match tier {
-        Tier::Page => (&thread.runs, bytes <= MAX_STASHED),
-        _ => (&thread.medium, tier == medium_tier()),
-    };
-    ((suits && run.node() == thread.node.get()).then_some(stash), tier, bytes)
-}
-
-/// Frees `block`, which is in `run`, a run of the page allocator. Aborts if it is no live block.
+/// Frees `block`, which is in `run`. Aborts if it plainly is no live block.
 ///
 /// # Safety
 /// The caller gives up `block`.
 #[inline]
-pub unsafe fn free(thread: &Thread, run: &'static Run, block: usize) {
-    match run.kind() {
-        // SAFETY: the caller's promise.
-        Kind::Slub => unsafe { thread.slub.free(run, block) },
-        Kind::Slab => general::free(thread, Slab(run), block, run.node() == thread.node.get()),
-        _ => {
-            let (stash, tier, bytes) = stash_for(thread, run, block);
-            // SAFETY: the caller's promise.
-            if stash.is_some_and(|stash| unsafe { stash.put(block, bytes) }) {
-                return;
-            }
-            // SAFETY: the caller's promise.
-            unsafe { pass_on(thread, stash, tier, run, block, bytes) }
+pub unsafe fn free(run: &'static Run, block: usize) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        if !free_cached(run, block) {
+            free_uncached(block, run);
         }
     }
 }
 
-/// [`free`], for a block from the deferred list.
+/// The first step of [`free`]; false if the second is needed.
 ///
 /// # Safety
 /// As for [`free`].
-pub unsafe fn free_deferred(thread: &Thread, block: usize) {
+#[inline(always)]
+pub unsafe fn free_cached(run: &'static Run, block: usize) -> bool {
+    let Some(tier) = tier_of(run) else { return false };
+    with_tier!(tier, T => thread::briefly(
+        // SAFETY: the caller's promise.
+        #[inline(always)] |thread| unsafe { T::put_cached(thread, run, block) }.then_some(()),
+    ))
+    .is_some()
+}
+
+/// The second step of [`free`].
+///
+/// # Safety
+/// As for [`free`].
+#[inline(never)]
+pub unsafe extern "C" fn free_uncached(block: usize, run: &'static Run) {
     // SAFETY: the caller's promise.
     unsafe {
-        free(
-            thread,
-            page::lookup(block).unwrap_or_else(|| misuse(Misuse::DoubleFree, block)),
-            block,
-        )
+        let Some(tier) = tier_of(run) else { return reserve::free(run, block) };
+        let Some(thread) = thread::enter() else { return defer(run, block) };
+        with_tier!(tier, T => T::free(&thread, run, block));
+        finish(&thread, false);
     }
 }
 
-/// Makes a block `size` bytes long without copying it, if its tier can and still suits it.
+/// Leaves a free to the next thread that ends a slow path.
+///
+/// # Safety
+/// As for [`free`].
+#[cold]
+#[inline(never)]
+unsafe fn defer(run: &'static Run, block: usize) {
+    usable_size(run, block);
+    if !gate::is_broken() {
+        // SAFETY: the caller's promise, and the block has been checked.
+        unsafe { reserve::defer(run, block) }
+    }
+}
+
+#[cold]
+#[inline(never)]
+pub(super) fn carry_out_deferred(thread: &Thread) {
+    reserve::drain_deferred(|block| {
+        let run = page::lookup(block).unwrap_or_else(|| misuse(Misuse::DoubleFree, block));
+        // SAFETY: the program has freed the block, which is not the reserve's.
+        tier_of(run).inspect(|&tier| with_tier!(tier, T => unsafe { T::free(thread, run, block) }));
+    });
+}
+
+/// Ends a slow path.
+#[inline(always)]
+pub(super) fn finish(thread: &Thread, allocating: bool) {
+    if reserve::has_deferred() {
+        carry_out_deferred(thread);
+    }
+    reclaim::after_call(thread, allocating);
+}
+
+/// The bytes that may be used at `block`, which is in `run`. Aborts if no block starts there.
+#[inline(always)]
+pub fn usable_size(run: &'static Run, block: usize) -> usize {
+    // The reserve's blocks have the shapes of genalloc's and of the page allocator's.
+    let like = if run.kind() == Kind::ReserveChunk { Tier::Genalloc } else { Tier::Page };
+    with_tier!(tier_of(run).unwrap_or(like), T => T::usable_size(run, block))
+}
+
+/// The least that `usable_size` is for a block of `request`; `None` if there can be no such block.
+pub fn rounded_size(request: Request) -> Option<usize> {
+    (request.size.max(request.align) <= MAX_REQUEST)
+        .then(|| with_tier!(tier_for(&request), T => T::rounded_size(request)))
+}
+
+/// Makes a block `size` bytes long without copying it, if its tier can and still suits it. If
+/// `may_move`, a block of the page allocator may get another address, which is aligned to a page.
 ///
 /// # Safety
 /// The caller holds `block`, a live block in `run`, and takes the result as its address.
+#[inline]
 pub unsafe fn resize(
-    thread: &Thread,
     run: &'static Run,
     block: usize,
     size: usize,
+    may_move: bool,
 ) -> Option<usize> {
-    let (tier, old, new, block) = match run.kind() {
-        Kind::Span if (ROUTES.small_end.get()..ROUTES.medium_end.get()).contains(&size) => {
-            let units = header::read(run, block);
-            // SAFETY: the caller's promise.
-            unsafe { slob::resize(run, block, units, size) }.then_some(())?;
-            (Tier::Slob, units * UNIT, header::units_for(size) * UNIT, block)
-        }
-        Kind::Block if size >= ROUTES.small_end.get().max(ROUTES.medium_end.get()) => {
-            let old = run.len();
-            page::resize(run, size).then_some(())?;
-            (Tier::Page, old, run.len(), run.start())
-        }
-        _ => return None,
-    };
-    thread.tiers[tier as usize].bytes.add(new.wrapping_sub(old));
-    Some(block)
-}
-
-fn flush_all_but_slub(thread: &Thread) {
-    thread.medium.drain(|block| release(thread, block));
-    thread.runs.drain(|block| release(thread, block));
-    CHUNKS[thread.node.get()].let_go(&thread.chunks);
-    general::flush(thread);
-    for slot in thread.slots.iter().filter(|slot| slot.cache.get() != 0) {
-        slot.cache.set(0);
-        slot.holder.get().inspect(|holder| holder.let_go());
+    if size > MAX_REQUEST {
+        return None;
     }
-}
-
-/// Empties all the caches in a record.
-pub fn flush(thread: &Thread) {
-    thread.slub.flush();
-    flush_all_but_slub(thread);
-}
-
-/// Empties the depots, and gives the page allocator every wholly free slab and chunk that no thread
-/// holds.
-pub fn reap() {
-    drain_depots();
-    general::reap(0);
-    CHUNKS[..config::nodes()].iter().for_each(genalloc::Heap::sweep);
-}
-
-#[cfg(any(test, feature = "unstable-internals"))]
-pub fn validate(thread: &Thread) {
-    thread.slub.validate();
-    slub::validate();
-    slob::validate();
-    CHUNKS[thread.node.get()].validate(&thread.chunks);
-    Class::all().filter_map(general::cache).for_each(|cache| cache.validate());
-    page::validate();
+    let Some(tier) = tier_of(run) else {
+        let is_movable = may_move && run.kind() == Kind::ReserveBlock && size > MAX_MEDIUM;
+        // SAFETY: the caller's promise.
+        return is_movable.then(|| unsafe { reserve::resize(run, size) })?;
+    };
+    // Whole pages suit a span too, once the block is there.
+    let (small_end, medium_end) = (ROUTES.small_end.get(), ROUTES.medium_end.get());
+    let suits = match tier {
+        Tier::Slob => (small_end..medium_end).contains(&size),
+        Tier::Page => size >= small_end.max(medium_end),
+        _ => false,
+    };
+    let thread = if suits { thread::enter()? } else { return None };
+    // SAFETY: the caller's promise.
+    let resized = with_tier!(tier, T => unsafe { T::resize(&thread, run, block, size, may_move) });
+    finish(&thread, true);
+    resized
 }

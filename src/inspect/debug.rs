@@ -1,12 +1,30 @@
 //! slub_debug's checks, as a wrapper around any tier.
 
-use super::fault::{self, Owner};
-use super::stack::Site;
+use super::fault::{self, Block};
+use super::stack::{DEPTH, Site};
 use super::tag::{self, RED_ZONE, State, Tag};
-use super::{profile, quarantine};
-use crate::heap::{self, Want, settings};
-use crate::os::{align_up, output};
-use crate::page::{self, Kind, MAX_REQUEST};
+pub use super::tag::{Family, Source};
+use super::{directory, profile, quarantine};
+use crate::block::UNIT;
+use crate::heap::{self, Request, foreign};
+use crate::os::view::Own;
+use crate::os::{align_up, output, signal_fence};
+use crate::page::{self, Kind, MAX_REQUEST, STEP};
+use crate::settings::settings;
+
+/// Stacks are taken on every call, so they are kept this short unless they are to tell leaks apart.
+const SHORT_DEPTH: usize = 12;
+
+/// What a call that frees says about its block.
+#[derive(Clone, Copy)]
+pub struct Release {
+    pub family: Family,
+    pub size: Option<usize>,
+}
+
+impl Release {
+    pub const FREE: Release = Release { family: Family::Malloc, size: None };
+}
 
 // The kernel's values.
 const RED: u8 = 0xcc;
@@ -40,93 +58,173 @@ unsafe fn changed(start: usize, len: usize, byte: u8) -> Option<usize> {
     bytes.iter().position(|&b| b != byte).map(|offset| start + offset)
 }
 
-fn site_if(wanted: bool) -> Option<&'static Site> {
-    wanted.then(Site::here)
-}
-
-fn address_of(site: Option<&Site>) -> usize {
-    site.map_or(0, |site| site as *const Site as usize)
+/// What `value` was read from, if it is a pointer made of poison, or close to one.
+pub fn poison_in(value: usize) -> Option<&'static str> {
+    let is_near = |byte: u8| value.abs_diff(usize::from_ne_bytes([byte; 8])) < 1 << 20;
+    [(POISON_FREE, "freed memory"), (POISON_NEW, "memory that was never written")]
+        .into_iter()
+        .find(|poison| is_near(poison.0))
+        .map(|poison| poison.1)
 }
 
 fn trace(call: &str, block: usize, tag: &Tag) {
-    let (size, owner) = (tag.size(), Owner(tag.cache));
-    output::report(|out| writeln!(out, "slubmalloc: trace: {call} {block:#x} {size} {owner}"));
+    let (size, source) = (tag.size(), tag.source);
+    output::report(|out| writeln!(out, "slubmalloc: trace: {call} {block:#x} {size} {source}"));
 }
 
-/// A checked block, for the object cache numbered `cache` or for `malloc` if that is zero.
-pub fn alloc(want: Want, cache: u32) -> Option<usize> {
-    let (checks, size) = (settings().debug, Some(want.size).filter(|&size| size <= MAX_REQUEST)?);
-    let site = site_if(checks.users || settings().leaks);
-    let tag = Tag::new(size, want.align, cache, address_of(site));
-    let whole = Want { size: tag.lead().checked_add(align_up(size + RED_ZONE, 16))?, ..want };
-    let get =
-        || if settings().profile.is_some() { profile::alloc(whole) } else { heap::alloc(whole) };
+/// A checked block.
+pub fn alloc(request: Request, source: Source) -> Option<usize> {
+    let (checks, size) =
+        (settings().debug, Some(request.size).filter(|&size| size <= MAX_REQUEST)?);
+    let leaks = settings().leaks;
+    let site = (checks.users || leaks).then(|| Site::here(if leaks { DEPTH } else { SHORT_DEPTH }));
+    let tag = Tag::new(size, request.align, source, site.map_or(0, Site::address));
+    let whole = Request { size: tag.lead().checked_add(align_up(size + RED_ZONE, 16))?, ..request };
+    let get = || if settings().profiled() { profile::alloc(whole) } else { heap::alloc(whole) };
     let block = get().or_else(|| {
         flush();
         get()
     })? + tag.lead();
     // SAFETY: all of this is within the new block.
     unsafe {
-        tag.write(block, State::Live);
         fill(block - RED_ZONE, RED_ZONE, RED);
         fill(block + size, RED_ZONE, RED);
-        if checks.poison && !want.zero {
+        // `check_all` may come at any time.
+        signal_fence();
+        tag.write(block, State::Live);
+        if checks.poison && !request.zero {
             fill(block, size.min(NEW_POISON_MAX), POISON_NEW);
         }
     }
-    site.inspect(|site| site.live.add(1, size));
+    site.filter(|_| leaks).inspect(|site| site.live.add(1, size));
     if checks.trace {
         trace("alloc", block, &tag);
     }
     Some(block)
 }
 
-/// Whether `block` is one that [`alloc`] cannot have made: libc's, or one that a signal handler got
-/// while the settings were being read.
-#[inline]
-pub fn is_unchecked(block: usize) -> bool {
-    let reserve = |run: &page::Run| matches!(run.kind(), Kind::ReserveChunk | Kind::ReserveBlock);
-    match page::lookup(block) {
-        Some(run) => reserve(run) && Tag::around(block).is_none(),
-        None => !page::owns(block),
+/// Notes that a live block is of `family` after all.
+pub fn set_family(block: usize, family: Family) {
+    if let Some((mut tag, State::Live)) = Tag::read(block) {
+        tag.source = family.into();
+        // SAFETY: the tag is intact, and the caller has just been given the block.
+        unsafe { tag.write(block, State::Live) };
     }
 }
 
-fn check_red_zones(block: usize, tag: Tag, state: State) {
-    if !settings().debug.red_zones {
-        return;
+/// Whether it is for debugging to judge `block`: all but libc's, and those that a signal handler got while
+/// the settings were being read.
+#[inline]
+pub fn is_checked(block: usize) -> bool {
+    let reserve = |run: &page::Run| matches!(run.kind(), Kind::ReserveChunk | Kind::ReserveBlock);
+    match page::lookup(block) {
+        Some(run) => !reserve(run) || Tag::around(block).is_some(),
+        None => page::owns(block) || !foreign::is_valid(block),
     }
-    for (start, what) in
-        [(block - RED_ZONE, "write before the start"), (block + tag.size(), "write past the end")]
-    {
-        // SAFETY: the tag is intact, so these are its block's red zones.
-        if let Some(address) = unsafe { changed(start, RED_ZONE, RED) } {
-            fault::abort(
-                format_args!("red zone overwritten ({what})"),
+}
+
+/// The first byte in or around a block that has changed and should not have, and what that means.
+#[inline]
+fn damage(block: usize, tag: Tag, state: State) -> Option<(usize, &'static str)> {
+    let checks = settings().debug;
+    let poisoned = if checks.poison && state == State::Quarantined {
+        tag.size().min(FREE_POISON_MAX)
+    } else {
+        0
+    };
+    // SAFETY: the tag is intact, so these are its block's bytes and red zones.
+    unsafe {
+        if let Some(address) = changed(block, poisoned, POISON_FREE) {
+            return Some((address, "poison overwritten (write after free)"));
+        }
+        let zones = [
+            (block - RED_ZONE, "red zone overwritten (write before the start)"),
+            (block + tag.size(), "red zone overwritten (write past the end)"),
+        ];
+        zones
+            .into_iter()
+            .filter(|_| checks.red_zones)
+            .find_map(|(start, what)| Some((changed(start, RED_ZONE, RED)?, what)))
+    }
+}
+
+#[inline]
+fn check_contents(block: usize, tag: Tag, state: State) {
+    if let Some((address, what)) = damage(block, tag, state) {
+        fault::abort(format_args!("{what}"), address, Some(Block::tagged(block, tag, state)));
+    }
+}
+
+/// Checks every block, freed or not, by looking for tags in all the runs. For the end of the process.
+pub fn check_all() {
+    let check = |block: usize| {
+        // SAFETY: the caller has found the tag's bytes in a run.
+        let (tag, state) =
+            unsafe { Tag::read_mapped(block) }.filter(|found| found.1 != State::Released)?;
+        let is_there = tag::is_ours(block + tag.size() + RED_ZONE - 1);
+        // Another thread may have freed the block meanwhile.
+        let is_same = || {
+            Tag::read(block)
+                .is_some_and(|(now, now_state)| now_state == state && now.size() == tag.size())
+        };
+        if let Some((address, what)) =
+            is_there.then(|| damage(block, tag, state)).flatten().filter(|_| is_same())
+        {
+            fault::abort_from(
+                None,
+                format_args!("{what}"),
                 address,
-                Some((block, tag, state)),
+                Some(Block::tagged(block, tag, state)),
             );
         }
-    }
+        Some(())
+    };
+    page::for_each_owned(&Own, directory::own().page_map.address(), &mut |stretch| {
+        for run in stretch
+            .step_by(STEP)
+            .filter_map(|page| page::lookup(page).filter(|run| run.start() == page))
+        {
+            let mut blocks = (run.start() + tag::LEAD
+                ..run.end().min(run.start().saturating_add(64 << 20)))
+                .step_by(UNIT);
+            match run.kind() {
+                Kind::Free => {}
+                Kind::Block => _ = blocks.find_map(check),
+                _ => blocks.for_each(|block| _ = check(block)),
+            }
+        }
+    });
 }
 
 /// The tag of a live block. Anything else is reported; `freed` says what it is to pass a freed one.
 #[inline]
 fn live(block: usize, freed: &str) -> Tag {
-    match Tag::read(block) {
-        Some((tag, State::Live)) => tag,
-        Some((tag, state)) => {
-            fault::abort(format_args!("{freed}"), block, Some((block, tag, state)))
-        }
-        None => match Tag::around(block) {
-            None => fault::abort(
-                format_args!("invalid pointer, double free or overwritten header"),
-                block,
+    let (what, within) = match Tag::read(block) {
+        Some((tag, State::Live)) => return tag,
+        Some((tag, state)) => (freed, Some((block, tag, state))),
+        None if !tag::is_ours(block) => {
+            if let Some(memory) = poison_in(block) {
+                fault::abort(
+                    format_args!("invalid pointer (poison, read from {memory})"),
+                    block,
+                    None,
+                );
+            }
+            (
+                "invalid pointer (not from the heap: on a stack, static, or another allocator's)",
                 None,
-            ),
-            within => fault::abort(format_args!("interior pointer"), block, within),
-        },
-    }
+            )
+        }
+        None => Tag::around(block)
+            .map_or(("invalid pointer, double free or overwritten header", None), |within| {
+                ("interior pointer", Some(within))
+            }),
+    };
+    fault::abort(
+        format_args!("{what}"),
+        block,
+        within.map(|(block, tag, state)| Block::tagged(block, tag, state)),
+    )
 }
 
 /// The size that was asked for.
@@ -134,17 +232,37 @@ pub fn size(block: usize) -> usize {
     live(block, "use after free").size()
 }
 
-/// Checks that `block` may be freed to `cache`, as `size` bytes if that is given.
-pub fn check_free(block: usize, cache: u32, size: Option<usize>) -> Tag {
+/// Checks that `block` may be freed as `release` says.
+#[inline]
+pub fn check_free(block: usize, release: Release) -> Tag {
+    check_free_to(block, release.family.into(), release.size)
+}
+
+/// Checks that `block` may be freed to `source`, as `size` bytes if that is given.
+pub fn check_free_to(block: usize, source: Source, size: Option<usize>) -> Tag {
     let tag = live(block, "double free");
-    let within = Some((block, tag, State::Live));
-    if settings().debug.frees && tag.cache != cache {
-        fault::abort(format_args!("wrong cache (freed to {})", Owner(cache)), block, within);
+    let abort = |what: core::fmt::Arguments| {
+        fault::abort(what, block, Some(Block::tagged(block, tag, State::Live)))
+    };
+    let differs = settings().debug.frees && tag.source != source;
+    if differs && (tag.source.is_cache() || source.is_cache()) {
+        abort(format_args!("wrong cache (freed to {source})"));
     }
-    if let Some(size) = size.filter(|&size| settings().debug.frees && size != tag.size()) {
-        fault::abort(format_args!("wrong size (freed as {size} bytes)"), block, within);
+    let is_any = [tag.source, source].contains(&Family::Any.into());
+    // `delete` of an array passes the size of one element, which is not what is wrong.
+    let explains_size = differs && !is_any && tag.source != Family::Malloc.into();
+    if let Some(size) =
+        size.filter(|&size| settings().debug.frees && size != tag.size() && !explains_size)
+    {
+        abort(format_args!("wrong size (freed as {size} bytes)"));
     }
-    check_red_zones(block, tag, State::Live);
+    if differs && !is_any {
+        let calls = [(Family::New, "delete"), (Family::NewArray, "delete[]")];
+        let call =
+            calls.into_iter().find(|call| source == call.0.into()).map_or("free", |call| call.1);
+        abort(format_args!("mismatched free ({} paired with {call})", tag.source));
+    }
+    check_contents(block, tag, State::Live);
     tag
 }
 
@@ -159,12 +277,16 @@ pub unsafe fn free(block: usize, mut tag: Tag) {
     }
     // SAFETY: the seal covers the site's address, and the caller gives up the bytes.
     unsafe {
-        (tag.allocated_by as *const Site).as_ref().inspect(|site| site.live.sub(1, tag.size()));
-        tag.freed_by = address_of(site_if(checks.users));
-        tag.write(block, State::Quarantined);
+        if settings().leaks {
+            (tag.allocated_by as *const Site).as_ref().inspect(|site| site.live.sub(1, tag.size()));
+        }
+        tag.freed_by = if checks.users { Site::here(SHORT_DEPTH).address() } else { 0 };
         if checks.poison {
             fill(block, tag.size().min(FREE_POISON_MAX), POISON_FREE);
         }
+        // `check_all` may come at any time.
+        signal_fence();
+        tag.write(block, State::Quarantined);
     }
     let leaving = if checks.poison || checks.frees {
         quarantine::exchange(block, tag.size())
@@ -179,17 +301,9 @@ fn release(block: usize) {
     let Some((tag, state @ State::Quarantined)) = Tag::read(block) else {
         fault::abort(format_args!("header of a freed block overwritten"), block - tag::LEAD, None)
     };
-    let poisoned = if settings().debug.poison { tag.size().min(FREE_POISON_MAX) } else { 0 };
+    check_contents(block, tag, state);
     // SAFETY: the block is ours, and the tag is intact.
     unsafe {
-        if let Some(address) = changed(block, poisoned, POISON_FREE) {
-            fault::abort(
-                format_args!("poison overwritten (write after free)"),
-                address,
-                Some((block, tag, state)),
-            );
-        }
-        check_red_zones(block, tag, state);
         tag.write(block, State::Released);
         let whole = block - tag.lead();
         if let Some(run) = heap::run_of(whole) {

@@ -1,13 +1,14 @@
-//! The list of blocks that are still live at exit.
+//! The list of blocks that are still live.
 
 use super::stack::Site;
 use super::symbols::{with_name, write_stack};
-use crate::heap::thread;
-use crate::os::plain::Link;
 use crate::os::{elf, output};
-use crate::page::meta;
-use core::cmp::Reverse;
+use crate::reclaim::background;
+use crate::thread;
 use core::ffi::CStr;
+
+/// The stacks that are shown. The rest are summed up.
+const SHOWN: usize = 10;
 
 /// Has libstdc++ and libc free their one-time buffers, as they do for Valgrind. Nothing may use
 /// them afterwards.
@@ -32,30 +33,40 @@ fn belongs_to_runtime(site: &Site) -> bool {
     in_loader || site.frames().take(3).any(|frame| with_name(frame, keeps_buffer).unwrap_or(false))
 }
 
-/// Writes the report. The last thing that the process does.
-pub fn report() {
-    let ours =
-        usize::from(thread::current().is_some()) + usize::from(crate::heap::settings().background);
-    if thread::attached() <= ours {
+/// Writes the report. If `is_exiting`, that is the last thing that the process does.
+pub fn report(is_exiting: bool) {
+    let ours = usize::from(thread::current().is_some()) + usize::from(background::is_running());
+    if is_exiting && thread::attached().count() <= ours {
         free_runtime_buffers();
     }
-    let leaky = || Site::all().filter(|site| site.live.get().0 > 0 && !belongs_to_runtime(site));
-    let sorted = meta::slice::<Link<Site>>(leaky().count() + 1).unwrap_or_default();
-    let len = sorted.iter().zip(leaky()).map(|(slot, site)| slot.set(Some(site))).count();
-    // SAFETY: the slice is ours alone, and its first `len` links are references.
-    let sites = unsafe { core::slice::from_raw_parts_mut(sorted.as_ptr() as *mut &Site, len) };
-    sites.sort_unstable_by_key(|site| Reverse(site.live.get().1));
-    let (blocks, bytes) =
-        sites.iter().map(|site| site.live.get()).fold((0, 0), |a, b| (a.0 + b.0, a.1 + b.1));
+    let (mut largest, mut sums) = ([None::<(&Site, usize, usize)>; SHOWN + 1], [0; 3]);
+    for site in Site::all() {
+        let (blocks @ 1.., bytes) = site.live.get() else { continue };
+        if !belongs_to_runtime(site) {
+            sums = [sums[0] + bytes, sums[1] + blocks, sums[2] + 1];
+            largest[SHOWN] = Some((site, bytes, blocks));
+            largest
+                .sort_unstable_by_key(|entry| core::cmp::Reverse(entry.map(|(_, bytes, _)| bytes)));
+        }
+    }
     output::report(|out| {
+        let [mut bytes, mut blocks, stacks] = sums;
         if blocks == 0 {
             return writeln!(out, "slubmalloc: no leaks");
         }
-        writeln!(out, "slubmalloc: leaked {bytes} bytes in {blocks} blocks, from {len} stacks");
-        for site in sites.iter() {
-            let (blocks, bytes) = site.live.get();
-            writeln!(out, "  {bytes} bytes in {blocks} blocks allocated by:");
+        let verb = if is_exiting { "leaked" } else { "still live, and perhaps leaked:" };
+        writeln!(out, "slubmalloc: {verb} {bytes} bytes in {blocks} blocks, from {stacks} stacks");
+        for &(site, its_bytes, its_blocks) in largest[..SHOWN].iter().flatten() {
+            writeln!(out, "  {its_bytes} bytes in {its_blocks} blocks allocated by:");
             write_stack(out, site);
+            (bytes, blocks) = (bytes - its_bytes, blocks - its_blocks);
+        }
+        if stacks > SHOWN {
+            writeln!(
+                out,
+                "  and {bytes} bytes in {blocks} blocks from {} smaller stacks",
+                stacks - SHOWN
+            );
         }
     });
 }

@@ -1,12 +1,17 @@
-//! Statistics, debugging, leak reports and profiles. None of it takes a lock, so all of it works in
-//! a signal handler.
+//! Statistics, debugging, guarded blocks, leak reports and profiles. None of it takes a lock of ours, so
+//! all of it works in a signal handler.
 
 pub mod debug;
+pub mod directory;
+pub mod endings;
 mod fault;
+pub mod guard;
 pub mod leaks;
 pub mod profile;
+mod profile_file;
 mod quarantine;
 pub mod report;
+mod signals;
 pub mod stack;
 pub mod stats;
 mod symbols;

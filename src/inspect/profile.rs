@@ -5,14 +5,25 @@
 //! then stands for the inverse of that many blocks. A sampled block gets pages of its own and keeps
 //! its weight in their descriptor, so `free` stays on its fast path for all other blocks.
 
-use super::stack::Site;
-use crate::heap::{self, Thread, Via, Want, settings, thread};
+use super::profile_file::{self, Measure, PARTS};
+use super::stack::{DEPTH, Site};
+use crate::heap::{self, Request};
+use crate::os::output::Series;
 use crate::os::plain::{Plain, zeroed_struct};
-use crate::os::sys::File;
 use crate::page::{self, Kind, Payload, Run};
+use crate::settings::{Tier, settings};
+use crate::thread::{self, Thread};
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-/// Counts of blocks are kept in these fractions.
-const PARTS: usize = 16;
+// Relaxed: these guard no data.
+/// The estimate of the live bytes, and the one from which the profile of the peak is written again. While
+/// a thread writes it, that is `usize::MAX`.
+static LIVE: AtomicUsize = AtomicUsize::new(0);
+static NEXT_PEAK: AtomicUsize = AtomicUsize::new(0);
+static DUMPS: Series = Series::new();
+static PEAK_DUMPS: Series = Series::new();
+/// The profile shows the heap as it was at the user's limit, which the program's exit must not undo.
+static SHOWS_LIMIT: Plain<bool> = Plain::zero();
 
 zeroed_struct! {
     /// The payload of a run of kind `Block`; zeroes unless it is sampled.
@@ -42,17 +53,13 @@ fn one_minus_exp(x: f64) -> f64 {
 
 #[cold]
 fn draw_gap(thread: &Thread) {
-    let seed = thread as *const Thread as u64;
-    let state = thread.random.get().wrapping_mul(6_364_136_223_846_793_005).wrapping_add(seed | 1);
-    thread.random.set(state);
-    let mixed = (state ^ state >> 31).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-    let uniform = ((mixed >> 11) + 1) as f64 / (1u64 << 53) as f64;
+    let uniform = ((thread.next_random() >> 11) + 1) as f64 / (1u64 << 53) as f64;
     thread.until_sample.set((-ln(uniform) * settings().profile_interval as f64) as usize + 1);
 }
 
 /// Counts `size` bytes if they hold no sample, and otherwise nothing.
 #[inline(always)]
-pub fn passes(thread: &Thread, size: usize) -> bool {
+fn passes(thread: &Thread, size: usize) -> bool {
     let left = thread.until_sample.get();
     if size < left {
         thread.until_sample.set(left - size);
@@ -61,6 +68,7 @@ pub fn passes(thread: &Thread, size: usize) -> bool {
 }
 
 /// Counts `size` bytes, and says whether they are to be sampled.
+#[inline]
 pub fn is_due(size: usize) -> bool {
     let Some(thread) =
         thread::current().or_else(|| thread::enter().and_then(|_| thread::current()))
@@ -78,11 +86,12 @@ pub fn is_due(size: usize) -> bool {
 }
 
 /// A block, sampled if it is due.
-pub fn alloc(want: Want) -> Option<usize> {
-    if !is_due(want.size) {
-        return heap::alloc(want);
+pub fn alloc(request: Request) -> Option<usize> {
+    if !is_due(request.size) {
+        return heap::alloc(request);
     }
-    heap::alloc(Want { via: Via::Pages, ..want }).inspect(|&block| record(block, want.size))
+    heap::alloc(Request { tier: Some(Tier::Page), ..request })
+        .inspect(|&block| record(block, request.size))
 }
 
 /// Records a block of `size` bytes that was due. One from the reserve is passed over.
@@ -90,12 +99,22 @@ pub fn record(block: usize, size: usize) {
     let Some(run) = page::lookup(block).filter(|run| run.kind() == Kind::Block) else { return };
     let weight = 1.0 / one_minus_exp(size.max(1) as f64 / settings().profile_interval as f64);
     let (blocks, bytes) = ((weight * PARTS as f64 + 0.5) as usize, (weight * size as f64) as usize);
-    let (site, sample) = (Site::here(), run.payload::<Sample>());
+    let (site, sample) = (Site::here(DEPTH), run.payload::<Sample>());
     site.sampled_live.add(blocks, bytes);
     site.sampled_total.add(blocks, bytes);
     sample.site.set(site as *const Site as usize);
     sample.blocks.set(blocks);
     sample.bytes.set(bytes);
+    let live = LIVE.fetch_add(bytes, Relaxed).wrapping_add(bytes);
+    if let Some(path) = settings().profile_peak
+        && NEXT_PEAK
+            .fetch_update(Relaxed, Relaxed, |next| (live >= next).then_some(usize::MAX))
+            .is_ok()
+    {
+        // It is written as the heap grows, so that it is there even if the kernel kills the process.
+        profile_file::write(&path, &PEAK_DUMPS, Measure::Live);
+        NEXT_PEAK.store(live + live / 25, Relaxed);
+    }
 }
 
 /// Notes that a block in `run` is going away.
@@ -106,37 +125,31 @@ pub fn forget(run: &Run) {
         // SAFETY: `record` stored the address of a site.
         let site = unsafe { &*(sample.site.get() as *const Site) };
         site.sampled_live.sub(sample.blocks.get(), sample.bytes.get());
+        LIVE.fetch_sub(sample.bytes.get(), Relaxed);
         sample.site.set(0);
     }
 }
 
-/// Writes the profile in gperftools' text format. The figures are estimates for the whole heap, so
-/// the reader does not scale them.
+/// Writes the profile of the heap as it is now.
 pub fn write() {
-    static WARNED: Plain<bool> = Plain::zero();
-    let Some(path) = settings().profile else { return };
-    let figures = |site: &Site| {
-        let (live, total) = (site.sampled_live.get(), site.sampled_total.get());
-        [live.0.div_ceil(PARTS), live.1, total.0.div_ceil(PARTS), total.1]
-    };
-    let sites =
-        || Site::all().filter(|site| figures(site)[2] > 0 && site.frames().next().is_some());
-    path.write(libc::O_TRUNC, &WARNED, &mut |out| {
-        let [a, b, c, d] =
-            sites().map(figures).fold([0; 4], |sum, row| core::array::from_fn(|i| sum[i] + row[i]));
-        writeln!(out, "heap profile: {a}: {b} [{c}: {d}] @ heapprofile");
-        for site in sites() {
-            let [a, b, c, d] = figures(site);
-            write!(out, "{a}: {b} [{c}: {d}] @");
-            site.frames().for_each(|frame| write!(out, " {frame:#x}"));
-            writeln!(out);
-        }
-        writeln!(out, "\nMAPPED_LIBRARIES:");
-        let (maps, mut buffer) = (File::open(c"/proc/self/maps", libc::O_RDONLY), [0; 512]);
-        while let Ok(bytes @ [_, ..]) = maps.as_ref().map(|maps| maps.read(&mut buffer)) {
-            out.bytes(bytes);
-        }
-    });
+    settings().profile.inspect(|path| profile_file::write(path, &DUMPS, Measure::Total));
+}
+
+pub fn write_at_limit() {
+    write();
+    let is_numbered = |name: &[u8]| name.windows(2).any(|pair| pair == b"%n");
+    SHOWS_LIMIT.set(settings().profile.is_some_and(|path| !is_numbered(path.name)));
+}
+
+/// Writes what is still due when the process ends.
+pub fn write_at_end() {
+    if !SHOWS_LIMIT.get() {
+        write();
+    }
+    settings()
+        .profile_peak
+        .filter(|_| PEAK_DUMPS.is_empty())
+        .inspect(|path| profile_file::write(path, &PEAK_DUMPS, Measure::Live));
 }
 
 #[cfg(test)]

@@ -1,48 +1,86 @@
 //! The statistics as text, JSON and `malloc_info`'s XML.
 
-use super::stats::{CacheRow, Snapshot, named_row};
-use crate::heap::settings::Format;
-use crate::heap::{self, NAME_MAX, ObjectCache};
+use super::profile;
+use super::stats::{CacheRow, Snapshot};
+use crate::heap::{self, NAME_MAX};
+use crate::os::output;
 use crate::os::plain::Plain;
 use crate::os::text::Escaped;
-use crate::os::{output, sys};
+use crate::os::view::total;
+use crate::settings::{Format, settings};
 use core::fmt::{Result, Write};
 
 /// Raised when a key changes its meaning or goes; new keys do not raise it.
 const FORMAT_VERSION: u32 = 1;
 
 pub fn write(out: &mut dyn Write, format: Format) -> Result {
-    heap::thread::started();
+    write_snapshot(out, &Snapshot::take(), format)
+}
+
+pub fn write_snapshot(out: &mut dyn Write, now: &Snapshot, format: Format) -> Result {
     match format {
-        Format::Text => text(out, &Snapshot::take()),
-        Format::Json => json(out, &Snapshot::take()),
+        Format::Text => text(out, now),
+        Format::Json => json(out, now),
     }
 }
 
 /// The part of SLOB's spans that is holes, in thousandths.
 fn fragmentation(now: &Snapshot) -> usize {
-    (now.slob.hole_bytes * 1000).checked_div(now.slob.bytes).unwrap_or(0)
+    now.slob.hole_bytes.saturating_mul(1000).checked_div(now.slob.bytes).unwrap_or(0)
+}
+
+/// The bytes that have gone back to the system, by the reason.
+fn reclaimed(now: &Snapshot) -> [(&'static str, usize); 4] {
+    let (over_budget, unused) = (now.reclaimer.over_budget.get(), now.reclaimer.unused.get());
+    let on_request = now.pages.returned.saturating_sub(over_budget).saturating_sub(unused);
+    [
+        ("over_budget", over_budget),
+        ("unused", unused),
+        ("on_request", on_request),
+        ("inside_slabs_and_spans", now.sums.returned),
+    ]
 }
 
 fn text(out: &mut dyn Write, now: &Snapshot) -> Result {
-    let (totals, backend) = (now.totals(), heap::settings().backend.name());
-    writeln!(out, "slubmalloc: statistics of process {}, backend {backend}", sys::pid())?;
+    writeln!(
+        out,
+        "slubmalloc: statistics of process {}, backend {}",
+        now.view.pid(),
+        now.backend()
+    )?;
     writeln!(out, "{:<10} {:>12} {:>12} {:>14}", "tier", "blocks", "freed", "live bytes")?;
-    for (index, (name, tier)) in now.tiers.iter().enumerate() {
+    for (index, (name, tier)) in now.tiers().enumerate() {
         if index < 3 || tier.allocs > 0 {
             writeln!(out, "{name:<10} {:>12} {:>12} {:>14}", tier.allocs, tier.frees, tier.bytes)?;
         }
     }
-    let crate::Stats { allocated, resident, mapped, returned } = totals;
+    let super::stats::Stats {
+        allocated,
+        resident,
+        mapped,
+        returned,
+        peak_allocated,
+        peak_resident,
+    } = now.totals();
     writeln!(
         out,
         "\nbytes: {allocated} allocated, {resident} resident, {mapped} mapped, {returned} returned"
     )?;
-    writeln!(
-        out,
-        "cached: {} in free pages, {} in stashes and depots",
-        now.pages.dirty, now.stashed
-    )?;
+    writeln!(out, "the kernel counts {} resident", now.kernel_resident())?;
+    writeln!(out, "peak: {peak_allocated} allocated, {peak_resident} resident")?;
+    let parts = |out: &mut dyn Write, parts: &[(&str, usize)]| {
+        for (name, bytes) in parts.iter().filter(|part| part.1 > 0) {
+            write!(out, "; {bytes} ")?;
+            name.chars().try_for_each(|c| out.write_char(if c == '_' { ' ' } else { c }))?;
+        }
+        writeln!(out)
+    };
+    let (cached, (budget, holding_ms)) =
+        (total(now.holders().into_iter().map(|part| part.1)), now.reclaimer.terms());
+    write!(out, "cached: {cached} of a budget of {budget}, for {holding_ms} ms")?;
+    parts(out, &now.holders())?;
+    write!(out, "returned: {returned}")?;
+    parts(out, &reclaimed(now))?;
     let (slob, part) = (now.slob, fragmentation(now));
     write!(
         out,
@@ -61,15 +99,15 @@ fn text(out: &mut dyn Write, now: &Snapshot) -> Result {
             out,
             "{size:>7} {:>11} {:>11} {per_slab:>10} {slabs:>7} {allocs:>12}  ",
             row.active(),
-            slabs * per_slab
+            row.objects()
         )
     };
     for row in now.classes() {
         columns(out, row)?;
         writeln!(out, "{}-{}", row.algorithm, row.size)?;
     }
-    for cache in ObjectCache::all() {
-        columns(out, named_row(cache))?;
+    for (cache, row) in now.caches() {
+        columns(out, row)?;
         writeln!(out, "\"{}\"", Escaped(cache.name(&mut [0; NAME_MAX])))?;
     }
     writeln!(out)?;
@@ -93,11 +131,11 @@ fn numbers<'a>(out: &mut dyn Write, fields: impl IntoIterator<Item = (&'a str, u
 }
 
 fn json(out: &mut dyn Write, now: &Snapshot) -> Result {
-    let (totals, backend) = (now.totals(), heap::settings().backend.name());
+    let (totals, backend) = (now.totals(), now.backend());
     write!(
         out,
         r#"{{"format_version":{FORMAT_VERSION},"pid":{},"backend":"{backend}","bytes":{{"#,
-        sys::pid()
+        now.view.pid()
     )?;
     numbers(
         out,
@@ -107,12 +145,36 @@ fn json(out: &mut dyn Write, now: &Snapshot) -> Result {
             ("mapped", totals.mapped),
             ("returned", totals.returned),
             ("free_resident", now.pages.dirty),
-            ("stashed", now.stashed),
+            ("stashed", now.in_magazines_and_depots()),
             ("metadata", now.metadata),
+            ("kernel_resident", now.kernel_resident()),
+            ("peak_allocated", totals.peak_allocated),
+            ("peak_resident", totals.peak_resident),
+        ],
+    )?;
+    out.write_str(r#"},"cached":{"#)?;
+    numbers(out, now.holders())?;
+    out.write_str(r#"},"reclaimed":{"#)?;
+    numbers(out, reclaimed(now))?;
+    out.write_str(r#"},"budget":{"#)?;
+    let (budget, holding_ms) = now.reclaimer.terms();
+    numbers(
+        out,
+        [("bytes", budget), ("lent", now.lent), ("holding_time_ms", holding_ms as usize)],
+    )?;
+    out.write_str(r#"},"threads":{"#)?;
+    let super::stats::Sums { threads, locks, waits, shared_writes, .. } = now.sums;
+    numbers(
+        out,
+        [
+            ("records", threads),
+            ("locks", locks),
+            ("lock_waits", waits),
+            ("shared_writes", shared_writes),
         ],
     )?;
     out.write_str(r#"},"tiers":{"#)?;
-    list(out, now.tiers.iter(), |out, (name, tier)| {
+    list(out, now.tiers(), |out, (name, tier)| {
         write!(out, r#""{name}":{{"#)?;
         numbers(out, [("allocs", tier.allocs), ("frees", tier.frees), ("live_bytes", tier.bytes)])?;
         out.write_str("}")
@@ -136,7 +198,7 @@ fn json(out: &mut dyn Write, now: &Snapshot) -> Result {
             [
                 ("objsize", row.size),
                 ("active_objs", row.active()),
-                ("num_objs", row.slabs * row.per_slab),
+                ("num_objs", row.objects()),
                 ("objperslab", row.per_slab),
                 ("slabs", row.slabs),
                 ("slab_bytes", row.slab_bytes),
@@ -148,42 +210,52 @@ fn json(out: &mut dyn Write, now: &Snapshot) -> Result {
     };
     list(out, now.classes(), |out, row| out.write_str("{").and_then(|()| columns(out, row)))?;
     out.write_str(r#"],"caches":["#)?;
-    list(out, ObjectCache::all(), |out, cache| {
+    list(out, now.caches(), |out, (cache, row)| {
         write!(out, r#"{{"name":"{}","#, Escaped(cache.name(&mut [0; NAME_MAX])))?;
-        columns(out, named_row(cache))
+        columns(out, row)
     })?;
     out.write_str(r#"],"paths":{"#)?;
     numbers(out, now.paths())?;
     out.write_str("}}\n")
 }
 
-/// The totals of glibc's `malloc_info`, and our size classes as one heap.
+/// The elements of glibc's `malloc_info`, with all our memory as one heap. Its fast bins are our magazines.
 pub fn xml(out: &mut dyn Write) -> Result {
     let now = Snapshot::take();
     let totals = now.totals();
     out.write_str("<malloc version=\"1\">\n<heap nr=\"0\">\n<sizes>\n")?;
     for row in now.classes() {
-        let (size, free) = (row.size, (row.slabs * row.per_slab).saturating_sub(row.active()));
+        let (size, free) = (row.size, row.objects().saturating_sub(row.active()));
         writeln!(
             out,
             r#"  <size from="{size}" to="{size}" total="{}" count="{free}"/>"#,
             free * size
         )?;
     }
-    out.write_str("</sizes>\n</heap>\n")?;
-    let free = totals.resident.saturating_sub(totals.allocated);
-    writeln!(out, r#"<total type="rest" count="{}" size="{free}"/>"#, now.slob.holes)?;
-    writeln!(out, r#"<system type="current" size="{}"/>"#, totals.resident)?;
-    writeln!(out, r#"<aspace type="total" size="{}"/>"#, totals.mapped)?;
-    out.write_str("</malloc>\n")
+    out.write_str("</sizes>\n")?;
+    let fast = now.in_magazines_and_depots();
+    let rest = totals.resident.saturating_sub(totals.allocated).saturating_sub(fast);
+    for end in ["</heap>", "</malloc>"] {
+        writeln!(out, r#"<total type="fast" count="0" size="{fast}"/>"#)?;
+        writeln!(out, r#"<total type="rest" count="{}" size="{rest}"/>"#, now.slob.holes)?;
+        if end == "</malloc>" {
+            writeln!(out, r#"<total type="mmap" count="0" size="0"/>"#)?;
+        }
+        writeln!(out, r#"<system type="current" size="{}"/>"#, totals.resident)?;
+        writeln!(out, r#"<system type="max" size="{}"/>"#, totals.peak_resident)?;
+        writeln!(out, r#"<aspace type="total" size="{}"/>"#, totals.mapped)?;
+        writeln!(out, "<aspace type=\"mprotect\" size=\"{}\"/>\n{end}", totals.mapped)?;
+    }
+    Ok(())
 }
 
 /// Says where the memory is, the first time that a request fails at the user's limit.
 #[cold]
 pub fn out_of_memory(size: usize) {
     static REPORTED: Plain<bool> = Plain::zero();
-    let limit = heap::thread::started().and_then(|_| heap::settings().limit);
-    let Some(limit) = limit.filter(|_| !REPORTED.get()) else { return };
+    let Some(limit) = settings().limit.filter(|_| heap::started() && !REPORTED.get()) else {
+        return;
+    };
     REPORTED.set(true);
     output::report(|out| {
         writeln!(
@@ -192,4 +264,5 @@ pub fn out_of_memory(size: usize) {
         );
         let _ = write(out, Format::Text);
     });
+    profile::write_at_limit();
 }

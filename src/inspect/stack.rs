@@ -1,7 +1,7 @@
 //! Call stacks, each stored once, with the sums that leak reports and profiles keep for it.
 
 use crate::os::arch::{tls_get, tls_set};
-use crate::os::plain::{Link, Plain, Zeroed, zeroed_struct};
+use crate::os::plain::{Plain, Zeroed, zeroed_struct};
 use crate::os::stack::{Node, Stack as List};
 use crate::os::tls::UNWINDING;
 use crate::os::{elf, keeping_errno};
@@ -9,7 +9,10 @@ use crate::page::meta;
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use core::sync::atomic::{AtomicU64, AtomicUsize};
 
-const DEPTH: usize = 32;
+/// The most frames in a stack.
+pub const DEPTH: usize = 32;
+/// Room for our own frames, and for those of a signal handler.
+const EXTRA: usize = 12;
 const BUCKETS: usize = 1 << 16;
 
 zeroed_struct! {
@@ -41,9 +44,13 @@ zeroed_struct! {
         link: AtomicU64,
         // The next site in its bucket.
         next: AtomicUsize,
+        // Of the frames. Two stacks that agree in all its 64 bits count as one.
+        hash: Plain<usize>,
+        pub live: Sum,
+        // Its live blocks among the guarded ones. Relaxed: a hint.
+        pub guarded: AtomicUsize,
         // Return addresses, innermost first, then zeroes.
         frames: [Plain<usize>; DEPTH],
-        pub live: Sum,
         // The profile's estimates, in sixteenths of a block.
         pub sampled_live: Sum,
         pub sampled_total: Sum,
@@ -56,7 +63,9 @@ impl Node for Site {
     }
 }
 
-static TABLE: Link<[AtomicUsize; BUCKETS]> = Plain::zero();
+static TABLE: once_cell::race::OnceRef<'static, [AtomicUsize; BUCKETS]> =
+    once_cell::race::OnceRef::new();
+static IS_SHUT_DOWN: Plain<bool> = Plain::zero();
 static ALL: List<Site> = Zeroed::ZERO;
 /// Stands for every stack that could not be recorded.
 static UNKNOWN: Site = Zeroed::ZERO;
@@ -76,45 +85,86 @@ pub fn set_up() {
         OWN[0].set(own.bias);
         OWN[1].set(own.end());
     }
-    TABLE.set(meta::new());
+    meta::new().map(|table| TABLE.set(table));
 }
 
 /// Stops taking stacks, before libc unloads its unwinder.
 pub fn shut_down() {
-    TABLE.set(None);
+    IS_SHUT_DOWN.set(true);
+}
+
+fn is_own(frame: usize) -> bool {
+    (OWN[0].get()..OWN[1].get()).contains(&frame)
+}
+
+/// Fills `raw` with return addresses by libc's unwinder, which knows every kind of frame.
+fn backtrace(raw: &mut [usize]) -> usize {
+    // SAFETY: it writes within `raw`.
+    keeping_errno(|| unsafe { libc::backtrace(raw.as_mut_ptr().cast(), raw.len() as i32) }) as usize
 }
 
 impl Site {
-    /// The caller's stack.
+    /// The caller's stack, to `depth` frames outside the library.
     #[inline(never)]
-    pub fn here() -> &'static Site {
-        // The unwinder allocates in a program that registers frames at run time.
-        let Some(table) = TABLE.get().filter(|_| tls_get::<UNWINDING>() == 0) else {
-            return &UNKNOWN;
-        };
-        let mut raw = [0usize; DEPTH + 8];
-        // SAFETY: the word is a flag, and `backtrace` writes within `raw`.
-        let depth = keeping_errno(|| unsafe {
-            tls_set::<UNWINDING>(1);
-            let depth = libc::backtrace(raw.as_mut_ptr().cast(), raw.len() as i32);
-            tls_set::<UNWINDING>(0);
-            depth as usize
-        });
-        let own =
-            raw.iter().take_while(|frame| (OWN[0].get()..OWN[1].get()).contains(frame)).count();
-        Self::intern(table, &raw[own..depth.min(own + DEPTH)]).unwrap_or(&UNKNOWN)
+    pub fn here(depth: usize) -> &'static Site {
+        Self::walked(|raw| {
+            let len = backtrace(&mut raw[..depth + EXTRA]);
+            Self::keep_others(raw, 0..len).min(depth)
+        })
     }
 
-    fn intern(table: &[AtomicUsize; BUCKETS], frames: &[usize]) -> Option<&'static Site> {
-        let mix = |hash: usize, frame: &usize| {
-            (hash.rotate_left(23) ^ frame).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+    /// For a signal handler: the stack of the instruction at `address` that it has interrupted.
+    pub fn interrupted_at(address: usize) -> &'static Site {
+        Self::walked(|raw| {
+            let len = backtrace(raw);
+            let found = raw[..len].iter().position(|&frame| frame == address);
+            // Like a return address, it points just past the start of what matters.
+            raw[found.unwrap_or(0)] = address + 1;
+            Self::keep_others(raw, found.map_or(0..1, |first| first..len)).min(DEPTH)
+        })
+    }
+
+    /// Moves the frames in `range` that are not the library's to the start, and counts them.
+    fn keep_others(raw: &mut [usize], range: core::ops::Range<usize>) -> usize {
+        range.fold(0, |kept, index| {
+            raw[kept] = raw[index];
+            kept + usize::from(!is_own(raw[index]))
+        })
+    }
+
+    #[inline(always)]
+    fn walked(walk: impl FnOnce(&mut [usize; DEPTH + EXTRA]) -> usize) -> &'static Site {
+        // libc's unwinder allocates in a program that registers frames at run time.
+        let Some(table) =
+            TABLE.get().filter(|_| tls_get::<UNWINDING>() == 0 && !IS_SHUT_DOWN.get())
+        else {
+            return &UNKNOWN;
         };
-        let mut link = &table[frames.iter().fold(0, mix) >> 48];
+        let mut raw = [0; DEPTH + EXTRA];
+        // SAFETY: the word is a flag.
+        let len = unsafe {
+            tls_set::<UNWINDING>(1);
+            let len = walk(&mut raw);
+            tls_set::<UNWINDING>(0);
+            len
+        };
+        Self::intern(table, &raw[..len]).unwrap_or(&UNKNOWN)
+    }
+
+    #[inline]
+    fn intern(table: &[AtomicUsize; BUCKETS], frames: &[usize]) -> Option<&'static Site> {
+        // The products do not wait for each other.
+        let mix = |hash: usize, frame: &usize| {
+            hash.rotate_left(23).wrapping_add(frame.wrapping_mul(0x9e37_79b9_7f4a_7c15))
+        };
+        let hash = frames.iter().fold(0, mix);
+        let mut link = &table[hash >> 48];
         loop {
             // Acquire pairs with the Release of the exchange below.
             let mut address = link.load(Acquire);
             if address == 0 {
                 let site: &Site = meta::new()?;
+                site.hash.set(hash);
                 site.frames.iter().zip(frames).for_each(|(to, &frame)| to.set(frame));
                 match link.compare_exchange(0, site as *const Site as usize, AcqRel, Acquire) {
                     Err(other) => address = other,
@@ -126,7 +176,7 @@ impl Site {
             }
             // SAFETY: links hold addresses of sites, which are metadata.
             let site = unsafe { &*(address as *const Site) };
-            if site.frames().eq(frames.iter().copied()) {
+            if site.hash.get() == hash {
                 return Some(site);
             }
             link = &site.next;
@@ -137,9 +187,13 @@ impl Site {
         ALL.iter().chain([&UNKNOWN])
     }
 
+    pub fn address(&self) -> usize {
+        self as *const Site as usize
+    }
+
     /// The site at `address`, if there is one. Slow, for reports: the address may be garbage.
     pub fn at(address: usize) -> Option<&'static Site> {
-        Self::all().find(|site| *site as *const Site as usize == address)
+        Self::all().find(|site| site.address() == address)
     }
 
     pub fn frames(&self) -> impl Iterator<Item = usize> {

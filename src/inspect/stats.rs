@@ -1,10 +1,23 @@
-//! A snapshot of the counters of every layer. It is exact if no call is under way.
+//! A snapshot of the counters of every layer, of this process or of another. It is exact if no call is
+//! under way. Counts may be torn, so nothing here trusts them.
 
-use crate::heap::{self, Served, Thread, Tier};
-use crate::os::plain::Zeroed;
-use crate::page::{self, Class, meta};
-use crate::slub::{self, SLAB_BYTES, Tally, Totals};
-use crate::{slab, slob};
+use super::directory::{self, DIRECTORY, Directory};
+use crate::block::{Class, PerClass};
+use crate::budget::Budget;
+use crate::heap::{self, Backing, ObjectCache};
+use crate::magazine::Depots;
+use crate::os::notes::Notes;
+use crate::os::plain::{Plain, Zeroed};
+use crate::os::stack::Stack;
+use crate::os::sys;
+use crate::os::view::{Own, View, total};
+use crate::reclaim::{self, Reclaimer};
+use crate::settings::{BACKENDS, Tier};
+use crate::slab::{self, ArrayCache, general};
+use crate::slub::{self, SLAB_BYTES, SlabCounts, Tally};
+use crate::thread::Thread;
+use crate::{page, slob};
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// How much memory the allocator has, in bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -12,13 +25,17 @@ use crate::{slab, slob};
 pub struct Stats {
     /// In live blocks, at the sizes that they were rounded to.
     pub allocated: usize,
-    /// Handed out by the page allocator, or free and not yet returned to the system. Pages that
-    /// were never written count too, so the kernel may see less.
+    /// In use or free, and not returned to the system. It is an upper bound: pages of live blocks count
+    /// even if the program has never written to them.
     pub resident: usize,
     /// Address space, without that of metadata.
     pub mapped: usize,
     /// Returned to the system so far.
     pub returned: usize,
+    /// The most that `allocated` has been, within a few percent.
+    pub peak_allocated: usize,
+    /// The most that `resident` has been, likewise.
+    pub peak_resident: usize,
 }
 
 /// What one tier has served.
@@ -27,6 +44,14 @@ pub struct TierRow {
     pub allocs: usize,
     pub frees: usize,
     pub bytes: usize,
+}
+
+impl TierRow {
+    fn add(&mut self, [allocs, frees, bytes]: [usize; 3]) {
+        self.allocs = self.allocs.wrapping_add(allocs);
+        self.frees = self.frees.wrapping_add(frees);
+        self.bytes = self.bytes.wrapping_add(bytes);
+    }
 }
 
 /// A line of slabinfo.
@@ -42,121 +67,258 @@ pub struct CacheRow {
 }
 
 impl CacheRow {
-    pub fn of_slab(
+    fn of_slab(
         algorithm: &'static str,
         size: usize,
         calls: (usize, usize),
         usage: slab::Usage,
     ) -> CacheRow {
-        let slab::Usage { slabs, per_slab, slab_bytes } = usage;
+        let slab::Usage { slabs, per_slab, slab_bytes, .. } = usage;
         CacheRow { algorithm, size, allocs: calls.0, frees: calls.1, slabs, per_slab, slab_bytes }
     }
 
     pub fn active(&self) -> usize {
-        self.allocs.saturating_sub(self.frees)
+        at_least_zero(self.allocs.wrapping_sub(self.frees))
+    }
+
+    pub fn objects(&self) -> usize {
+        self.slabs.saturating_mul(self.per_slab)
+    }
+
+    fn served(self) -> [usize; 3] {
+        [self.allocs, self.frees, self.active().saturating_mul(self.size)]
     }
 }
 
-pub struct Snapshot {
-    pub tally: Tally,
-    pub tiers: [(&'static str, TierRow); 6],
+/// With calls under way, a free may be seen and its allocation not.
+fn at_least_zero(count: usize) -> usize {
+    (count as isize).max(0) as usize
+}
+
+/// The sums of the threads' notes and caches.
+#[derive(Clone, Copy, Default)]
+pub struct Sums {
+    pub threads: usize,
+    pub magazines: usize,
+    pub slabs: usize,
+    pub arrays: usize,
+    pub hollow: usize,
+    pub returned: usize,
+    pub locks: usize,
+    pub waits: usize,
+    pub shared_writes: usize,
+}
+
+impl Sums {
+    fn add_notes(&mut self, notes: &Notes) {
+        let Notes { hollowed, returned, locks, waits, shared_writes, .. } = notes;
+        let sums = [
+            &mut self.hollow,
+            &mut self.returned,
+            &mut self.locks,
+            &mut self.waits,
+            &mut self.shared_writes,
+        ];
+        for (sum, count) in sums.into_iter().zip([hollowed, returned, locks, waits, shared_writes])
+        {
+            *sum = sum.wrapping_add(count.get());
+        }
+    }
+}
+
+/// In the order of `Tier`.
+const TIER_NAMES: [&str; 6] = ["slub", "slob", "page", "slab", "genalloc", "reserve"];
+const RESERVE: usize = 5;
+
+pub struct Snapshot<'a> {
+    pub view: &'a dyn View,
+    directory: &'a Directory,
+    threads: &'a Stack<Thread>,
+    named: &'a Stack<ObjectCache>,
+    slab_counts: &'a SlabCounts,
+    general: Option<&'a PerClass<slab::Cache>>,
+    tally: Tally,
+    tiers: [TierRow; 6],
+    pub sums: Sums,
     pub pages: page::Usage,
     pub slob: slob::Usage,
-    pub stashed: usize,
+    pub depots: usize,
+    pub lent: usize,
+    pub reclaimer: &'a Reclaimer,
     pub metadata: usize,
 }
 
-fn row(served: &Served) -> TierRow {
-    TierRow { allocs: served.allocs.get(), frees: served.frees.get(), bytes: served.bytes.get() }
-}
+impl<'a> Snapshot<'a> {
+    /// Of this process.
+    pub fn take() -> Snapshot<'static> {
+        heap::started();
+        Snapshot::of(&Own, directory::own()).expect("our own memory can be read")
+    }
 
-fn sum(rows: impl Iterator<Item = TierRow>) -> TierRow {
-    let sum = rows.fold(TierRow::default(), |sum, row| TierRow {
-        allocs: sum.allocs + row.allocs,
-        frees: sum.frees + row.frees,
-        bytes: sum.bytes.wrapping_add(row.bytes),
-    });
-    // With calls under way, a free may be seen and its allocation not.
-    TierRow { bytes: (sum.bytes as isize).max(0) as usize, ..sum }
-}
-
-fn general_rows() -> impl Iterator<Item = CacheRow> {
-    Class::all().filter_map(|class| {
-        let usage = heap::general_cache(class)?.usage();
-        let magazines = Thread::all().filter_map(|thread| thread.magazines[class.index()].get());
-        let calls =
-            magazines.fold((0, 0), |sum, m| (sum.0 + m.allocs.get(), sum.1 + m.frees.get()));
-        Some(CacheRow::of_slab("slab", class.size(), calls, usage))
-    })
-}
-
-fn slub_rows(tally: &Tally) -> impl Iterator<Item = CacheRow> {
-    Class::all().map(|class| CacheRow {
-        algorithm: "slub",
-        size: class.size(),
-        allocs: tally.classes[class.index()].allocs.get(),
-        frees: tally.classes[class.index()].frees.get(),
-        slabs: Totals::slabs(class),
-        per_slab: SLAB_BYTES / class.size(),
-        slab_bytes: SLAB_BYTES,
-    })
-}
-
-impl Snapshot {
-    pub fn take() -> Snapshot {
-        let tally = Tally::ZERO;
-        Thread::all().for_each(|thread| thread.slub.add_to(&tally));
-        let tier = |tier| sum(Thread::all().map(|thread| row(&thread.served(tier))));
-        let served = |row: CacheRow| TierRow {
-            allocs: row.allocs,
-            frees: row.frees,
-            bytes: row.active() * row.size,
+    /// `None` if the view fails.
+    pub fn of(view: &'a dyn View, directory: &'a Directory) -> Option<Snapshot<'a>> {
+        let mut now = Snapshot {
+            view,
+            directory,
+            threads: view.get(directory.threads.address())?,
+            named: view.get(directory.caches.address())?,
+            slab_counts: view.get(directory.slab_counts.address())?,
+            general: view.get(directory.general_caches.get()),
+            tally: Tally::ZERO,
+            tiers: Default::default(),
+            sums: Sums::default(),
+            pages: view.get::<page::Arenas>(directory.arenas.address())?.usage(),
+            slob: view.get::<slob::Shards>(directory.shards.address())?.usage(),
+            depots: view.get::<Depots>(directory.depots.address())?.bytes(),
+            lent: view.get::<Budget>(directory.budget.address())?.lent(),
+            reclaimer: view.get(directory.reclaimer.address())?,
+            metadata: view.get::<AtomicUsize>(directory.metadata.address())?.load(Relaxed),
         };
-        let own_slabs = heap::ObjectCache::all().map(named_row).filter(|row| row.slabs > 0);
-        let tiers = [
-            ("slub", sum(slub_rows(&tally).map(served))),
-            ("slob", tier(Tier::Slob)),
-            ("page", tier(Tier::Page)),
-            ("slab", sum(general_rows().chain(own_slabs).map(served))),
-            ("genalloc", tier(Tier::Genalloc)),
-            ("reserve", row(&heap::served_by_reserve())),
-        ];
-        let stashed = Thread::all().map(Thread::stashed).sum::<usize>() + heap::in_depots();
-        Snapshot {
-            tally,
-            tiers,
-            pages: page::usage(),
-            slob: slob::usage(),
-            stashed,
-            metadata: meta::mapped(),
+        let (mut tiers, sums) = ([TierRow::default(); 6], &mut now.sums);
+        sums.add_notes(view.get(directory.nobodys_notes.address())?);
+        for thread in view.nodes(now.threads) {
+            let (table, len) = thread.slub.fast.table();
+            thread.slub.add_to(&now.tally, view.slice(table, len).unwrap_or_default());
+            for tier in [Tier::Slob, Tier::Page, Tier::Genalloc] {
+                tiers[tier as usize].add(thread.magazines.served(tier));
+            }
+            sums.add_notes(&thread.notes);
+            sums.threads += 1;
+            sums.magazines = sums.magazines.wrapping_add(thread.magazines.cached());
+            sums.slabs = sums.slabs.wrapping_add(thread.slub.cached());
+            sums.arrays = sums.arrays.wrapping_add(thread.arrays.charged());
         }
+        now.slub_rows().for_each(|row| tiers[Tier::Slub as usize].add(row.served()));
+        let own_slabs = now.caches().map(|(_, row)| row).filter(|row| row.slabs > 0);
+        now.general_rows()
+            .chain(own_slabs)
+            .for_each(|row| tiers[Tier::Slab as usize].add(row.served()));
+        let reserve = view.get::<[AtomicUsize; 3]>(directory.reserve.address())?;
+        tiers[RESERVE].add(reserve.each_ref().map(|count| count.load(Relaxed)));
+        now.tiers = tiers.map(|tier| TierRow { bytes: at_least_zero(tier.bytes), ..tier });
+        Some(now)
+    }
+
+    pub fn backend(&self) -> &'static str {
+        BACKENDS.get(self.directory.backend.get()).map_or("unknown", |backend| backend.name)
+    }
+
+    pub fn tiers(&self) -> impl Iterator<Item = (&'static str, TierRow)> {
+        TIER_NAMES.into_iter().zip(self.tiers)
+    }
+
+    fn slub_rows(&self) -> impl Iterator<Item = CacheRow> {
+        Class::all().map(|class| CacheRow {
+            algorithm: "slub",
+            size: class.size(),
+            allocs: self.tally.classes[class.index()].allocs.get(),
+            frees: self.tally.classes[class.index()].frees.get(),
+            slabs: self.slab_counts.of(class),
+            per_slab: SLAB_BYTES / class.size(),
+            slab_bytes: SLAB_BYTES,
+        })
+    }
+
+    fn general_rows(&self) -> impl Iterator<Item = CacheRow> {
+        Class::all().filter_map(|class| {
+            let usage = self.general?[class.index()].usage();
+            let array = |thread: &Thread| {
+                self.view.get::<ArrayCache>(thread.arrays.arrays[class.index()].address())
+            };
+            let calls = self.view.nodes(self.threads).filter_map(array).fold(
+                (0usize, 0usize),
+                |sum, array| {
+                    (sum.0.wrapping_add(array.allocs.get()), sum.1.wrapping_add(array.frees.get()))
+                },
+            );
+            Some(CacheRow::of_slab("slab", class.size(), calls, usage))
+        })
     }
 
     /// The size classes that have served anything.
     pub fn classes(&self) -> impl Iterator<Item = CacheRow> {
-        slub_rows(&self.tally).chain(general_rows()).filter(|row| row.allocs > 0)
+        self.slub_rows().chain(self.general_rows()).filter(|row| row.allocs > 0)
+    }
+
+    /// The object caches.
+    pub fn caches(&self) -> impl Iterator<Item = (&'a ObjectCache, CacheRow)> {
+        self.view.nodes(self.named).filter(|cache| cache.is_live()).map(|cache| {
+            let (size, calls) =
+                (cache.request(None).size, cache.calls(self.view.nodes(cache.holders())));
+            let (algorithm, usage) = match cache.backing() {
+                Backing::Slab => ("slab", cache.usage()),
+                Backing::Slub => ("slub", slab::Usage::default()),
+                Backing::Slob => ("slob", slab::Usage::default()),
+            };
+            (cache, CacheRow::of_slab(algorithm, size, calls, usage))
+        })
     }
 
     pub fn paths(&self) -> impl Iterator<Item = (&'static str, usize)> {
         slub::PATH_NAMES.iter().zip(&self.tally.paths).map(|(name, count)| (*name, count.get()))
     }
 
+    /// The bytes in magazines and depots.
+    pub fn in_magazines_and_depots(&self) -> usize {
+        self.sums.magazines.wrapping_add(self.depots)
+    }
+
+    /// The free bytes that each holder has.
+    pub fn holders(&self) -> [(&'static str, usize); 6] {
+        [
+            ("magazines", self.sums.magazines),
+            ("depots", self.depots),
+            ("thread_slabs", self.sums.slabs),
+            ("array_caches", self.sums.arrays),
+            ("free_slabs", self.general.map_or(0, general::free_bytes)),
+            ("free_pages", self.pages.dirty),
+        ]
+    }
+
+    /// The bytes of the heap that the kernel has in memory. It takes time in proportion to the heap, and a
+    /// system call that sandboxes need not allow.
+    pub fn kernel_resident(&self) -> usize {
+        let mut bytes = 0;
+        page::for_each_owned(self.view, self.directory.page_map.address(), &mut |stretch| {
+            bytes += self.view.resident_bytes(stretch)
+        });
+        bytes
+    }
+
     pub fn totals(&self) -> Stats {
-        let reserve = self.tiers[5].1.bytes;
+        let (allocated, reserve) =
+            (total(self.tiers.iter().map(|tier| tier.bytes)), self.tiers[RESERVE].bytes);
+        let in_use = self.pages.used.saturating_sub(at_least_zero(self.sums.hollow));
+        let resident = total([in_use, self.pages.dirty, reserve].into_iter());
         Stats {
-            allocated: self.tiers.iter().map(|(_, tier)| tier.bytes).sum(),
-            resident: self.pages.used + self.pages.dirty + reserve,
-            mapped: self.pages.mapped + reserve,
-            returned: self.pages.returned,
+            allocated,
+            resident,
+            mapped: self.pages.mapped.wrapping_add(reserve),
+            returned: self.pages.returned.wrapping_add(self.sums.returned),
+            peak_allocated: allocated.max(self.directory.peaks[0].load(Relaxed)),
+            peak_resident: resident.max(self.directory.peaks[1].load(Relaxed)),
         }
     }
 }
 
-pub fn named_row(cache: &heap::ObjectCache) -> CacheRow {
-    let (size, calls) = (cache.want(None).size, cache.calls());
-    match cache.backing() {
-        heap::Backing::Slab => CacheRow::of_slab("slab", size, calls, cache.usage()),
-        heap::Backing::Slub => CacheRow::of_slab("slub", size, calls, slab::Usage::default()),
-        heap::Backing::Slob => CacheRow::of_slab("slob", size, calls, slab::Usage::default()),
+/// Has the peaks kept from now on.
+pub fn watch_peaks() {
+    directory::own();
+    reclaim::on_growth(&(note_peaks as fn(bool)));
+}
+
+/// Counting takes time in proportion to the threads and their slabs, so unless the heap `has_grown` it
+/// gets a hundredth of the time at most.
+fn note_peaks(has_grown: bool) {
+    static NOT_BEFORE_US: Plain<u64> = Plain::zero();
+    let (usage, started) = (page::usage(), sys::now_us());
+    let [allocated, resident] = &DIRECTORY.peaks;
+    let may_pass =
+        usage.used > allocated.load(Relaxed) || usage.used + usage.dirty > resident.load(Relaxed);
+    if may_pass && (has_grown || started >= NOT_BEFORE_US.get()) {
+        let now = Snapshot::take().totals();
+        allocated.fetch_max(now.allocated, Relaxed);
+        resident.fetch_max(now.resident, Relaxed);
+        NOT_BEFORE_US.set(started + 100 * sys::now_us().saturating_sub(started));
     }
 }

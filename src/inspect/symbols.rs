@@ -3,7 +3,8 @@
 
 use super::stack::Site;
 use crate::os::elf;
-use crate::os::sys::File;
+use crate::os::file::{self, File};
+use crate::os::output::PATH_MAX;
 use crate::os::text::{Escaped, Writer};
 use core::ffi::CStr;
 use libc::{Elf64_Ehdr, Elf64_Shdr, Elf64_Sym};
@@ -35,33 +36,63 @@ fn function(file: &[u8], address: u64) -> Option<(&CStr, u64)> {
     })
 }
 
-/// Calls `visit` with the function that `frame` returns to, and the offset in it.
+/// Calls `visit` with the function that `frame` returns to, and the offset of the call in it.
 pub fn with_name<T>(frame: usize, visit: impl FnOnce(&CStr, u64) -> T) -> Option<T> {
     let object = elf::object_at(frame - 1)?;
     let path = if object.path.is_empty() { c"/proc/self/exe" } else { object.path };
     File::open(path, libc::O_RDONLY).ok()?.with_contents(|file| {
         // One byte back is inside the call, even if that was the function's last instruction.
-        function(file, (frame - 1 - object.bias) as u64)
-            .map(|(name, offset)| visit(name, offset + 1))
+        function(file, (frame - 1 - object.bias) as u64).map(|(name, offset)| visit(name, offset))
     })
 }
 
-/// Writes a line for each frame: the function, and the file and offset that `addr2line` takes.
+/// Whether `name` is one of ours, in a program that has the allocator linked in.
+fn is_allocator(name: &CStr) -> bool {
+    const ENTRIES: [&[u8]; 8] = [
+        b"malloc",
+        b"calloc",
+        b"realloc",
+        b"free",
+        b"aligned_alloc",
+        b"memalign",
+        b"posix_memalign",
+        b"valloc",
+    ];
+    const PREFIXES: [&[u8]; 7] =
+        [b"_ZN10slubmalloc", b"_Znwm", b"_Znam", b"_ZdlPv", b"_ZdaPv", b"slm_", b"__rust_"];
+    let name = name.to_bytes();
+    ENTRIES.contains(&name)
+        || PREFIXES.iter().any(|prefix| name.starts_with(prefix))
+        || name.windows(12).any(|part| part == b"slubmalloc..")
+}
+
+/// Writes a line for each frame up to `main`: the function, and the file and the offset of the call, as
+/// `addr2line` takes them. One byte back from a return address is inside the call.
+#[inline(never)]
 pub fn write_stack(out: &mut Writer, site: &Site) {
-    for (depth, frame) in site.frames().enumerate() {
+    let mut buffer = [0; PATH_MAX];
+    let executable = file::executable(&mut buffer);
+    let frames = site
+        .frames()
+        .skip_while(|&frame| with_name(frame, |name, _| is_allocator(name)) == Some(true));
+    for (depth, frame) in frames.enumerate() {
         write!(out, "    #{depth} ");
-        let named = with_name(frame, |name, offset| {
-            write!(out, "{}+{offset:#x}", Escaped(name.to_bytes()))
+        let is_main = with_name(frame, |name, offset| {
+            write!(out, "{}+{offset:#x}", Escaped(name.to_bytes()));
+            name == c"main"
         });
-        named.unwrap_or_else(|| write!(out, "?"));
+        if is_main.is_none() {
+            write!(out, "?");
+        }
         match elf::object_at(frame - 1) {
-            Some(object) if object.path.is_empty() => {
-                writeln!(out, " (program+{:#x})", frame - object.bias)
-            }
             Some(object) => {
-                writeln!(out, " ({}+{:#x})", Escaped(object.path.to_bytes()), frame - object.bias)
+                let path = if object.path.is_empty() { executable } else { object.path.to_bytes() };
+                writeln!(out, " ({}+{:#x})", Escaped(path), frame - 1 - object.bias)
             }
-            None => writeln!(out, " ({frame:#x})"),
+            None => writeln!(out, " ({:#x})", frame - 1),
+        }
+        if is_main == Some(true) {
+            break;
         }
     }
     if site.frames().next().is_none() {

@@ -1,41 +1,45 @@
-//! The way of medium blocks and runs between a thread's stashes, the depots and their tiers.
-//! Everything here runs inside.
+//! The way of medium blocks and runs between a thread's magazines, the depots and their tiers.
 
-use super::record::{Thread, Tier};
-use crate::os::plain::Zeroed;
-use crate::os::text::{Misuse, misuse};
-use crate::page::{self, Depot, Kind, MAX_NODES, Run, Stash, UNIT, header};
+use super::depot::DEPOTS;
+use super::magazines::Magazines;
+use super::stack::{Entry, MAX_SIZE, Magazine};
+use crate::block::{UNIT, header};
+use crate::budget::{Allowance, MAX_LENDABLE, Scan};
+use crate::os::plain::{Plain, Zeroed, zeroed_struct};
+use crate::os::{Misuse, align_up, misuse};
+use crate::page::{self, Kind, Run};
+use crate::settings::{Tier, settings};
 use crate::{genalloc, slob};
 
-pub static CHUNKS: [genalloc::Heap; MAX_NODES] = Zeroed::ZERO;
-static MEDIUM_DEPOT: Depot = Zeroed::ZERO;
-static RUN_DEPOT: Depot = Zeroed::ZERO;
+/// The most that a thread's magazines hold where footprint comes first.
+const LEAN_MAX: usize = 128 << 10;
 
-#[inline(always)]
-fn depot(tier: Tier) -> &'static Depot {
-    if tier == Tier::Page { &RUN_DEPOT } else { &MEDIUM_DEPOT }
+zeroed_struct! {
+    /// What one tier has served.
+    pub struct Served {
+        pub allocs: Plain<usize>,
+        pub frees: Plain<usize>,
+        // Allocated less freed, wrapping: a thread may free more than it allocates.
+        pub bytes: Plain<usize>,
+    }
 }
 
-/// A block from a stash or its depot, or else the size to ask the tier for.
+zeroed_struct! {
+    /// A thread's magazines for medium blocks and for runs. One thread at a time writes it.
+    pub struct Local {
+        // The `Run::key` of the spans or chunks, and of the runs, whose blocks the magazines take.
+        keys: [Plain<u16>; 2],
+        medium_tier: Plain<u8>,
+        caches: [Magazines; 2],
+        // By tier: the calls that got past the magazines, and the bytes taken, cached or live.
+        tiers: [Served; 5],
+    }
+}
+
+/// The index of a tier's magazines, of its key and of its depot.
 #[inline(always)]
-pub fn unstash(
-    thread: &Thread,
-    stash: &Stash,
-    tier: Tier,
-    size: usize,
-    align: usize,
-) -> Result<usize, usize> {
-    let mut block = stash.take(size, align);
-    if block.is_none()
-        && let bytes @ 1.. = stash.restock(size, depot(tier))
-    {
-        thread.tiers[tier as usize].bytes.add(bytes);
-        block = stash.take(size, align);
-    }
-    match block {
-        Some(block) => Ok(block),
-        None => Err(stash.missed(size, |block| release(thread, block))),
-    }
+fn side(tier: Tier) -> usize {
+    usize::from(tier == Tier::Page)
 }
 
 /// The tier and the size of a block of SLOB, genalloc or the page allocator. Aborts if it is no
@@ -50,62 +54,191 @@ pub fn measure(run: &Run, block: usize) -> (Tier, usize) {
     }
 }
 
-/// Frees a block that has no `stash`, or found no room in it: into the depot, or else to its tier.
+/// Gives a block back to its tier.
 ///
 /// # Safety
-/// The caller gives up `block`, which is in `run`; `tier` and `bytes` are its [`measure`].
-#[inline(always)]
-pub unsafe fn pass_on(
-    thread: &Thread,
-    stash: Option<&Stash>,
-    tier: Tier,
-    run: &'static Run,
-    block: usize,
-    bytes: usize,
-) {
-    thread.tiers[tier as usize].frees.add(1);
-    thread.tiers[tier as usize].bytes.sub(bytes);
+/// The caller gives up `block`, which is in `run`; `bytes` is its [`measure`].
+#[inline(never)]
+pub unsafe fn release(run: &'static Run, block: usize, bytes: usize) {
     // SAFETY: the caller's promise.
-    let waits = || unsafe { depot(tier).put(block, bytes, |old| _ = give_back(old)) };
-    if stash.is_none() || !waits() {
-        give_to_tier(run, block, bytes);
-        stash.inspect(|stash| stash.overflowed(bytes, |block| release(thread, block)));
-    }
-}
-
-/// Returns a block that leaves a stash to its tier.
-pub fn release(thread: &Thread, block: usize) {
-    let (tier, bytes) = give_back(block);
-    thread.tiers[tier as usize].bytes.sub(bytes);
-}
-
-/// Returns a block of a stash or a depot to its tier, and says which that is and the block's size.
-#[inline(never)]
-fn give_back(block: usize) -> (Tier, usize) {
-    let run = page::lookup(block).unwrap_or_else(|| misuse(Misuse::CorruptList, block));
-    let (tier, bytes) = measure(run, block);
-    give_to_tier(run, block, bytes);
-    (tier, bytes)
-}
-
-#[inline(never)]
-fn give_to_tier(run: &'static Run, block: usize, bytes: usize) {
-    // SAFETY: the program has freed the block, and the length is from `measure`.
     unsafe {
         match run.kind() {
-            Kind::Span => slob::free(run, block, bytes / UNIT),
-            Kind::Chunk => CHUNKS[run.node()].free(run, block, bytes / UNIT),
+            Kind::Span => slob::slob_free(run, block, bytes / UNIT),
+            Kind::Chunk => genalloc::HEAPS[run.node()].free(run, block, bytes / UNIT),
             _ => page::free(run),
         }
     }
 }
 
-/// The bytes that wait in the depots.
-pub fn in_depots() -> usize {
-    MEDIUM_DEPOT.bytes() + RUN_DEPOT.bytes()
+/// The same for a block that has come out of a magazine. Says which tier it was.
+fn release_cached(entry: Entry) -> Tier {
+    let block = entry.block();
+    let run = page::lookup(block).unwrap_or_else(|| misuse(Misuse::CorruptList, block));
+    let (tier, bytes) = measure(run, block);
+    // SAFETY: the program has freed the block.
+    unsafe { release(run, block, bytes) };
+    tier
 }
 
-pub fn drain_depots() {
-    MEDIUM_DEPOT.drain(|block| _ = give_back(block));
-    RUN_DEPOT.drain(|block| _ = give_back(block));
+/// The shrinker of the depots: empties one bin.
+pub fn shrink_depots(scan: &mut Scan) -> bool {
+    let blocks = Magazine::ZERO;
+    let found = DEPOTS.drain_next(&mut scan.cursor, &blocks);
+    core::iter::from_fn(|| blocks.pop()).for_each(|entry| _ = release_cached(entry));
+    found
+}
+
+impl Local {
+    /// Has the magazines, which are empty, take the blocks of the `medium` tier and runs on `node`.
+    pub fn serve(&self, medium: Tier, node: usize) {
+        let kind = if medium == Tier::Genalloc { Kind::Chunk } else { Kind::Span };
+        self.keys[0].set(kind.on(node));
+        self.keys[1].set(Kind::Block.on(node));
+        self.medium_tier.set(medium as u8);
+    }
+
+    /// Whether the blocks of `tier` go through the magazines.
+    #[inline(always)]
+    pub fn caches(&self, tier: Tier) -> bool {
+        tier == Tier::Page || tier as u8 == self.medium_tier.get()
+    }
+
+    /// A cached block of `tier` of `size` bytes, by its [`measure`], or up to a quarter more.
+    #[inline(always)]
+    pub fn take(&self, tier: Tier, size: usize, align: usize) -> Option<usize> {
+        self.caches[side(tier)].take(size, align)
+    }
+
+    /// Keeps a block if the magazines have room for it already.
+    ///
+    /// # Safety
+    /// The caller gives up `block`, which is in `run`; `tier` and `size` are its [`measure`].
+    #[inline(always)]
+    pub unsafe fn put(&self, tier: Tier, run: &Run, block: usize, size: usize) -> bool {
+        // SAFETY: the caller's promise.
+        self.takes(tier, run, size)
+            && unsafe { self.caches[side(tier)].put(block, size, Allowance::hold) }
+    }
+
+    #[inline(always)]
+    fn takes(&self, tier: Tier, run: &Run, size: usize) -> bool {
+        run.key() == self.keys[side(tier)].get() && (tier != Tier::Page || size <= MAX_SIZE)
+    }
+
+    /// A block from the magazines or the depot, or else the size to ask the tier for.
+    ///
+    /// If the bin's block was too small or not aligned, it is released, and the new one gets the bin's
+    /// largest size, which suits every request. So sizes that vary come to hit, and one that repeats
+    /// stays exact.
+    #[inline(always)]
+    pub fn refill(&self, tier: Tier, size: usize, align: usize) -> Result<usize, usize> {
+        let cache = &self.caches[side(tier)];
+        if let Some(block) = cache.take(size, align) {
+            return Ok(block);
+        }
+        if cache.of(size).is_empty()
+            && cache.allowance.held() < cache.allowance.earned()
+            && let bytes @ 1.. = DEPOTS.take(side(tier), size, cache)
+        {
+            self.tiers[tier as usize].bytes.add(bytes);
+            if let Some(block) = cache.take(size, align) {
+                return Ok(block);
+            }
+        }
+        cache.allowance.missed(size, if settings().backend.lean { LEAN_MAX } else { MAX_LENDABLE });
+        let Some(unfit) = cache.pop(cache.of(size)) else { return Err(size) };
+        self.evict(unfit);
+        Err(align_up(size, (1 << (size - 1).ilog2() >> 3).max(UNIT)))
+    }
+
+    /// Counts a block of `bytes` that `tier` has just served.
+    #[inline(always)]
+    pub fn count_alloc(&self, tier: Tier, bytes: usize) {
+        self.tiers[tier as usize].allocs.add(1);
+        self.count_resize(tier, 0, bytes);
+    }
+
+    #[inline(always)]
+    pub fn count_resize(&self, tier: Tier, old: usize, new: usize) {
+        self.tiers[tier as usize].bytes.add(new.wrapping_sub(old));
+    }
+
+    /// Frees a block: to the magazines, else to the depot, else to its tier. Aborts if it is no live block.
+    ///
+    /// # Safety
+    /// The caller gives up `block`, which is in `run`.
+    #[inline(always)]
+    pub unsafe fn free(&self, run: &'static Run, block: usize) {
+        let (tier, size) = measure(run, block);
+        let (cache, is_cacheable) = (&self.caches[side(tier)], self.takes(tier, run, size));
+        // SAFETY: the caller's promise, here and below.
+        if is_cacheable && unsafe { cache.put(block, size, Allowance::hold_or_borrow) } {
+            return;
+        }
+        self.tiers[tier as usize].frees.add(1);
+        self.count_resize(tier, size, 0);
+        // SAFETY: as above.
+        let to_depot = || unsafe { DEPOTS.put(side(tier), block, size) };
+        let waits = if is_cacheable { to_depot() } else { Err(None) };
+        if let Err(stale) = waits {
+            stale.map(release_cached);
+            // SAFETY: as above.
+            unsafe { release(run, block, size) };
+        }
+        // The allowance has fallen by half of this block, so this much keeps up with it.
+        let mut left = if is_cacheable { size } else { 0 };
+        while left > 0
+            && cache.allowance.is_over()
+            && let Some(entry) = cache.pop(cache.of(size)).or_else(|| cache.evict())
+        {
+            left = left.saturating_sub(entry.size());
+            self.evict(entry);
+        }
+        cache.allowance.settle();
+    }
+
+    fn evict(&self, entry: Entry) {
+        self.count_resize(release_cached(entry), entry.size(), 0);
+    }
+
+    /// Gives up about `bytes`, from each magazine in turn, in at most `blocks` blocks. Says how many went.
+    pub fn shrink(&self, bytes: usize, blocks: usize) -> usize {
+        let mut gone = 0;
+        for cache in self.caches.iter().rev().filter(|cache| cache.allowance.is_in_use()) {
+            for _ in 0..blocks {
+                let Some(entry) = (if gone < bytes { cache.evict() } else { None }) else { break };
+                gone += entry.size();
+                cache.turn();
+                self.evict(entry);
+            }
+            cache.allowance.repay_room(false);
+        }
+        gone
+    }
+
+    /// Gives up `blocks` blocks or all. If that empties the magazines, they start afresh, and it is true.
+    pub fn flush(&self, blocks: usize) -> bool {
+        self.shrink(usize::MAX, blocks);
+        let is_empty = self.cached() == 0;
+        self.caches.iter().for_each(|cache| cache.allowance.repay_room(is_empty));
+        is_empty
+    }
+
+    /// The bytes in the magazines.
+    pub fn cached(&self) -> usize {
+        self.caches[0].allowance.held().wrapping_add(self.caches[1].allowance.held())
+    }
+
+    /// What the thread has had from `tier`: allocations, frees, and live bytes, which wrap.
+    pub fn served(&self, tier: Tier) -> [usize; 3] {
+        let own = &self.tiers[tier as usize];
+        let cache = Some(&self.caches[side(tier)]).filter(|_| self.caches(tier));
+        let (takes, puts, held) =
+            cache.map_or((0, 0, 0), |c| (c.takes.get(), c.puts.get(), c.allowance.held()));
+        [
+            own.allocs.get().wrapping_add(takes),
+            own.frees.get().wrapping_add(puts),
+            own.bytes.get().wrapping_sub(held),
+        ]
+    }
 }

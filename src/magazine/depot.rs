@@ -1,20 +1,29 @@
 //! Free blocks on their way from threads that free more than they allocate to threads that do the
-//! reverse. What a stash has no room for may wait here, and a stash that has none of a size takes
-//! all that waits. So the two sides meet at one cache line, once for many blocks.
-//!
-//! As in a stash, misses make room and overflows take it away.
+//! reverse. What a thread's magazines have no room for may wait here, and a thread that has none of a
+//! size takes all that wait. So the two sides meet at one cache line, once for many blocks.
 
-use super::config;
-use super::list::BINS;
-use super::pile::{Entry, Pile, bin};
+use super::magazines::Magazines;
+use super::stack::{Entry, Magazine, bin};
+use crate::budget::Allowance;
 use crate::os::lock::Lock;
 use crate::os::plain::{Plain, Zeroed, zeroed_struct};
+use crate::os::single_threaded;
+use crate::page::BINS;
+use crate::settings::settings;
 
 /// The largest block that may wait.
 const MAX_SIZE: usize = 128 << 10;
 /// The most blocks and the most bytes that may wait in one bin.
 const BLOCKS: usize = 64;
 const BYTES: usize = 256 << 10;
+
+zeroed_struct! {
+    /// The allowance holds the sum of the sizes of the magazine's blocks.
+    struct Stock {
+        magazine: Magazine,
+        allowance: Allowance,
+    }
+}
 
 zeroed_struct! {
     #[repr(align(64))]
@@ -24,83 +33,96 @@ zeroed_struct! {
 }
 
 zeroed_struct! {
-    /// `bytes` is the sum of the sizes of the pile's blocks.
-    struct Stock {
-        pile: Pile,
-        bytes: Plain<usize>,
-        room: Plain<usize>,
+    /// The depot for medium blocks, and the one for runs.
+    pub struct Depots {
+        // Whether any thread has looked here, so that others need not touch the bins.
+        visited: Plain<bool>,
+        bins: [[Bin; BINS]; 2],
     }
 }
 
-zeroed_struct! {
-    pub struct Depot {
-        bins: [Bin; BINS],
-    }
-}
+pub static DEPOTS: Depots = Zeroed::ZERO;
 
-impl Depot {
-    /// The stock for blocks of `size` bytes, if such blocks may wait.
+impl Depots {
+    /// The stock for blocks of `size` bytes, if such blocks may wait. A depot knows nothing of nodes.
     #[inline(always)]
-    fn stock(&self, size: usize) -> Option<&Lock<Stock>> {
-        let open = size <= MAX_SIZE && !crate::os::single_threaded() && config::has_depots();
-        open.then(|| &self.bins[bin(size)].lock)
+    fn stock(&self, depot: usize, size: usize) -> Option<&Lock<Stock>> {
+        let open = size <= MAX_SIZE
+            && !single_threaded()
+            && !settings().backend.lean
+            && settings().nodes == 1;
+        open.then(|| &self.bins[depot][bin(size)].lock)
     }
 
-    /// Lets `block` wait if there is room. If not, a block that has waited may go to `release`.
+    /// Lets `block` wait if there is room. If not, it gives a block that has waited too long, if any.
     ///
     /// # Safety
-    /// As for [`Stash::put`](super::Stash::put).
+    /// As for [`Magazines::put`].
     #[inline]
-    pub unsafe fn put(&self, block: usize, size: usize, release: impl FnOnce(usize)) -> bool {
-        let Some(stock) = self.stock(size) else { return false };
-        if stock.peek().room.get() + stock.peek().bytes.get() == 0 {
-            return false;
-        }
+    pub(super) unsafe fn put(
+        &self,
+        depot: usize,
+        block: usize,
+        size: usize,
+    ) -> Result<(), Option<Entry>> {
+        let stock = self
+            .stock(depot, size)
+            .filter(|stock| stock.peek().allowance.is_in_use())
+            .ok_or(None)?;
         let stock = stock.lock();
-        let fits = || stock.bytes.get() + size <= stock.room.get();
+        let fits = || stock.allowance.hold_or_borrow(size);
         // SAFETY: the caller's promise.
-        if unsafe { stock.pile.push_if(Entry::new(block, size), block, fits) } {
-            stock.bytes.add(size);
-            return true;
+        if unsafe { stock.magazine.push_if(Entry::new(block, size), block, fits) } {
+            return Ok(());
         }
-        stock.room.set(stock.room.get().saturating_sub(size / 2));
-        let excess = if stock.bytes.get() > stock.room.get() { stock.pile.pop() } else { None };
-        excess.inspect(|entry| stock.bytes.sub(entry.size()));
-        drop(stock);
-        if let Some(entry) = excess {
-            release(entry.block());
-        }
-        false
+        let excess = if stock.allowance.is_over() { stock.magazine.pop() } else { None };
+        excess.inspect(|entry| stock.allowance.release(entry.size()));
+        stock.allowance.settle();
+        Err(excess)
     }
 
-    /// Moves the blocks of `size`'s bin to `empty`, and says how many bytes they are.
+    /// Moves the blocks of `size`'s bin to the empty magazine for them, and says how many bytes they are.
     #[inline]
-    pub(super) fn take(&self, size: usize, empty: &Pile) -> usize {
+    pub(super) fn take(&self, depot: usize, size: usize, to: &Magazines) -> usize {
         let most = BYTES.min(BLOCKS * size);
-        let useful = |stock: &Stock| !stock.pile.is_empty() || stock.room.get() < most;
-        let Some(stock) = self.stock(size).filter(|stock| useful(stock.peek())) else { return 0 };
+        let useful =
+            |stock: &Stock| !stock.magazine.is_empty() || stock.allowance.earned() + size <= most;
+        let Some(stock) = self.stock(depot, size).filter(|stock| useful(stock.peek())) else {
+            return 0;
+        };
+        if !self.visited.get() {
+            self.visited.set(true);
+        }
         let stock = stock.lock();
-        let bytes = stock.bytes.get();
-        stock.pile.move_to(empty);
-        stock.bytes.set(0);
-        stock.room.set((stock.room.get() + size).min(most));
+        let bytes = stock.allowance.held();
+        stock.magazine.move_to(to.of(size));
+        to.allowance.take_over(&stock.allowance, bytes);
+        stock.allowance.earn(size, most);
         bytes
     }
 
-    /// Gives every block to `release`.
-    pub fn drain(&self, mut release: impl FnMut(usize)) {
-        for Bin { lock } in self.bins.iter().filter(|bin| bin.lock.peek().bytes.get() > 0) {
-            let (stock, pile) = (lock.lock(), Pile::ZERO);
-            stock.pile.move_to(&pile);
-            stock.bytes.set(0);
-            stock.room.set(0);
-            drop(stock);
-            core::iter::from_fn(|| pile.pop()).for_each(|top| release(top.block()));
-        }
+    fn stocks(&self) -> impl Iterator<Item = &Lock<Stock>> {
+        let count = if self.visited.get() { usize::MAX } else { 0 };
+        self.bins.as_flattened().iter().take(count).map(|bin| &bin.lock)
+    }
+
+    /// Empties the first bin from `cursor` on that is in use into `empty`, and moves the cursor past it.
+    pub(super) fn drain_next(&self, cursor: &mut usize, empty: &Magazine) -> bool {
+        let mut rest = self.stocks().enumerate().skip(*cursor);
+        let Some((index, stock)) = rest.find(|(_, stock)| stock.peek().allowance.is_in_use())
+        else {
+            return false;
+        };
+        *cursor = index + 1;
+        let stock = stock.lock();
+        stock.magazine.move_to(empty);
+        stock.allowance.release(stock.allowance.held());
+        stock.allowance.repay_room(true);
+        true
     }
 
     /// Reads the counts without the locks.
     pub fn bytes(&self) -> usize {
-        self.bins.iter().map(|bin| bin.lock.peek().bytes.get()).sum()
+        crate::os::view::total(self.stocks().map(|stock| stock.peek().allowance.held()))
     }
 }

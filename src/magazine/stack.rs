@@ -1,14 +1,14 @@
-//! A last-in, first-out list of free blocks of about one size, linked through the blocks.
+//! One magazine: a last-in, first-out list of free blocks of about one size, linked through them.
 
-use super::UNIT;
-use super::list::{BINS, bin_of};
+use crate::block::UNIT;
 use crate::os::plain::{Plain, zeroed_struct};
-use crate::os::text::{Misuse, misuse};
+use crate::os::{Misuse, misuse};
+use crate::page::{BINS, bin_of};
 
-/// The largest block that a pile takes.
+/// The largest block that a magazine takes.
 pub const MAX_SIZE: usize = 1 << 20;
 
-/// Which pile a block of `size` bytes belongs on. A bin ends with its largest size.
+/// Which magazine a block of `size` bytes belongs in. A bin ends with its largest size.
 #[inline(always)]
 pub fn bin(size: usize) -> usize {
     static BY_UNITS: [u8; 2304] = {
@@ -57,12 +57,12 @@ impl Entry {
 
 zeroed_struct! {
     /// Each block starts with the entry of the one below it. There is one writer at a time.
-    pub struct Pile {
+    pub struct Magazine {
         top: Plain<usize>,
     }
 }
 
-impl Pile {
+impl Magazine {
     #[inline(always)]
     pub fn top(&self) -> Entry {
         Entry(self.top.get())
@@ -107,12 +107,12 @@ impl Pile {
     }
 
     pub fn pop(&self) -> Option<Entry> {
-        // SAFETY: the pile is not empty.
+        // SAFETY: the magazine is not empty.
         (!self.is_empty()).then(|| self.top()).inspect(|&top| unsafe { self.remove(top) })
     }
 
     /// Moves all the blocks to `empty`.
-    pub fn move_to(&self, empty: &Pile) {
+    pub fn move_to(&self, empty: &Magazine) {
         empty.top.set(self.top.get());
         self.top.set(0);
     }

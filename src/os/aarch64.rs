@@ -1,4 +1,4 @@
-//! AArch64: system calls, initial-exec TLS and the exchange without barriers.
+//! AArch64: system calls, TLS and the exchange without barriers.
 
 use super::tls::symbol;
 use core::arch::asm;
@@ -20,17 +20,39 @@ pub unsafe fn syscall(number: i64, args: [usize; 6]) -> isize {
     result
 }
 
+/// The thread pointer. glibc puts it above the stack of each thread that it starts.
+#[inline(always)]
+pub fn thread_pointer() -> usize {
+    let pointer;
+    // SAFETY: reads a register.
+    unsafe {
+        asm!("mrs {0}, tpidr_el0", out(reg) pointer, options(nostack, nomem, preserves_flags))
+    };
+    pointer
+}
+
 #[inline(always)]
 fn tls_words() -> usize {
-    let (thread, offset): (usize, usize);
-    // SAFETY: reads the thread pointer and a GOT entry.
+    let offset: usize;
+    // SAFETY: reads a GOT entry that never changes.
+    #[cfg(feature = "unstable-static-tls")]
     unsafe {
-        asm!("mrs {0}, tpidr_el0",
-            concat!("adrp {1}, :gottprel:", symbol!()),
-            concat!("ldr {1}, [{1}, :gottprel_lo12:", symbol!(), "]"),
-            out(reg) thread, out(reg) offset, options(nostack, nomem, preserves_flags));
+        asm!(concat!("adrp {0}, :gottprel:", symbol!()),
+            concat!("ldr {0}, [{0}, :gottprel_lo12:", symbol!(), "]"),
+            out(reg) offset, options(pure, nomem, nostack, preserves_flags));
     }
-    thread.wrapping_add(offset)
+    // SAFETY: the ABI's call through a TLS descriptor, which in an executable the linker turns into
+    // a constant.
+    #[cfg(not(feature = "unstable-static-tls"))]
+    unsafe {
+        asm!(concat!("adrp x0, :tlsdesc:", symbol!()),
+            concat!("ldr x1, [x0, :tlsdesc_lo12:", symbol!(), "]"),
+            concat!("add x0, x0, :tlsdesc_lo12:", symbol!()),
+            concat!(".tlsdesccall ", symbol!()),
+            "blr x1",
+            out("x0") offset, out("x1") _, out("x30") _);
+    }
+    thread_pointer().wrapping_add(offset)
 }
 
 /// Reads the thread-local word at byte `OFFSET`.

@@ -4,6 +4,10 @@
 use core::ffi::{CStr, c_int, c_void};
 use libc::{Elf64_Phdr, Elf64_Sym, dl_phdr_info};
 
+/// Tags of the dynamic section.
+pub const STRTAB: usize = 5;
+pub const SYMTAB: usize = 6;
+
 /// One loaded executable or library.
 #[derive(Clone, Copy)]
 pub struct Object {
@@ -15,7 +19,7 @@ pub struct Object {
 }
 
 /// The first result of `probe` over the loaded objects, in load order.
-fn find<T>(mut probe: impl FnMut(Object) -> Option<T>) -> Option<T> {
+pub fn find<T>(mut probe: impl FnMut(Object) -> Option<T>) -> Option<T> {
     unsafe extern "C" fn visit(info: *mut dl_phdr_info, _: usize, stop: *mut c_void) -> c_int {
         // SAFETY: the loader passes a valid record, which lasts as long as its object, and `stop`
         // is the closure below.
@@ -39,6 +43,19 @@ fn find<T>(mut probe: impl FnMut(Object) -> Option<T>) -> Option<T> {
     found
 }
 
+/// How many objects have been unloaded so far.
+pub fn unloads() -> u64 {
+    unsafe extern "C" fn first(info: *mut dl_phdr_info, _: usize, count: *mut c_void) -> c_int {
+        // SAFETY: the loader passes a valid record, and `count` is the integer below.
+        unsafe { *count.cast() = (*info).dlpi_subs };
+        1
+    }
+    let mut count = 0u64;
+    // SAFETY: `count` outlives the call.
+    unsafe { libc::dl_iterate_phdr(Some(first), (&raw mut count).cast()) };
+    count
+}
+
 /// The object whose segments hold `address`.
 pub fn object_at(address: usize) -> Option<Object> {
     find(|object| object.contains(address).then_some(object))
@@ -60,6 +77,26 @@ pub fn resolve_to(names: &[&CStr], address: usize) -> bool {
 }
 
 impl Object {
+    /// All that [`Object::symbol`] needs, as integers.
+    pub fn into_parts(self) -> [usize; 3] {
+        [self.bias, self.segments.as_ptr() as usize, self.segments.len()]
+    }
+
+    /// # Safety
+    /// The parts are those of an object that is still loaded.
+    pub unsafe fn from_parts([bias, segments, count]: [usize; 3]) -> Object {
+        // SAFETY: the caller's promise.
+        let segments = unsafe { core::slice::from_raw_parts(segments as *const _, count) };
+        Object { bias, path: c"", segments }
+    }
+
+    /// Where its segment of type `kind` is.
+    pub fn segment(&self, kind: u32) -> Option<core::ops::Range<usize>> {
+        let segment = self.segments.iter().find(|s| s.p_type == kind)?;
+        let start = self.bias.wrapping_add(segment.p_vaddr as usize);
+        Some(start..start + segment.p_memsz as usize)
+    }
+
     /// Just past its last segment.
     pub fn end(&self) -> usize {
         let loaded = self.segments.iter().filter(|s| s.p_type == libc::PT_LOAD);
@@ -73,43 +110,76 @@ impl Object {
     }
 
     /// The table that the dynamic section names under `tag`.
-    fn table(&self, tag: usize) -> Option<usize> {
-        let dynamic = self.segments.iter().find(|s| s.p_type == libc::PT_DYNAMIC)?;
-        let start = self.bias.wrapping_add(dynamic.p_vaddr as usize) as *const [usize; 2];
-        // SAFETY: the dynamic segment is mapped, and is an array of tags and values.
-        let entries = unsafe { core::slice::from_raw_parts(start, dynamic.p_memsz as usize / 16) };
-        let value = entries.iter().take_while(|e| e[0] != 0).find(|e| e[0] == tag)?[1];
+    pub fn table(&self, tag: usize) -> Option<usize> {
         // The loader relocates these entries only where the segment is writable.
-        Some(if self.contains(value) { value } else { value.wrapping_add(self.bias) })
+        self.dynamic(tag)
+            .map(|value| if self.contains(value) { value } else { value.wrapping_add(self.bias) })
     }
 
-    /// The address of a symbol that this object defines, through its GNU hash table.
+    /// The value that the dynamic section has under `tag`.
+    pub fn dynamic(&self, tag: usize) -> Option<usize> {
+        let dynamic = self.segment(libc::PT_DYNAMIC)?;
+        let start = dynamic.start as *const [usize; 2];
+        // SAFETY: the dynamic segment is mapped, and is an array of tags and values.
+        let entries = unsafe { core::slice::from_raw_parts(start, dynamic.len() / 16) };
+        Some(entries.iter().take_while(|e| e[0] != 0).find(|e| e[0] == tag)?[1])
+    }
+
+    /// The address of a symbol that this object defines.
+    #[inline(never)]
     pub fn symbol(&self, name: &CStr) -> Option<usize> {
-        const STRTAB: usize = 5;
-        const SYMTAB: usize = 6;
+        const HASH: usize = 4;
+
         const GNU_HASH: usize = 0x6fff_fef5;
-        let (strings, table) = (self.table(STRTAB)?, self.table(GNU_HASH)? as *const u32);
-        let symbols = self.table(SYMTAB)? as *const Elf64_Sym;
-        let step = |hash: u32, &c: &u8| hash.wrapping_mul(33).wrapping_add(c.into());
-        let hash = name.to_bytes().iter().fold(5381, step);
-        // SAFETY: the loader has used these tables. The hash table is a header of four words, a
-        // Bloom filter of 64-bit words, the buckets, and a chain word for each hashed symbol.
+        let (strings, symbols) = (self.table(STRTAB)?, self.table(SYMTAB)? as *const Elf64_Sym);
+        let defined = |index: u32| {
+            // SAFETY: the index is from a hash table that the loader has used.
+            let symbol = unsafe { &*symbols.add(index as usize) };
+            // SAFETY: so is the name.
+            let its_name = unsafe { CStr::from_ptr((strings + symbol.st_name as usize) as _) };
+            (symbol.st_shndx != 0 && its_name == name)
+                .then(|| self.bias.wrapping_add(symbol.st_value as usize))
+        };
+        // SAFETY: each table is of the kind that its tag says.
         unsafe {
-            let [buckets, first, filter_words] = table.cast::<[u32; 3]>().read();
-            let bucket = table.add(4 + 2 * filter_words as usize);
-            let mut index = *bucket.add(hash.checked_rem(buckets)? as usize);
-            while index != 0 && index >= first {
-                let symbol = &*symbols.add(index as usize);
-                let its_name = CStr::from_ptr((strings + symbol.st_name as usize) as *const _);
-                if symbol.st_shndx != 0 && its_name == name {
-                    return Some(self.bias.wrapping_add(symbol.st_value as usize));
-                }
-                if *bucket.add((buckets + index - first) as usize) & 1 != 0 {
-                    break;
-                }
-                index += 1;
+            match self.table(GNU_HASH) {
+                Some(table) => gnu_chain(table as _, name).find_map(defined),
+                None => sysv_chain(self.table(HASH)? as _, name).find_map(defined),
             }
         }
-        None
     }
+}
+
+/// The symbols that may be `name`. The table is a header of four words, a Bloom filter of 64-bit
+/// words, the buckets, and a word for each hashed symbol that is odd at the end of a chain.
+///
+/// # Safety
+/// `table` is a GNU hash table that outlives the result.
+unsafe fn gnu_chain(table: *const u32, name: &CStr) -> impl Iterator<Item = u32> {
+    let step = |hash: u32, &c: &u8| hash.wrapping_mul(33).wrapping_add(c.into());
+    let hash = name.to_bytes().iter().fold(5381, step);
+    // SAFETY: the caller's promise.
+    let word = move |index: u32| unsafe { *table.add(index as usize) };
+    let (buckets, first, start) = (word(0), word(1), 4 + 2 * word(2));
+    let head = hash.checked_rem(buckets).map(|bucket| word(start + bucket));
+    let next =
+        move |&index: &u32| (word(start + buckets + index - first) & 1 == 0).then_some(index + 1);
+    core::iter::successors(head.filter(|&head| head != 0 && head >= first), next)
+}
+
+/// The same for the older table: two counts, the buckets, and the next symbol after each.
+///
+/// # Safety
+/// `table` is a System V hash table that outlives the result.
+unsafe fn sysv_chain(table: *const u32, name: &CStr) -> impl Iterator<Item = u32> {
+    let step = |hash: u32, &c: &u8| {
+        let hash = (hash << 4).wrapping_add(c.into());
+        (hash ^ (hash >> 24 & 0xf0)) & 0x0fff_ffff
+    };
+    let hash = name.to_bytes().iter().fold(0, step);
+    // SAFETY: the caller's promise.
+    let word = move |index: u32| unsafe { *table.add(index as usize) };
+    let head = hash.checked_rem(word(0)).map(|bucket| word(2 + bucket));
+    core::iter::successors(head, move |&index| Some(word(2 + word(0) + index)))
+        .take_while(|&index| index != 0)
 }

@@ -1,12 +1,14 @@
 //! The one lock of the allocator: a short spin, then a futex.
 //!
-//! No code holds two locks at once, so there is no lock order. A thread takes locks only while it
-//! is marked as inside the allocator, which keeps its signal handlers and `fork` away from them.
+//! No code holds two locks at once, so there is no lock order, and none makes a system call while it
+//! holds one. A thread takes locks only while it is marked as inside the allocator, which keeps its
+//! signal handlers and `fork` away from them.
 
-use super::arch::{tls_get, tls_set};
-use super::plain::{Plain, Zeroed};
-use super::tls::ASLEEP;
-use super::{signal_fence, single_threaded, sys};
+use super::bits::signal_fence;
+use super::glibc::single_threaded;
+use super::notes::notes;
+use super::plain::Zeroed;
+use super::sys;
 use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
@@ -14,19 +16,8 @@ const FREE: u32 = 0;
 const HELD: u32 = 1;
 const WANTED: u32 = 2;
 
-/// Has this thread set `flag` while it sleeps on a lock, and so holds none. `fork` wants to know.
-pub fn announce_sleep_in(flag: &'static Plain<bool>) {
-    // SAFETY: the word holds zero or the address of a static flag.
-    unsafe { tls_set::<ASLEEP>(flag as *const Plain<bool> as usize) }
-}
-
-fn announce_sleep(asleep: bool) {
-    // SAFETY: as above.
-    unsafe { (tls_get::<ASLEEP>() as *const Plain<bool>).as_ref() }
-        .inspect(|flag| flag.set(asleep));
-}
-
 /// A value made of `Plain` cells, and the right to write them.
+#[repr(C)]
 pub struct Lock<T> {
     state: AtomicU32,
     value: T,
@@ -41,14 +32,22 @@ pub struct Guard<'a, T>(&'a Lock<T>);
 impl<T> Lock<T> {
     #[inline]
     pub fn lock(&self) -> Guard<'_, T> {
+        self.try_lock().unwrap_or_else(|| {
+            contend(&self.state);
+            Guard(self)
+        })
+    }
+
+    #[inline]
+    pub fn try_lock(&self) -> Option<Guard<'_, T>> {
         if single_threaded() {
             // Relaxed: creating a second thread orders this store before its first load.
             self.state.store(HELD, Relaxed);
             signal_fence();
-        } else if !try_lock(&self.state) {
-            contend(&self.state);
+            return Some(Guard(self));
         }
-        Guard(self)
+        notes().locks.add(1);
+        try_lock(&self.state).then(|| Guard(self))
     }
 
     /// The value without the lock, for hints and statistics. The caller only reads.
@@ -66,6 +65,7 @@ fn try_lock(state: &AtomicU32) -> bool {
 
 #[cold]
 fn contend(state: &AtomicU32) {
+    notes().waits.add(1);
     for _ in 0..200 {
         // Relaxed: a hint; `try_lock` decides.
         if state.load(Relaxed) == FREE && try_lock(state) {
@@ -75,10 +75,10 @@ fn contend(state: &AtomicU32) {
     }
     // Acquire pairs with the Release in `Guard::drop`.
     while state.swap(WANTED, Acquire) != FREE {
-        announce_sleep(true);
+        notes().asleep.set(true);
         // The time limit keeps a waiter going if a wake-up call fails.
         sys::wait(state, WANTED, Some(100_000));
-        announce_sleep(false);
+        notes().asleep.set(false);
         signal_fence();
     }
 }

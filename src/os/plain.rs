@@ -83,11 +83,26 @@ impl<T: Scalar> Plain<T> {
     }
 }
 
+impl<T> Link<T> {
+    /// Where it leads, without following it; zero for nowhere.
+    pub fn address(&self) -> usize {
+        self.0.load(Relaxed) as usize
+    }
+}
+
 impl Plain<usize> {
     /// Adds, wrapping. Not a read-modify-write: there is one writer.
     #[inline(always)]
     pub fn add(&self, n: usize) {
         self.set(self.get().wrapping_add(n))
+    }
+
+    /// Returns the value and leaves zero.
+    #[inline(always)]
+    pub fn take(&self) -> usize {
+        let value = self.get();
+        self.set(0);
+        value
     }
 
     /// Subtracts, wrapping.
@@ -116,12 +131,16 @@ unsafe impl Zeroed for AtomicU64 {}
 // SAFETY: an integer.
 unsafe impl Zeroed for AtomicUsize {}
 
-/// Declares a struct whose fields are all [`Zeroed`], and so is `Zeroed` itself.
+// SAFETY: an integer.
+unsafe impl Zeroed for AtomicU32 {}
+
+/// Declares a struct whose fields are all [`Zeroed`], and so is `Zeroed` itself. The fields stay in
+/// their order, so that `slubmalloc top` finds them whichever compiler built the library.
 macro_rules! zeroed_struct {
     ($(#[$attr:meta])* $vis:vis struct $name:ident {
         $($(#[$field_attr:meta])* $field_vis:vis $field:ident: $type:ty,)*
     }) => {
-        $(#[$attr])* $vis struct $name { $($(#[$field_attr])* $field_vis $field: $type,)* }
+        $(#[$attr])* #[repr(C)] $vis struct $name { $($(#[$field_attr])* $field_vis $field: $type,)* }
         // SAFETY: the bounds check every field.
         unsafe impl $crate::os::plain::Zeroed for $name
             where $($type: $crate::os::plain::Zeroed,)* {}

@@ -1,6 +1,6 @@
 //! A lock-free stack of nodes that are never unmapped.
 
-use super::atomic::{AtomicU64, Ordering::*};
+use crate::os::atomic::{AtomicU64, Ordering::*};
 
 /// What a [`Stack`] holds: 8-aligned, below 2^48, and readable for ever.
 pub trait Node: 'static {
@@ -18,7 +18,7 @@ pub struct Stack<T> {
 }
 
 // SAFETY: zero is the empty stack.
-unsafe impl<T> super::plain::Zeroed for Stack<T> {}
+unsafe impl<T> crate::os::plain::Zeroed for Stack<T> {}
 
 impl<T: Node> Default for Stack<T> {
     fn default() -> Self {
@@ -63,6 +63,21 @@ impl<T: Node> Stack<T> {
                 Err(seen) => top = seen,
             }
         }
+    }
+
+    /// The address of the top node, or zero, for a reader that cannot follow references.
+    pub fn top_address(&self) -> usize {
+        Self::address_in(&self.top)
+    }
+
+    /// The address of the node under `node`, likewise.
+    pub fn address_below(node: &T) -> usize {
+        Self::address_in(node.below())
+    }
+
+    fn address_in(word: &AtomicU64) -> usize {
+        // Acquire pairs with the Release in `push`.
+        ((word.load(Acquire) & ADDRESS) << 3) as usize
     }
 
     /// The nodes from the top down. Exact only for a stack that nobody pops.

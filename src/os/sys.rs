@@ -1,13 +1,47 @@
-//! The system calls of the allocator. With default settings these are `mmap`, `munmap`, `mremap`,
-//! `madvise`, `futex` and `clock_gettime`; the file calls serve reports and start-up.
+//! The system calls for memory and time. With default settings these are `mmap`, `munmap`,
+//! `mremap`, `madvise`, `futex` and `clock_gettime`.
+//!
+//! Calls that take pages away go through libc's own functions, as those of glibc's malloc do: UCX
+//! and Open MPI patch these to learn which of their pinned buffers are gone. All others are bare.
+//! Neither way passes through a wrapper that a program or a preloaded library has interposed.
 
 use super::arch::syscall;
-use super::plain::Plain;
-use core::ffi::CStr;
+use super::bits::{align_down, align_up};
+use super::errno::keeping_errno;
+use super::glibc::{Function, functions};
+use core::num::NonZeroUsize;
+use core::ops::Range;
 use core::sync::atomic::AtomicU32;
+use once_cell::race::OnceNonZeroUsize;
+
+functions! {
+    MUNMAP = c"munmap": fn(usize, usize, usize, usize, usize) -> isize;
+    MREMAP = c"mremap": fn(usize, usize, usize, usize, usize) -> isize;
+    MADVISE = c"madvise": fn(usize, usize, usize, usize, usize) -> isize;
+    GETCPU = c"getcpu": fn(*mut u32, *mut u32) -> i32;
+}
+
+/// Makes the call `number` through `function`. Those that return an `int` set only 32 bits.
+///
+/// # Safety
+/// As for [`syscall`].
+unsafe fn through_libc(
+    function: &Function<unsafe extern "C" fn(usize, usize, usize, usize, usize) -> isize>,
+    number: i64,
+    [a, b, c, d]: [usize; 4],
+) -> Option<usize> {
+    // SAFETY: the caller's promise. A function ignores the registers that it does not take.
+    let result = unsafe {
+        match function.in_libc() {
+            Some(function) => keeping_errno(|| function(a, b, c, d, 0)),
+            None => syscall(number, [a, b, c, d, 0, 0]).max(-1),
+        }
+    };
+    (result as i32 != -1).then_some(result as usize)
+}
 
 /// The kernel's result, or its error number.
-fn checked(result: isize) -> Result<usize, i32> {
+pub(super) fn checked(result: isize) -> Result<usize, i32> {
     match result {
         -4095..0 => Err(-result as i32),
         _ => Ok(result as usize),
@@ -17,22 +51,31 @@ fn checked(result: isize) -> Result<usize, i32> {
 /// The size of the kernel's pages.
 #[inline]
 pub fn page_size() -> usize {
-    static SIZE: Plain<usize> = Plain::zero();
-    #[cold]
-    fn first() -> usize {
-        // SAFETY: reads the auxiliary vector, which is there before any code runs.
-        SIZE.set(unsafe { libc::getauxval(libc::AT_PAGESZ) } as usize);
-        SIZE.get()
-    }
-    match SIZE.get() {
-        0 => first(),
-        size => size,
-    }
+    static SIZE: OnceNonZeroUsize = OnceNonZeroUsize::new();
+    // SAFETY: reads the auxiliary vector, which is there before any code runs and has this entry.
+    SIZE.get_or_init(|| unsafe {
+        NonZeroUsize::new_unchecked(libc::getauxval(libc::AT_PAGESZ) as _)
+    })
+    .get()
 }
 
 /// Maps `len` zero bytes, at `hint` if that is free.
 pub fn map(hint: usize, len: usize) -> Option<usize> {
-    let access = (libc::PROT_READ | libc::PROT_WRITE) as usize;
+    map_with(hint, len, libc::PROT_READ | libc::PROT_WRITE)
+}
+
+/// Sets what may be done with a range; false if the kernel refuses. Not for default settings.
+///
+/// # Safety
+/// Nothing relies on the access that it takes away.
+pub unsafe fn protect(start: usize, len: usize, access: i32) -> bool {
+    // SAFETY: the caller's promise.
+    unsafe { syscall(libc::SYS_mprotect, [start, len, access as usize, 0, 0, 0]) == 0 }
+}
+
+/// As [`map`], with this access.
+pub fn map_with(hint: usize, len: usize, access: i32) -> Option<usize> {
+    let access = access as usize;
     let flags = (libc::MAP_PRIVATE | libc::MAP_ANONYMOUS) as usize;
     // SAFETY: without MAP_FIXED no existing memory changes.
     checked(unsafe { syscall(libc::SYS_mmap, [hint, len, access, flags, !0, 0]) }).ok()
@@ -44,7 +87,7 @@ pub fn map(hint: usize, len: usize) -> Option<usize> {
 /// The range is ours and unused.
 pub unsafe fn unmap(start: usize, len: usize) -> bool {
     // SAFETY: the caller's promise.
-    unsafe { syscall(libc::SYS_munmap, [start, len, 0, 0, 0, 0]) == 0 }
+    unsafe { through_libc(&MUNMAP, libc::SYS_munmap, [start, len, 0, 0]) }.is_some()
 }
 
 /// Grows a range, moving its pages if need be. On failure nothing changes.
@@ -54,7 +97,7 @@ pub unsafe fn unmap(start: usize, len: usize) -> bool {
 pub unsafe fn remap(start: usize, len: usize, new_len: usize) -> Option<usize> {
     let may_move = libc::MREMAP_MAYMOVE as usize;
     // SAFETY: the caller's promise.
-    checked(unsafe { syscall(libc::SYS_mremap, [start, len, new_len, may_move, 0, 0]) }).ok()
+    unsafe { through_libc(&MREMAP, libc::SYS_mremap, [start, len, new_len, may_move]) }
 }
 
 /// Returns pages to the system; they are zero afterwards only if this succeeds.
@@ -64,7 +107,7 @@ pub unsafe fn remap(start: usize, len: usize, new_len: usize) -> Option<usize> {
 pub unsafe fn discard(start: usize, len: usize) -> bool {
     let advice = libc::MADV_DONTNEED as usize;
     // SAFETY: the caller's promise.
-    unsafe { syscall(libc::SYS_madvise, [start, len, advice, 0, 0, 0]) == 0 }
+    unsafe { through_libc(&MADVISE, libc::SYS_madvise, [start, len, advice, 0]) }.is_some()
 }
 
 /// Returns the pages that lie wholly between `start` and `end`, and says how many bytes went.
@@ -72,8 +115,8 @@ pub unsafe fn discard(start: usize, len: usize) -> bool {
 /// # Safety
 /// As for [`discard`].
 pub unsafe fn discard_within(start: usize, end: usize) -> usize {
-    let start = super::align_up(start, page_size());
-    let len = super::align_down(end, page_size()).saturating_sub(start);
+    let start = align_up(start, page_size());
+    let len = align_down(end, page_size()).saturating_sub(start);
     // SAFETY: a part of the caller's range.
     if len > 0 && unsafe { discard(start, len) } { len } else { 0 }
 }
@@ -97,19 +140,63 @@ pub fn advise(start: usize, len: usize, advice: Advice) -> bool {
 pub fn prefer_node(start: usize, len: usize, node: usize) {
     let mask = 1u64 << node;
     let (preferred, mask) = (libc::MPOL_PREFERRED as usize, &raw const mask as usize);
-    // SAFETY: placement does not change contents, and the mask outlives the call.
-    unsafe { syscall(libc::SYS_mbind, [start, len, preferred, mask, 64, 0]) };
+    // SAFETY: placement does not change contents, and the mask outlives the call. The kernel reads
+    // one bit less than it is told.
+    unsafe { syscall(libc::SYS_mbind, [start, len, preferred, mask, 65, 0]) };
 }
 
 /// The CPU and the NUMA node that run this thread.
 pub fn cpu_and_node() -> (usize, usize) {
-    unsafe extern "C" {
-        fn getcpu(cpu: *mut u32, node: *mut u32) -> i32;
+    static MISSING: super::plain::Plain<bool> = super::plain::Plain::zero();
+    let (mut cpu, mut node) = (0u32, 0u32);
+    // SAFETY: either writes the two integers. glibc has the function, which uses the vDSO, from 2.29.
+    unsafe {
+        match if MISSING.get() { None } else { GETCPU.in_process() } {
+            Some(getcpu) => _ = keeping_errno(|| getcpu(&mut cpu, &mut node)),
+            None => {
+                MISSING.set(true);
+                syscall(libc::SYS_getcpu, [&raw mut cpu as _, &raw mut node as _, 0, 0, 0, 0]);
+            }
+        }
     }
-    let (mut cpu, mut node) = (0, 0);
-    // SAFETY: glibc's wrapper goes through the vDSO and writes the two integers.
-    super::keeping_errno(|| unsafe { getcpu(&mut cpu, &mut node) });
     (cpu as usize, node as usize)
+}
+
+/// How many CPUs may run this thread. For start-up: sandboxes need not allow the call.
+pub fn cpus() -> usize {
+    let mut mask = [0u64; 16];
+    let args = [0, size_of_val(&mask), mask.as_mut_ptr() as usize, 0, 0, 0];
+    // SAFETY: the kernel writes within the mask.
+    if unsafe { syscall(libc::SYS_sched_getaffinity, args) } < 0 {
+        return mask.len() * 64;
+    }
+    mask.iter().map(|word| word.count_ones() as usize).sum()
+}
+
+/// Whether the page of `address` can be read just now; `None` if a sandbox does not let us ask.
+pub fn is_readable(address: usize) -> Option<bool> {
+    // A requeue of no waiters does nothing but compare the word.
+    let (word, op) = (address & !3, (libc::FUTEX_CMP_REQUEUE | libc::FUTEX_PRIVATE_FLAG) as usize);
+    // SAFETY: no memory changes.
+    match checked(unsafe { syscall(libc::SYS_futex, [word, op, 0, 0, word, 0]) }) {
+        Ok(_) | Err(libc::EAGAIN) => Some(true),
+        Err(libc::EFAULT) => Some(false),
+        Err(_) => None,
+    }
+}
+
+/// How many bytes of `range` the kernel has in memory. For reports: sandboxes need not allow it.
+pub fn resident_bytes(range: Range<usize>) -> usize {
+    let mut pages = [0u8; 1024];
+    let step = pages.len() * page_size();
+    let count = |start: usize| {
+        pages.fill(0);
+        let args = [start, step.min(range.end - start), pages.as_mut_ptr() as usize, 0, 0, 0];
+        // SAFETY: the kernel writes a byte for each page.
+        unsafe { syscall(libc::SYS_mincore, args) };
+        pages.iter().filter(|&&page| page & 1 != 0).count() * page_size()
+    };
+    range.clone().step_by(step).map(count).sum()
 }
 
 /// Sleeps while `word` is `expected`, for at most `timeout_us` microseconds if given.
@@ -134,105 +221,45 @@ pub fn sleep_us(us: u64) {
     wait(&AtomicU32::new(0), 0, Some(us));
 }
 
-fn clock_us(clock: libc::clockid_t) -> u64 {
+#[inline]
+fn read_clock(clock: libc::clockid_t) -> (u64, u64) {
     let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
     // SAFETY: glibc's wrapper goes through the vDSO and writes `time`.
-    super::keeping_errno(|| unsafe { libc::clock_gettime(clock, &mut time) });
-    time.tv_sec as u64 * 1_000_000 + time.tv_nsec as u64 / 1000
+    keeping_errno(|| unsafe { libc::clock_gettime(clock, &mut time) });
+    (time.tv_sec as u64, time.tv_nsec as u64)
 }
 
 /// A coarse monotonic clock in milliseconds; 0 if it cannot be read.
+#[inline]
 pub fn now_ms() -> u64 {
-    clock_us(libc::CLOCK_MONOTONIC_COARSE) / 1000
+    let (seconds, nanoseconds) = read_clock(libc::CLOCK_MONOTONIC_COARSE);
+    seconds * 1000 + nanoseconds / 1_000_000
 }
 
-/// How many microseconds `work` takes.
-pub fn time_us(work: impl FnOnce()) -> u64 {
-    let started = clock_us(libc::CLOCK_MONOTONIC);
-    work();
-    clock_us(libc::CLOCK_MONOTONIC).saturating_sub(started)
+/// The fine clock, in microseconds; 0 if it cannot be read.
+pub fn now_us() -> u64 {
+    let (seconds, nanoseconds) = read_clock(libc::CLOCK_MONOTONIC);
+    seconds * 1_000_000 + nanoseconds / 1000
 }
 
-/// The process id.
-pub fn pid() -> usize {
-    // SAFETY: no memory changes.
-    unsafe { syscall(libc::SYS_getpid, [0; 6]) as usize }
-}
-
-/// Writes all of `bytes` to `fd`, or stops at the first error.
-pub fn write_all(fd: i32, mut bytes: &[u8]) -> Result<(), i32> {
-    while !bytes.is_empty() {
-        let args = [fd as usize, bytes.as_ptr() as usize, bytes.len(), 0, 0, 0];
-        // SAFETY: the kernel only reads the slice.
-        match checked(unsafe { syscall(libc::SYS_write, args) }) {
-            Ok(done) => bytes = bytes.get(done..).unwrap_or_default(),
-            Err(libc::EINTR) => {}
-            Err(error) => return Err(error),
+/// Waits until this thread's earlier stores are visible to all others, and so are the stores that
+/// other threads had made by then. It is the costly half of a fence: see `light_fence`.
+///
+/// `membarrier` would be exact, but sandboxes do not allow it. A store waits in its CPU's buffer only
+/// until the cache line arrives, and is flushed before the thread or the virtual CPU is switched out.
+/// A buffer has about a hundred stores and a line arrives within a microsecond, many at a time; we
+/// wait for longer than all of them would take one by one.
+pub fn grace_period() {
+    const GRACE_US: u64 = 120;
+    // Pairs with the other threads' `light_fence`.
+    core::sync::atomic::fence(core::sync::atomic::Ordering::SeqCst);
+    let started = now_us();
+    // The count ends the wait if the clock has failed; reading that takes 10 ns or more.
+    for _ in 0..GRACE_US * 1000 {
+        if now_us().wrapping_sub(started) > GRACE_US {
+            break;
         }
+        core::hint::spin_loop();
     }
-    Ok(())
-}
-
-/// The status of the file behind `fd`.
-pub fn status(fd: i32) -> Option<libc::stat> {
-    let mut stat = core::mem::MaybeUninit::<libc::stat>::zeroed();
-    let args = [fd as usize, stat.as_mut_ptr() as usize, 0, 0, 0, 0];
-    // SAFETY: on both supported targets glibc's `stat` is the kernel's, and zeroes are valid.
-    unsafe { (syscall(libc::SYS_fstat, args) == 0).then(|| stat.assume_init()) }
-}
-
-/// An open file of our own, closed on drop and on `exec`.
-pub struct File(pub i32);
-
-impl File {
-    pub fn open(path: &CStr, flags: i32) -> Result<File, i32> {
-        let flags = (flags | libc::O_CLOEXEC | libc::O_NOCTTY) as usize;
-        let args = [libc::AT_FDCWD as usize, path.as_ptr() as usize, flags, 0o666, 0, 0];
-        // SAFETY: the kernel only reads the path.
-        checked(unsafe { syscall(libc::SYS_openat, args) }).map(|fd| File(fd as i32))
-    }
-
-    /// Reads into `buffer`; empty at the end or on an error.
-    pub fn read<'a>(&self, buffer: &'a mut [u8]) -> &'a [u8] {
-        let args = [self.0 as usize, buffer.as_mut_ptr() as usize, buffer.len(), 0, 0, 0];
-        // SAFETY: the kernel writes within the slice.
-        let done = checked(unsafe { syscall(libc::SYS_read, args) }).unwrap_or(0);
-        buffer.get(..done).unwrap_or_default()
-    }
-
-    /// Calls `inspect` with the whole file mapped.
-    pub fn with_contents<T>(&self, inspect: impl FnOnce(&[u8]) -> Option<T>) -> Option<T> {
-        let len = status(self.0)?.st_size as usize;
-        let (access, flags) = (libc::PROT_READ as usize, libc::MAP_PRIVATE as usize);
-        let args = [0, len, access, flags, self.0 as usize, 0];
-        // SAFETY: the mapping is new, `len` bytes long, and unmapped after its only borrow ends.
-        unsafe {
-            let start = checked(syscall(libc::SYS_mmap, args)).ok()?;
-            let result = inspect(core::slice::from_raw_parts(start as *const u8, len));
-            unmap(start, len);
-            result
-        }
-    }
-}
-
-impl Drop for File {
-    fn drop(&mut self) {
-        // SAFETY: the descriptor is ours.
-        unsafe { syscall(libc::SYS_close, [self.0 as usize, 0, 0, 0, 0, 0]) };
-    }
-}
-
-/// A copy of `fd` at `lowest` or above, closed on `exec`.
-pub fn duplicate(fd: i32, lowest: usize) -> Option<i32> {
-    let args = [fd as usize, libc::F_DUPFD_CLOEXEC as usize, lowest, 0, 0, 0];
-    // SAFETY: no memory changes.
-    checked(unsafe { syscall(libc::SYS_fcntl, args) }).ok().map(|fd| fd as i32)
-}
-
-/// The working directory; empty if it has no name that fits.
-pub fn working_directory(buffer: &mut [u8]) -> &[u8] {
-    let args = [buffer.as_mut_ptr() as usize, buffer.len(), 0, 0, 0, 0];
-    // SAFETY: the kernel writes within the slice.
-    let with_terminator = checked(unsafe { syscall(libc::SYS_getcwd, args) }).unwrap_or(0);
-    &buffer[..with_terminator.saturating_sub(1)]
+    core::sync::atomic::fence(core::sync::atomic::Ordering::SeqCst);
 }

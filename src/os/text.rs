@@ -1,27 +1,56 @@
 //! Text output that needs no heap.
 
-use super::sys;
+use super::{file, sys};
 use core::fmt::{self, Write};
 
-/// A buffered writer to a file descriptor. Up to 1 KiB goes out in one call.
+/// Gathers text for a file descriptor, and writes it with one call, so that what several processes
+/// append to one file does not mix. Only if there is no memory for that does it write in pieces.
 pub struct Writer {
     fd: i32,
     len: usize,
     error: Option<i32>,
-    buffer: [u8; 1024],
+    /// Replaces `first` once that is full.
+    mapping: &'static mut [u8],
+    first: [u8; 1024],
 }
 
 impl Writer {
     pub fn new(fd: i32) -> Writer {
-        Writer { fd, len: 0, error: None, buffer: [0; 1024] }
+        Writer { fd, len: 0, error: None, mapping: &mut [], first: [0; 1024] }
+    }
+
+    fn buffer(&mut self) -> &mut [u8] {
+        if self.mapping.is_empty() { &mut self.first } else { self.mapping }
+    }
+
+    /// Replaces the mapping by `new`.
+    fn remap(&mut self, new: &'static mut [u8]) {
+        let old = core::mem::replace(&mut self.mapping, new);
+        if !old.is_empty() {
+            // SAFETY: it is a mapping of ours, and this was the only reference to it.
+            unsafe { sys::unmap(old.as_ptr() as usize, old.len()) };
+        }
+    }
+
+    fn make_room(&mut self) {
+        let (len, size) = (self.len, (4 * self.len).max(64 << 10));
+        let Some(start) = sys::map(0, size) else {
+            _ = self.flush();
+            return;
+        };
+        // SAFETY: the mapping is fresh.
+        let larger = unsafe { core::slice::from_raw_parts_mut(start as *mut u8, size) };
+        larger[..len].copy_from_slice(&self.buffer()[..len]);
+        self.remap(larger);
     }
 
     pub fn bytes(&mut self, bytes: &[u8]) {
         for &byte in bytes {
-            if self.len == self.buffer.len() {
-                let _ = self.flush();
+            if self.len == self.buffer().len() {
+                self.make_room();
             }
-            self.buffer[self.len] = byte;
+            let len = self.len;
+            self.buffer()[len] = byte;
             self.len += 1;
         }
     }
@@ -33,8 +62,8 @@ impl Writer {
 
     /// Writes what is buffered, and returns the first error so far.
     pub fn flush(&mut self) -> Result<(), i32> {
-        let result = sys::write_all(self.fd, &self.buffer[..self.len]);
-        self.len = 0;
+        let (fd, len) = (self.fd, core::mem::take(&mut self.len));
+        let result = file::write_all(fd, &self.buffer()[..len]);
         self.error = self.error.or(result.err());
         self.error.map_or(Ok(()), Err)
     }
@@ -50,6 +79,7 @@ impl Write for Writer {
 impl Drop for Writer {
     fn drop(&mut self) {
         let _ = self.flush();
+        self.remap(&mut []);
     }
 }
 
@@ -77,32 +107,4 @@ impl fmt::Display for Escaped<'_> {
 /// Prints one line on stderr.
 pub fn warn(message: fmt::Arguments) {
     writeln!(Writer::new(2), "slubmalloc: {message}");
-}
-
-/// Reports one line and aborts.
-#[cold]
-pub fn die(message: fmt::Arguments) -> ! {
-    super::output::fatal(|out| writeln!(out, "slubmalloc: {message}"))
-}
-
-/// A fault of the program that the default build detects.
-#[derive(Clone, Copy)]
-pub enum Misuse {
-    DoubleFree,
-    NoBlock,
-    CorruptList,
-    WrongCache,
-}
-
-/// Reports `fault` at `address` and aborts.
-#[cold]
-#[inline(never)]
-pub fn misuse(fault: Misuse, address: usize) -> ! {
-    let what = match fault {
-        Misuse::DoubleFree => "double free of",
-        Misuse::NoBlock => "invalid pointer or double free: no block starts at",
-        Misuse::CorruptList => "corrupt free list (a write after free?) near",
-        Misuse::WrongCache => "free to the wrong cache of",
-    };
-    die(format_args!("{what} {address:#x}"))
 }

@@ -1,4 +1,4 @@
-//! x86-64: system calls, initial-exec TLS and the unlocked exchange.
+//! x86-64: system calls, TLS and the unlocked exchange.
 
 use super::tls::symbol;
 use core::arch::asm;
@@ -21,15 +21,35 @@ pub unsafe fn syscall(number: i64, args: [usize; 6]) -> isize {
     result
 }
 
+/// How far the thread-local words are from the thread pointer.
+#[inline(always)]
+fn tls_offset() -> usize {
+    let offset;
+    // SAFETY: reads a GOT entry that never changes.
+    #[cfg(feature = "unstable-static-tls")]
+    unsafe {
+        asm!(concat!("mov {0}, qword ptr [rip + ", symbol!(), "@GOTTPOFF]"),
+            out(reg) offset, options(pure, nomem, nostack, preserves_flags));
+    }
+    // SAFETY: the ABI's call through a TLS descriptor, which in an executable the linker turns into
+    // a constant. Before glibc 2.40 the call may change vector registers.
+    #[cfg(not(feature = "unstable-static-tls"))]
+    unsafe {
+        asm!(concat!("leaq ", symbol!(), "@TLSDESC(%rip), %rax"),
+            concat!("call *", symbol!(), "@TLSCALL(%rax)"),
+            out("rax") offset, clobber_abi("C"), options(att_syntax));
+    }
+    offset
+}
+
 /// Reads the thread-local word at byte `OFFSET`.
 #[inline(always)]
 pub fn tls_get<const OFFSET: usize>() -> usize {
     let value;
     // SAFETY: reads one of this thread's own words.
     unsafe {
-        asm!(concat!("mov {0}, qword ptr [rip + ", symbol!(), "@GOTTPOFF]"),
-            "mov {0}, qword ptr fs:[{0} + {1}]",
-            out(reg) value, const OFFSET, options(nostack, readonly, preserves_flags));
+        asm!("mov {0}, qword ptr fs:[{1} + {2}]", lateout(reg) value, in(reg) tls_offset(),
+            const OFFSET, options(nostack, readonly, preserves_flags));
     }
     value
 }
@@ -42,16 +62,23 @@ pub fn tls_get<const OFFSET: usize>() -> usize {
 pub unsafe fn tls_set<const OFFSET: usize>(value: usize) {
     // SAFETY: writes one of this thread's own words.
     unsafe {
-        asm!(concat!("mov {0}, qword ptr [rip + ", symbol!(), "@GOTTPOFF]"),
-            "mov qword ptr fs:[{0} + {1}], {2}",
-            out(reg) _, const OFFSET, in(reg) value, options(nostack, preserves_flags));
+        asm!("mov qword ptr fs:[{0} + {1}], {2}", in(reg) tls_offset(), const OFFSET,
+            in(reg) value, options(nostack, preserves_flags));
     }
+}
+
+/// The thread pointer. glibc puts it above the stack of each thread that it starts.
+pub fn thread_pointer() -> usize {
+    let pointer;
+    // SAFETY: the ABI keeps the pointer in the word that it points to.
+    unsafe { asm!("mov {0}, qword ptr fs:0", out(reg) pointer, options(nostack, readonly)) };
+    pointer
 }
 
 /// Compare-and-exchange that is atomic against this thread's signal handlers only.
 ///
-/// Without LOCK the instruction writes its operand back even when it fails, so no other thread
-/// may ever write `word`.
+/// Without LOCK the instruction writes its operand back even when it fails, so it can undo a write
+/// by another thread in the same instant.
 #[inline(always)]
 pub fn local_exchange(word: &AtomicU64, old: u64, new: u64) -> bool {
     // SAFETY: `word` is valid and interior-mutable.

@@ -1,6 +1,6 @@
 //! Lists of runs, and lists of runs by size.
 
-use super::Run;
+use super::run::Run;
 use crate::os::plain::{Link, Plain, zeroed_struct};
 
 zeroed_struct! {
@@ -15,6 +15,15 @@ fn linked(link: &Link<Run>) -> &'static Run {
     unsafe { link.get().unwrap_unchecked() }
 }
 
+/// Marks `run` as visited, unless it has been by this pass or by one that started meanwhile.
+fn is_new_to(run: &Run, pass: u32) -> bool {
+    let is_new = run.visited.get().wrapping_sub(pass) >= 1024;
+    if is_new {
+        run.visited.set(pass);
+    }
+    is_new
+}
+
 impl List {
     #[inline]
     pub fn front(&self) -> Option<&'static Run> {
@@ -22,7 +31,7 @@ impl List {
     }
 
     pub fn back(&self) -> Option<&'static Run> {
-        self.front().map(|head| linked(&head.prev))
+        self.front()?.prev.get()
     }
 
     #[inline]
@@ -84,6 +93,19 @@ impl List {
         None
     }
 
+    /// The front run, unless the reclaimer's pass `pass` has had it. It moves to the back, so a pass
+    /// goes once round the list, and can stop and go on at any point.
+    pub fn visit_front(&self, pass: u32) -> Option<&'static Run> {
+        let run = self.front().filter(|run| is_new_to(run, pass))?;
+        self.head.set(Some(linked(&run.next)));
+        Some(run)
+    }
+
+    /// The same the other way round, for a list that grows at the front.
+    pub fn visit_back(&self, pass: u32) -> Option<&'static Run> {
+        self.back().filter(|run| is_new_to(run, pass)).inspect(|&run| self.head.set(Some(run)))
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = &'static Run> + use<> {
         let head = self.front();
         let after =
@@ -129,8 +151,11 @@ impl Occupied {
         (bits != 0).then(|| (bin + bits.trailing_zeros() as usize) % BINS)
     }
 
-    pub fn last(&self) -> Option<usize> {
-        self.bits().checked_ilog2().map(|bin| bin as usize)
+    /// The occupied bins from `bin` on, highest first.
+    pub fn down_to(&self, bin: usize) -> impl Iterator<Item = usize> + use<> {
+        let mut bits = self.bits() >> bin << bin;
+        core::iter::from_fn(move || bits.checked_ilog2().inspect(|bin| bits ^= 1 << bin))
+            .map(|bin| bin as usize)
     }
 }
 
@@ -179,6 +204,7 @@ impl Bins {
         }
     }
 
+    #[cfg(any(test, feature = "unstable-internals"))]
     pub fn iter(&self) -> impl Iterator<Item = (usize, &'static Run)> {
         (0..BINS).flat_map(|bin| self.list(bin).iter().map(move |run| (bin, run)))
     }

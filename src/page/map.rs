@@ -1,14 +1,17 @@
-//! Address to descriptor in three loads, and three bits about every page.
+//! Address to descriptor in three loads, and four bits about every page.
 //!
 //! A radix tree over 48-bit addresses in steps of 4 KiB, whatever the kernel's page size. Linux
 //! maps nothing higher unless asked to, so a higher address is not ours. Entries are exact: a
 //! divided run has one on every step, a block on its first, and a free run on its first and last.
 
-use super::{Run, meta};
-use crate::os::plain::{Link, Plain, Zeroed, zeroed_struct};
+use super::meta;
+use super::run::Run;
+use crate::os::plain::{Link, Zeroed, zeroed_struct};
+use crate::os::view::View;
+use crate::os::{align_up, single_threaded, sys};
 use core::ops::Range;
-use core::sync::atomic::AtomicUsize;
-use core::sync::atomic::Ordering::{AcqRel, Acquire};
+use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+use core::sync::atomic::{AtomicU64, AtomicUsize};
 
 /// The bytes that one entry covers.
 pub const STEP: usize = 4096;
@@ -18,20 +21,23 @@ const BRANCH_SPAN: usize = LEAF_SPAN * FANOUT;
 const WORD_SPAN: usize = STEP * 64;
 const ADDRESS_LIMIT: usize = 1 << 48;
 
-/// A bit for each page. Written under the page allocator's lock.
+/// A bit for each page. Whoever has a page writes its bits, but neighbours share a word. Accesses are
+/// relaxed: the hand-over of the page orders them.
 #[derive(Clone, Copy)]
 pub enum Plane {
     /// The page allocator has it mapped.
     Owned,
     /// It may be resident and not zero. Frozen while the page is in use.
     Dirty,
-    /// It has been part of a SLUB slab; see `Arena::unmap_run`.
+    /// It has been part of a SLUB slab; see `purge::Hazards`.
     Slabbed,
+    /// One of the kernel's mappings may start here.
+    Border,
 }
 
 zeroed_struct! {
     struct Leaf {
-        planes: [[Plain<u64>; 3]; FANOUT / 64],
+        planes: [[AtomicU64; 4]; FANOUT / 64],
         runs: [Link<Run>; FANOUT],
     }
 }
@@ -39,7 +45,7 @@ zeroed_struct! {
 /// A branch is `FANOUT` addresses of leaves, in memory of a leaf's size.
 const NODE_BYTES: usize = size_of::<Leaf>();
 
-static ROOT: [AtomicUsize; ADDRESS_LIMIT / BRANCH_SPAN] = Zeroed::ZERO;
+pub static ROOT: [AtomicUsize; ADDRESS_LIMIT / BRANCH_SPAN] = Zeroed::ZERO;
 
 #[inline(always)]
 fn leaf_slot(branch: usize, address: usize) -> &'static AtomicUsize {
@@ -62,6 +68,48 @@ fn leaf(address: usize) -> Option<&'static Leaf> {
 #[inline(always)]
 pub fn get(address: usize) -> Option<&'static Run> {
     leaf(address)?.runs[address / STEP % FANOUT].get()
+}
+
+/// Whether `address` is in the page allocator's memory, be it in use or free.
+pub fn owns(address: usize) -> bool {
+    Plane::Owned.get(address)
+}
+
+/// Whether `address` is in memory that is, or has been, a SLUB slab.
+pub fn was_slab(address: usize) -> bool {
+    Plane::Slabbed.get(address)
+}
+
+/// Calls `visit` with all the page allocator's memory, in stretches. `root` is the address of `ROOT`.
+pub fn for_each_owned(view: &dyn View, root: usize, visit: &mut dyn FnMut(Range<usize>)) {
+    // Acquire pairs with the Release in `prepare`.
+    let children = |node: usize, len: usize| {
+        let slots = view.slice::<AtomicUsize>(node, len).unwrap_or_default();
+        slots.iter().map(|slot| slot.load(Acquire)).enumerate().filter(|&(_, child)| child != 0)
+    };
+    let mut stretch = 0..0;
+    for (high, branch) in children(root, ROOT.len()) {
+        for (low, leaf) in children(branch, FANOUT) {
+            let planes = view.slice::<[AtomicU64; 4]>(leaf, FANOUT / 64).unwrap_or_default();
+            for (index, words) in planes.iter().enumerate() {
+                let (base, bits) = (
+                    high * BRANCH_SPAN + low * LEAF_SPAN + index * WORD_SPAN,
+                    words[Plane::Owned as usize].load(Relaxed),
+                );
+                for page in (0..64)
+                    .take_while(|_| bits != 0)
+                    .filter(|bit| bits >> bit & 1 != 0)
+                    .map(|bit| base + bit * STEP)
+                {
+                    if page != stretch.end {
+                        visit(core::mem::replace(&mut stretch, page..page));
+                    }
+                    stretch.end += STEP;
+                }
+            }
+        }
+    }
+    visit(stretch);
 }
 
 /// Enters `run` for the page of `address`, which is prepared.
@@ -87,60 +135,89 @@ pub fn set(range: Range<usize>, run: Option<&'static Run>) {
     }
 }
 
-zeroed_struct! {
-    /// Spare nodes, so that `prepare` cannot fail after `mremap` has moved a block.
-    pub struct Stock {
-        nodes: [Plain<usize>; 512],
-        len: Plain<usize>,
-    }
-}
+/// Untouched memory for nodes, so that `prepare` cannot fail after `mremap` has moved a block.
+pub struct Stock(Range<usize>);
+
+/// What is left of the last stock: its address, over its length in pages. Relaxed: it is untouched.
+static SPARE_STOCK: AtomicUsize = AtomicUsize::new(0);
 
 impl Stock {
-    /// Makes sure of enough nodes for `len` bytes anywhere.
-    pub fn fill(&self, len: usize) -> Option<()> {
-        while self.len.get() < len / LEAF_SPAN + 4 {
-            self.nodes.get(self.len.get())?.set(meta::bytes(NODE_BYTES)?);
-            self.len.add(1);
+    /// Enough nodes for `len` bytes anywhere.
+    pub fn new(len: usize) -> Option<Stock> {
+        let bytes = (len / LEAF_SPAN + len / BRANCH_SPAN + 4) * Stock::node_bytes();
+        let spare = SPARE_STOCK.swap(0, Relaxed);
+        let start = spare / STEP * STEP;
+        if spare % STEP * STEP >= bytes {
+            return Some(Stock(start..start + spare % STEP * STEP));
         }
-        Some(())
+        Stock::unmap(start..start + spare % STEP * STEP);
+        let bytes = bytes + 4 * Stock::node_bytes();
+        sys::map(0, bytes).map(|start| Stock(start..start + bytes))
     }
 
-    fn take(&self) -> Option<usize> {
-        let node = self.nodes.get(self.len.get().checked_sub(1)?)?.get();
-        self.len.sub(1);
-        Some(node)
+    fn node_bytes() -> usize {
+        align_up(NODE_BYTES, sys::page_size())
+    }
+
+    fn take(&mut self) -> usize {
+        meta::adopt(Stock::node_bytes());
+        self.0.start += Stock::node_bytes();
+        self.0.start - Stock::node_bytes()
+    }
+
+    fn unmap(unused: Range<usize>) {
+        if !unused.is_empty() {
+            // SAFETY: no node is in it.
+            unsafe { sys::unmap(unused.start, unused.len()) };
+        }
     }
 }
 
-/// Builds the tree for a range. Takes no lock; only the holder of `stock` may pass it.
-pub fn prepare(range: Range<usize>, stock: Option<&Stock>) -> Option<()> {
-    let child = |slot: &AtomicUsize| {
+impl Drop for Stock {
+    fn drop(&mut self) {
+        let (start, pages) = (self.0.start, self.0.len() / STEP);
+        if pages > 512 || SPARE_STOCK.compare_exchange(0, start + pages, Relaxed, Relaxed).is_err()
+        {
+            Stock::unmap(self.0.clone());
+        }
+    }
+}
+
+/// Builds the tree for a range, from `stock` if there is one. Takes no lock.
+pub fn prepare(range: Range<usize>, mut stock: Option<&mut Stock>) -> Option<()> {
+    let mut child = |slot: &AtomicUsize| {
         // Acquire pairs with the Release of the exchange below in another thread. A load would
         // fault a new page in twice: to read it, and then to write it.
         let (Ok(seen) | Err(seen)) = slot.compare_exchange(0, 0, Acquire, Acquire);
         if seen != 0 {
             return Some(seen);
         }
-        let node = stock.and_then(Stock::take).or_else(|| meta::bytes(NODE_BYTES))?;
+        let node = stock.as_deref_mut().map(Stock::take).or_else(|| meta::bytes(NODE_BYTES))?;
         // Release pairs with the Acquire in `leaf`. The loser's node stays untouched and unused.
         Some(slot.compare_exchange(0, node, AcqRel, Acquire).err().unwrap_or(node))
     };
     for index in range.start / LEAF_SPAN..range.end.div_ceil(LEAF_SPAN) {
         let address = index * LEAF_SPAN;
-        child(leaf_slot(child(ROOT.get(address / BRANCH_SPAN)?)?, address))?;
+        let branch = child(ROOT.get(address / BRANCH_SPAN)?)?;
+        child(leaf_slot(branch, address))?;
     }
     Some(())
 }
 
 impl Plane {
     #[inline]
-    fn word(self, address: usize) -> Option<&'static Plain<u64>> {
+    fn word(self, address: usize) -> Option<&'static AtomicU64> {
         Some(&leaf(address)?.planes[address / WORD_SPAN % (FANOUT / 64)][self as usize])
+    }
+
+    #[inline]
+    fn bits(self, address: usize) -> u64 {
+        self.word(address).map_or(0, |word| word.load(Relaxed))
     }
 
     /// The start of each word's span that `range` touches, with the range's bits in that word.
     #[inline]
-    fn words(range: Range<usize>) -> impl Iterator<Item = (usize, u64)> {
+    fn words(range: Range<usize>) -> impl DoubleEndedIterator<Item = (usize, u64)> {
         let end = if range.is_empty() { 0 } else { range.end.div_ceil(WORD_SPAN) };
         (range.start / WORD_SPAN..end).map(move |index| {
             let base = index * WORD_SPAN;
@@ -150,21 +227,30 @@ impl Plane {
         })
     }
 
+    #[inline]
     pub fn get(self, address: usize) -> bool {
-        self.word(address).is_some_and(|word| word.get() >> (address / STEP % 64) & 1 != 0)
+        self.bits(address) >> (address / STEP % 64) & 1 != 0
     }
 
     pub fn fill(self, range: Range<usize>, value: bool) {
         for (base, mask) in Self::words(range) {
-            if let Some(word) = self.word(base) {
-                word.set(if value { word.get() | mask } else { word.get() & !mask });
+            let Some(word) = self.word(base) else { continue };
+            let bits = word.load(Relaxed);
+            let changed = mask & if value { !bits } else { bits };
+            if changed == 0 {
+                continue;
+            }
+            if mask == u64::MAX || single_threaded() {
+                word.store(bits ^ changed, Relaxed);
+            } else {
+                word.fetch_xor(changed, Relaxed);
             }
         }
     }
 
     /// The bytes of `range` whose bit is set.
     pub fn count(self, range: Range<usize>) -> usize {
-        let ones = |(base, mask)| match self.word(base).map_or(0, Plain::get) & mask {
+        let ones = |(base, mask)| match self.bits(base) & mask {
             0 => 0,
             u64::MAX => 64,
             bits => bits.count_ones() as usize,
@@ -175,9 +261,16 @@ impl Plane {
     /// The first address in `range` whose bit is `value`.
     pub fn find(self, range: Range<usize>, value: bool) -> Option<usize> {
         Self::words(range).find_map(|(base, mask)| {
-            let word = self.word(base).map_or(0, Plain::get);
+            let word = self.bits(base);
             let bits = if value { word & mask } else { !word & mask };
             (bits != 0).then(|| base + bits.trailing_zeros() as usize * STEP)
+        })
+    }
+
+    /// The end of the last page in `range` whose bit is set.
+    pub fn last_end(self, range: Range<usize>) -> Option<usize> {
+        Self::words(range).rev().find_map(|(base, mask)| {
+            Some(base + ((self.bits(base) & mask).checked_ilog2()? as usize + 1) * STEP)
         })
     }
 

@@ -12,16 +12,21 @@ const MAX_BLOCK: usize = 2 << 20;
 /// The next free address in the high 48 bits, and the cache lines left there in the low 16.
 /// Relaxed throughout: the exchange only divides fresh memory, and publishes nothing.
 static CURSOR: AtomicUsize = AtomicUsize::new(0);
-static MAPPED: AtomicUsize = AtomicUsize::new(0);
-
 /// The address space that metadata takes.
-pub fn mapped() -> usize {
+pub static MAPPED: AtomicUsize = AtomicUsize::new(0);
+
+fn mapped() -> usize {
     MAPPED.load(Relaxed)
+}
+
+/// Counts memory that was mapped elsewhere and has become metadata.
+pub(super) fn adopt(len: usize) {
+    MAPPED.fetch_add(len, Relaxed);
 }
 
 fn map(len: usize) -> Option<usize> {
     let start = sys::map(0, len)?;
-    MAPPED.fetch_add(len, Relaxed);
+    adopt(len);
     Some(start)
 }
 
@@ -37,7 +42,9 @@ pub fn bytes(size: usize) -> Option<usize> {
         let (next, room) = (seen >> 16, (seen & 0xffff) * LINE);
         if room < size {
             let len = align_up(mapped() / 4, MIN_BLOCK).clamp(MIN_BLOCK, MAX_BLOCK);
-            let start = map(len)?;
+            // Near a limit on address space, there may be room for just this.
+            let least = align_up(size, sys::page_size());
+            let (start, len) = map(len).zip(Some(len)).or_else(|| map(least).zip(Some(least)))?;
             if len == MAX_BLOCK {
                 // Metadata is touched sparsely.
                 sys::advise(start, len, sys::Advice::NoHuge);

@@ -2,6 +2,7 @@
 
 use crate::os::plain::{Link, Plain, Zeroed, zeroed_struct};
 use crate::os::stack::Node;
+use crate::settings::MAX_NODES;
 use core::sync::atomic::AtomicU64;
 
 /// What a run is used for, and so which layer owns its payload.
@@ -38,30 +39,31 @@ impl Kind {
     }
 }
 
-const PAYLOAD_WORDS: usize = 11;
+const PAYLOAD_WORDS: usize = 18;
 
 zeroed_struct! {
     /// Describes `len` bytes at `start`. Descriptors live outside the runs, in metadata.
     ///
-    /// The page allocator writes `start`, `len` and `key`, under its lock. The links and
-    /// the payload belong to whoever holds the run.
-    #[repr(C, align(64))]
+    /// The page allocator writes `start`, `len` and `key`. The rest belongs to whoever holds the run.
+    #[repr(align(64))]
     pub struct Run {
         start: Plain<usize>,
         len: Plain<usize>,
         // The kind, under the node.
         key: Plain<u16>,
-        // The run has a kernel mapping of its own, from `mremap`.
-        pub(super) remapped: Plain<bool>,
-        // It is a block, and is advised as huge.
-        pub(super) advised: Plain<bool>,
-        payload: [AtomicU64; PAYLOAD_WORDS],
+        // One more than the index of the arena that the descriptor belongs to for good; 0 for none.
+        pub(super) arena: Plain<u8>,
+        // The reclaimer's pass that last visited it.
+        pub(super) visited: Plain<u32>,
         pub(super) prev: Link<Run>,
         pub(super) next: Link<Run>,
+        payload: [AtomicU64; PAYLOAD_WORDS],
+        // For a block: the size that `realloc` was last asked for, or 0.
+        pub resized_to: Plain<usize>,
     }
 }
 
-const _: () = assert!(size_of::<Run>() == 128);
+const _: () = assert!(size_of::<Run>() == 192);
 
 impl Run {
     #[inline(always)]
@@ -87,7 +89,7 @@ impl Run {
 
     #[inline(always)]
     pub fn node(&self) -> usize {
-        (self.key() >> 8) as usize % super::MAX_NODES
+        (self.key() >> 8) as usize % MAX_NODES
     }
 
     /// The kind and the node, for one comparison with [`Kind::on`].
@@ -96,15 +98,25 @@ impl Run {
         self.key.get()
     }
 
+    #[inline(always)]
+    pub fn range(&self) -> core::ops::Range<usize> {
+        self.start()..self.end()
+    }
+
+    #[inline(always)]
     pub(super) fn describe(&self, start: usize, len: usize, kind: Kind, node: usize) {
         self.start.set(start);
         self.len.set(len);
         self.key.set(kind.on(node));
     }
 
-    pub(super) fn clear_payload(&self) {
+    /// Readies the holder's part for a new holder.
+    #[inline]
+    pub(super) fn clear(&self) {
+        self.visited.set(0);
+        self.resized_to.set(0);
         for word in &self.payload {
-            // Relaxed: the run is handed over under the page allocator's lock.
+            // Relaxed: the new holder is this thread.
             word.store(0, core::sync::atomic::Ordering::Relaxed);
         }
     }

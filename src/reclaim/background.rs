@@ -1,46 +1,82 @@
-//! The optional thread that returns memory while the program makes no calls.
+//! The optional thread that drives the reclaimer while the program makes no calls.
 
-use super::{general, thread};
-use crate::os::{sys, text::warn};
-use crate::page;
-use core::ffi::c_void;
+use super::reclaimer::{idle_ms, work};
+use crate::os::glibc::functions;
+use crate::os::{census, elf, sys};
+use crate::thread::{self, Thread, gate};
+use core::ffi::{CStr, c_void};
+use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-extern "C" fn run(_: *mut c_void) -> *mut c_void {
-    // SAFETY: names this thread; the name is short enough.
-    unsafe { libc::pthread_setname_np(libc::pthread_self(), c"slubmalloc".as_ptr()) };
-    loop {
-        sys::sleep_us(page::window_ms().map_or(1000, |window| window / 4).clamp(10, 1000) * 1000);
-        if let Some(_inside) = thread::enter() {
-            general::reap_now_and_then();
-            page::tick();
-        }
-        // A process whose own threads have all called `pthread_exit` must still end.
-        if thread::attached() <= 1 {
-            return core::ptr::null_mut();
-        }
-    }
+const NAME: &CStr = c"slubmalloc";
+
+functions! {
+    CREATE = c"pthread_create": fn(*mut usize, *const c_void, extern "C" fn(*mut c_void) -> *mut c_void, *mut c_void) -> i32;
+    DETACH = c"pthread_detach": fn(usize) -> i32;
+    DLOPEN = c"__libc_dlopen_mode": fn(*const core::ffi::c_char, i32) -> *mut c_void;
 }
 
-extern "C" fn spawn() {
-    // So that the starting thread is counted above.
+/// The generation of the process in which the thread is wanted, or zero. Relaxed: it guards no data.
+static WANTED: AtomicU32 = AtomicU32::new(0);
+/// Counts the starts, so that a thread that is slow to stop does not run beside the next.
+static STARTS: AtomicU32 = AtomicU32::new(0);
+
+pub fn is_running() -> bool {
+    WANTED.load(Relaxed) == gate::generation()
+}
+
+extern "C" fn run(starter: *mut c_void) -> *mut c_void {
+    let start = STARTS.load(Relaxed);
+    // SAFETY: names this thread.
+    unsafe { libc::prctl(libc::PR_SET_NAME, NAME.as_ptr()) };
+    let counter = elf::find(|object| object.symbol(c"__nptl_nthreads"));
+    // The thread that started us has its record until it exits, and only then is counting worthwhile.
+    let mut starter = (starter as *const Thread, starter.is_null() || !thread::is_exit_noticed());
+    while is_running() && STARTS.load(Relaxed) == start {
+        sys::sleep_us(idle_ms(sys::now_ms()).clamp(1, 250) * 1000);
+        if let Some(inside) = thread::enter() {
+            work(&inside, inside.look(false));
+        }
+        // SAFETY: records are never freed.
+        starter.1 = starter.1 || unsafe { (*starter.0).has_outlived_a_thread() };
+        // A process whose own threads have all called `pthread_exit` must still end.
+        if starter.1 && census::is_alone(counter, NAME) {
+            break;
+        }
+    }
+    core::ptr::null_mut()
+}
+
+/// Starts the thread, unless it is running; false if it cannot. It allocates.
+pub fn start() -> bool {
+    if WANTED.swap(gate::generation(), Relaxed) == gate::generation() {
+        return true;
+    }
+    STARTS.fetch_add(1, Relaxed);
     drop(thread::enter());
+    let starter = thread::current().map_or(core::ptr::null(), |thread| thread as *const Thread);
     // SAFETY: the sets and the thread id are locals. The new thread inherits the full mask.
-    unsafe {
+    let started = unsafe {
+        if CREATE.in_glibc().is_none() {
+            // Before glibc 2.34, a program without threads has not loaded it.
+            DLOPEN.in_libc().map(|open| open(c"libpthread.so.0".as_ptr(), libc::RTLD_NOW));
+        }
         let (mut all, mut old, mut id) = core::mem::zeroed();
         libc::sigfillset(&mut all);
-        libc::pthread_sigmask(libc::SIG_SETMASK, &all, &mut old);
-        if libc::pthread_create(&mut id, core::ptr::null(), run, core::ptr::null_mut()) == 0 {
-            libc::pthread_detach(id);
-        } else {
-            warn(format_args!("cannot start the background thread"));
-        }
-        libc::pthread_sigmask(libc::SIG_SETMASK, &old, core::ptr::null_mut());
+        libc::sigprocmask(libc::SIG_SETMASK, &all, &mut old);
+        let started = CREATE
+            .in_glibc()
+            .is_some_and(|create| create(&mut id, core::ptr::null(), run, starter as _) == 0);
+        DETACH.in_glibc().filter(|_| started).map(|detach| detach(id));
+        libc::sigprocmask(libc::SIG_SETMASK, &old, core::ptr::null_mut());
+        started
+    };
+    if !started {
+        stop();
     }
+    started
 }
 
-/// Starts the thread, here and in every child of `fork`. A constructor calls it.
-pub fn start() {
-    spawn();
-    // SAFETY: the handler lasts as long as the process.
-    unsafe { libc::pthread_atfork(None, None, Some(spawn)) };
+/// Has the thread end when it next wakes.
+pub fn stop() {
+    WANTED.store(0, Relaxed);
 }

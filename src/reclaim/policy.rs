@@ -1,50 +1,98 @@
-//! How much free memory stays resident. Pure policy: the arena tells it what happens, and asks how
-//! much to keep.
+//! How much free memory stays, and for how long. Pure: it is told the time and what has happened.
 //!
-//! By default a fixed amount stays, less after a spike, and the rest goes back at once. When
-//! returned pages are soon needed again the bound rises by as much, so a program that cycles faults
-//! its heap in twice and no more. What lies unused for a whole window goes back, and lowers the
-//! bound.
+//! There is one budget for everything that is cached. What is over it goes back at once. It rises only
+//! on evidence that it is too small: pages that went back and were soon faulted in again, or blocks
+//! that a cache had no room for and soon missed. It falls by whatever lies unused for the holding time,
+//! which goes back too.
 
+use crate::budget::{MAX_LENDABLE, MIN_LENDABLE};
 use crate::os::plain::{Plain, zeroed_struct};
+use crate::settings::PurgeDelay;
 
-/// A heap that falls this far below its peak has freed a spike. Until then, its free pages stay.
-/// glibc's own bound can rise a little higher, to 64 MiB.
-const SPIKE: usize = 60 << 20;
-/// What stays of a spike without any learning: under a sixth of 100 MiB.
-const BASE: usize = 12 << 20;
-/// What stays beside a heap that is at its largest ever: a huge page being used up, and a little.
-const AT_PEAK: usize = (2 << 20) + (512 << 10);
-const DEFAULT_WINDOW_MS: u64 = 2000;
+const MIB: usize = 1 << 20;
 
-/// When free pages go back to the system.
-#[derive(Clone, Copy, PartialEq, Eq, Debug)]
-pub enum PurgeDelay {
-    /// By the learned bound.
-    Auto,
-    /// After lying unused for this many milliseconds.
-    After(u64),
-    /// Only on `malloc_trim` or at a limit.
-    Never,
-}
+/// The part of the budget that is never lent to caches. With the least that is, it makes under a sixth
+/// of a spike of 150 MiB.
+const UNLENT: usize = 8 * MIB;
+/// The free pages that stay beside a heap that is at its largest: a huge page in use, and a little.
+const AT_PEAK: usize = 2 * MIB + MIB / 2;
+
+pub const TICK_MS: u64 = 250;
+/// The holding time, in ticks. It grows towards the longer one for a program that cycles slowly.
+const MIN_HOLD: usize = 4;
+const MAX_HOLD: usize = 14;
+/// Pages that are faulted in within this many ticks of others going back are taken to be the same.
+const MEMORY: usize = 12;
+const HISTORY: usize = 16;
+/// How often threads and depots give up what they are not using. That costs no page fault.
+const CACHE_PERIOD_MS: u64 = 500;
 
 zeroed_struct! {
-    pub struct Retention {
-        // 0 for `Auto`, `u64::MAX` for `Never`, else the delay plus one.
-        delay: Plain<u64>,
-        // Replaces `BASE` and `SPIKE` when not zero; one more than the bound.
-        base: Plain<usize>,
-        learned: Plain<usize>,
-        // Bytes returned lately and not yet needed again.
+    /// What happened in one tick.
+    struct Slot {
+        // The fewest free resident bytes, less those that have been ordered back since.
+        unused: Plain<usize>,
+        // Bytes that went back and have not been needed again, and the ticks that they had lain unused.
         returned: Plain<usize>,
-        peak_used: Plain<usize>,
-        window_start: Plain<u64>,
-        // The fewest dirty bytes in this window: so many were never needed.
-        idle: Plain<usize>,
+        waited: Plain<usize>,
     }
 }
 
-impl Retention {
+zeroed_struct! {
+    pub struct Policy {
+        // 0 for `Auto`, `u64::MAX` for `Never`, else the delay plus one.
+        delay: Plain<u64>,
+        // One more than the program's `M_TRIM_THRESHOLD`, or 0.
+        threshold: Plain<usize>,
+        // What the budget has risen by, for caches and for pages, and the holding time likewise.
+        for_caches: Plain<usize>,
+        for_pages: Plain<usize>,
+        longer: Plain<usize>,
+        peak_used: Plain<usize>,
+        // Bytes faulted in again lately, and bytes through the page allocator since the last tick.
+        refaulted: Plain<usize>,
+        traffic: Plain<usize>,
+        // The real time of the last tick. The other times are by the program's clock: see `tick`.
+        last_tick: Plain<u64>,
+        clock: Plain<u64>,
+        slot_started: Plain<u64>,
+        caches_shrunk: Plain<u64>,
+        swept: Plain<u64>,
+        // The slots that have ended, and the fewest free resident bytes in the one that has not.
+        ended: Plain<usize>,
+        fewest: Plain<usize>,
+        history: [Slot; HISTORY],
+    }
+}
+
+/// What to do after the heap has taken pages.
+#[derive(PartialEq, Eq, Debug)]
+pub struct Growth {
+    /// How far it has passed its peak. Caches give up as much, so that they do not add to the peak.
+    pub past_peak: usize,
+    /// The most free resident bytes that may stay, for the same reason.
+    pub keep: usize,
+}
+
+/// What to do after a tick.
+#[derive(PartialEq, Eq, Debug, Default)]
+pub struct Orders {
+    /// Return this many free resident bytes, those freed longest ago.
+    pub expired: usize,
+    pub shrink_caches: bool,
+    /// Start a pass over the pages inside slabs and spans.
+    pub sweep: bool,
+}
+
+impl Policy {
+    pub fn delay(&self) -> PurgeDelay {
+        match self.delay.get() {
+            0 => PurgeDelay::Auto,
+            u64::MAX => PurgeDelay::Never,
+            delay => PurgeDelay::After(delay - 1),
+        }
+    }
+
     pub fn set_delay(&self, delay: PurgeDelay) {
         self.delay.set(match delay {
             PurgeDelay::Auto => 0,
@@ -53,75 +101,196 @@ impl Retention {
         });
     }
 
-    pub fn set_base(&self, bytes: usize) {
-        self.base.set(bytes.saturating_add(1));
+    /// Has exactly this many free bytes stay, however long they lie unused; `usize::MAX` for all.
+    pub fn set_threshold(&self, bytes: usize) {
+        self.threshold.set(bytes.saturating_add(1));
     }
 
-    /// The length of a window, or `None` if time releases nothing.
-    pub fn window_ms(&self) -> Option<u64> {
-        match self.delay.get() {
-            0 => Some(DEFAULT_WINDOW_MS),
-            u64::MAX => None,
-            delay => Some(delay - 1),
-        }
+    fn threshold(&self) -> Option<usize> {
+        let applies = self.delay() == PurgeDelay::Auto || self.threshold.get() == usize::MAX;
+        self.threshold.get().checked_sub(1).filter(|_| applies)
     }
 
-    /// The most dirty bytes that may stay beside `used` ones.
-    pub fn bound(&self, used: usize) -> usize {
-        let usual = if self.peak_used.get() < used + SPIKE { SPIKE } else { BASE };
-        match self.delay.get() {
-            0 => self.base.get().checked_sub(1).unwrap_or(usual).saturating_add(self.learned.get()),
-            1 => 0,
+    fn is_automatic(&self) -> bool {
+        self.delay() == PurgeDelay::Auto && self.threshold().is_none()
+    }
+
+    /// The part of the budget that caches may borrow.
+    pub fn lendable(&self) -> usize {
+        MIN_LENDABLE + self.for_caches.get()
+    }
+
+    pub fn budget(&self) -> usize {
+        (UNLENT + MIN_LENDABLE)
+            .saturating_add(self.for_caches.get())
+            .saturating_add(self.for_pages.get())
+    }
+
+    /// The most free resident bytes that may stay while caches have borrowed `lent`.
+    pub fn keep(&self, lent: usize) -> usize {
+        self.threshold().unwrap_or(match self.delay() {
+            PurgeDelay::Auto => self.budget().saturating_sub(lent),
+            PurgeDelay::After(0) => 0,
             _ => usize::MAX,
+        })
+    }
+
+    /// The length of a slot of the history, and how many make up the holding time.
+    fn slots(&self) -> (u64, usize) {
+        match self.delay() {
+            PurgeDelay::After(ms) => (ms.div_ceil(4).max(1), 4),
+            _ => (TICK_MS, MIN_HOLD + self.longer.get().min(MAX_HOLD - MIN_HOLD)),
         }
     }
 
-    /// Notes an allocation that took `fresh` bytes that were not resident, leaving `used` and
-    /// `dirty`. Returns how many dirty bytes may stay.
-    pub fn allocated(&self, fresh: usize, used: usize, dirty: usize) -> usize {
-        self.idle.set(self.idle.get().min(dirty));
-        let growth = used.saturating_sub(self.peak_used.get());
-        self.peak_used.add(growth);
-        let again = fresh.saturating_sub(growth).min(self.returned.get());
-        self.returned.sub(again);
-        self.learned.add(again);
-        // Dirty pages that did not fit this request would add to the peak.
-        let adds_to_peak = fresh > 0 && self.delay.get() == 0 && self.base.get() == 0;
-        let below_peak = self.peak_used.get() - used;
-        if adds_to_peak { AT_PEAK + below_peak + self.learned.get() } else { usize::MAX }
+    pub fn holding_time_ms(&self) -> u64 {
+        self.slots().0.saturating_mul(self.slots().1 as u64)
     }
 
-    /// Notes that `bytes` went back because of a bound, leaving `dirty`.
-    pub fn purged(&self, bytes: usize, dirty: usize) {
-        self.returned.add(bytes);
-        self.idle.set(self.idle.get().min(dirty));
+    /// How long until `tick` is worth calling again.
+    pub fn tick_period_ms(&self) -> u64 {
+        if self.delay() == PurgeDelay::After(0) { TICK_MS } else { self.slots().0.min(TICK_MS) }
     }
 
-    /// Notes that the kernel kept `bytes` (locked pages), so that we do not ask on every free.
+    /// The slot that ended `ago` slots before the last one did.
+    fn slot(&self, ago: usize) -> &Slot {
+        &self.history[self.ended.get().wrapping_sub(ago) % HISTORY]
+    }
+
+    pub fn may_lend_more(&self) -> bool {
+        self.lendable() < MAX_LENDABLE
+    }
+
+    /// Whether `moved` need be told of traffic without faults, in a heap of `resident` bytes.
+    pub fn wants_traffic(&self, resident: usize) -> bool {
+        self.traffic.get() < (4 * MIB).max(resident / 4)
+    }
+
+    /// Notes that caches have missed `bytes` that they had had no room for.
+    pub fn denied(&self, bytes: usize) {
+        self.for_caches.set((self.for_caches.get() + bytes).min(MAX_LENDABLE - MIN_LENDABLE));
+    }
+
+    /// Notes `traffic` bytes through the page allocator, of which `faulted` were taken and not resident,
+    /// leaving `used` in use.
+    pub fn moved(&self, traffic: usize, faulted: usize, used: usize) -> Growth {
+        self.traffic.add(traffic);
+        let past_peak = used.saturating_sub(self.peak_used.get());
+        self.peak_used.add(past_peak);
+        let mut unexplained = faulted.saturating_sub(past_peak);
+        for ago in 0..MEMORY {
+            let (slot, again) = (self.slot(ago), unexplained.min(self.slot(ago).returned.get()));
+            if again == 0 {
+                continue;
+            }
+            unexplained -= again;
+            slot.returned.sub(again);
+            self.refaulted.add(again);
+            // A little more, since the next round will not fall in just the same places.
+            self.for_pages
+                .set((self.for_pages.get() + again + again / 4).min(self.peak_used.get()));
+            if self.refaulted.get() >= (4 * MIB).max(self.peak_used.get() / 8) {
+                let hold = (ago + slot.waited.get() + 3).clamp(MIN_HOLD, MAX_HOLD);
+                self.longer.set(self.longer.get().max(hold - MIN_HOLD));
+            }
+        }
+        if faulted == 0 || !self.is_automatic() {
+            return Growth { past_peak: 0, keep: usize::MAX };
+        }
+        // Free pages that did not fit this request would add to the peak.
+        Growth { past_peak, keep: AT_PEAK + (self.peak_used.get() - used) + self.for_pages.get() }
+    }
+
+    /// Notes that `bytes` have gone back; `expired` if that was for lying unused.
+    pub fn returned(&self, bytes: usize, expired: bool) {
+        let slot = self.slot(0);
+        if bytes > slot.returned.get() {
+            slot.waited.set(if expired { self.slots().1 } else { 0 });
+        }
+        slot.returned.add(bytes);
+    }
+
+    /// Notes that the kernel has kept `bytes` (locked pages), so that we do not ask on every free.
     pub fn refused(&self, bytes: usize) {
-        self.learned.add(bytes);
+        self.for_pages.set(self.for_pages.get().max(bytes));
     }
 
-    /// Forgets what was learned.
+    /// Forgets the evidence, after the program has asked for everything to go back.
     pub fn reset(&self) {
-        self.learned.set(0);
-        self.returned.set(0);
-        self.idle.set(0);
+        for count in
+            [&self.for_caches, &self.for_pages, &self.longer, &self.refaulted, &self.fewest]
+        {
+            count.set(0);
+        }
+        self.history
+            .iter()
+            .for_each(|slot| [&slot.unused, &slot.returned].iter().for_each(|count| count.set(0)));
     }
 
-    /// Ends the window if it is over, and returns how many of the `dirty` bytes may stay.
-    pub fn tick(&self, now: u64, dirty: usize) -> usize {
-        let elapsed = now.saturating_sub(self.window_start.get());
-        let Some(window) = self.window_ms().filter(|&window| elapsed >= window) else {
-            return dirty;
+    /// Lets time pass until `now`. `low_water` free resident bytes have been unused since the last call,
+    /// and `used` bytes are in use.
+    ///
+    /// A pause straight after heavy traffic counts as one tick, however long it was. The call that ends
+    /// it is likely to start the next round, and returning memory just then would be the worst time.
+    pub fn tick(&self, now: u64, low_water: usize, used: usize) -> Orders {
+        let was_busy =
+            self.traffic.take() >= (4 * MIB).max((used + low_water) / 8) && self.is_automatic();
+        let elapsed =
+            if self.last_tick.get() == 0 { 0 } else { now.saturating_sub(self.last_tick.get()) };
+        self.last_tick.set(now);
+        self.clock.set(self.clock.get() + if was_busy { elapsed.min(TICK_MS) } else { elapsed });
+        let is_due = |last: &Plain<u64>, period: u64| {
+            let is_due = self.clock.get() - last.get() >= period;
+            if is_due {
+                last.set(self.clock.get());
+            }
+            is_due
         };
-        let idle = self.idle.get().min(dirty);
-        let long_ago = elapsed >= window.saturating_mul(2);
-        self.window_start.set(now);
-        self.learned.set(self.learned.get().saturating_sub(idle));
-        self.returned.set(if long_ago { 0 } else { self.returned.get() / 2 });
-        self.idle.set(dirty - idle);
-        dirty - idle
+        let keeps_all = self.delay() == PurgeDelay::Never
+            || self.threshold().is_some_and(|bytes| bytes >= used);
+        // A page inside a run goes back at the second pass that finds it free.
+        let sweep_period = if self.delay() == PurgeDelay::Auto {
+            self.holding_time_ms() / 4 * 3
+        } else {
+            self.holding_time_ms().max(100)
+        };
+        Orders {
+            expired: self.expire(low_water),
+            shrink_caches: is_due(&self.caches_shrunk, CACHE_PERIOD_MS),
+            sweep: !keeps_all && is_due(&self.swept, sweep_period),
+        }
+    }
+
+    /// Ends the slots that are over, and says how many bytes have been unused for the holding time.
+    fn expire(&self, low_water: usize) -> usize {
+        let (slot_ms, hold) = self.slots();
+        let over = (self.clock.get() - self.slot_started.get()) / slot_ms;
+        let mut fewest = self.fewest.get().min(low_water);
+        self.fewest.set(if over == 0 { fewest } else { usize::MAX });
+        if over == 0 {
+            return 0;
+        }
+        self.slot_started.set(self.clock.get());
+        for _ in 0..over.min(HISTORY as u64) {
+            // Pages that have stayed away show that the holding time need not have been so long.
+            if self.slot(MEMORY - 1).returned.take() >= 4 * MIB {
+                self.longer.set(self.longer.get().saturating_sub(1));
+            }
+            self.ended.add(1);
+            self.slot(0).unused.set(core::mem::replace(&mut fewest, low_water));
+            self.slot(0).returned.set(0);
+            self.refaulted.set(self.refaulted.get() / 2);
+            self.for_caches.sub(self.for_caches.get().div_ceil(8));
+        }
+        if self.delay() == PurgeDelay::Never || self.threshold().is_some() {
+            return 0;
+        }
+        let expired = (0..hold).map(|ago| self.slot(ago).unused.get()).min().unwrap_or(0);
+        self.history
+            .iter()
+            .for_each(|slot| slot.unused.set(slot.unused.get().saturating_sub(expired)));
+        self.for_pages.set(self.for_pages.get().saturating_sub(expired));
+        expired
     }
 }
 
@@ -129,28 +298,150 @@ impl Retention {
 mod tests {
     use super::*;
     use crate::os::plain::Zeroed;
-    const MIB: usize = 1 << 20;
+
+    /// A heap that obeys the policy at once, under a made-up clock.
+    struct Heap {
+        policy: Policy,
+        now: u64,
+        used: usize,
+        free: usize,
+        low_water: usize,
+    }
+
+    impl Heap {
+        fn new(delay: PurgeDelay) -> Heap {
+            let mut heap = Heap { policy: Policy::ZERO, now: 1, used: 0, free: 0, low_water: 0 };
+            heap.policy.set_delay(delay);
+            heap.call_after(0);
+            heap
+        }
+
+        fn purge(&mut self, bytes: usize, expired: bool) {
+            self.free -= bytes;
+            self.low_water = self.low_water.min(self.free);
+            self.policy.returned(bytes, expired);
+        }
+
+        /// Says how many bytes were faulted in.
+        fn take(&mut self, bytes: usize) -> usize {
+            let faulted = bytes.saturating_sub(self.free);
+            (self.used, self.free) = (self.used + bytes, self.free + faulted - bytes);
+            self.low_water = self.low_water.min(self.free);
+            self.policy.moved(bytes, faulted, self.used);
+            faulted
+        }
+
+        fn give(&mut self, bytes: usize) {
+            (self.used, self.free) = (self.used - bytes, self.free + bytes);
+            self.policy.moved(bytes, 0, self.used);
+            self.purge(self.free.saturating_sub(self.policy.keep(0)), false);
+        }
+
+        fn round(&mut self, bytes: usize) -> usize {
+            let faulted = self.take(bytes);
+            self.give(bytes);
+            faulted
+        }
+
+        fn call_after(&mut self, ms: u64) -> Orders {
+            self.now += ms;
+            let orders = self.policy.tick(self.now, self.low_water, self.used);
+            self.low_water = self.free;
+            self.purge(orders.expired, true);
+            orders
+        }
+
+        fn trickle(&mut self, ms: u64) {
+            (0..ms / TICK_MS).for_each(|_| _ = self.call_after(TICK_MS));
+        }
+    }
+
+    const BASE: usize = UNLENT + MIN_LENDABLE;
 
     #[test]
-    fn only_a_spike_goes_back_at_once() {
-        let policy = Retention::ZERO;
-        policy.allocated(100 * MIB, 100 * MIB, 0);
-        assert_eq!((policy.bound(41 * MIB), policy.bound(40 * MIB)), (SPIKE, BASE));
-        policy.set_base(MIB);
-        assert_eq!(policy.bound(99 * MIB), MIB, "the program's own threshold always holds");
+    fn a_spike_goes_back_at_once_and_the_rest_after_the_holding_time() {
+        let mut heap = Heap::new(PurgeDelay::Auto);
+        for _ in 0..3 {
+            heap.round(300 * MIB);
+            heap.trickle(1000);
+            assert_eq!(heap.free, BASE);
+            heap.trickle(250);
+            assert_eq!(heap.free, 0);
+            heap.trickle(4000);
+        }
     }
 
     #[test]
-    fn a_cycle_raises_the_bound_and_idleness_lowers_it() {
-        let policy = Retention::ZERO;
-        policy.allocated(100 * MIB, 100 * MIB, 0);
-        assert_eq!(policy.bound(0), BASE, "growth teaches nothing");
-        policy.purged(88 * MIB, BASE);
-        policy.allocated(88 * MIB, 100 * MIB, 0);
-        assert_eq!(policy.bound(0), 100 * MIB);
-        assert_eq!(policy.tick(2000, 100 * MIB), 100 * MIB, "used in this window");
-        assert_eq!(policy.tick(3000, 100 * MIB), 100 * MIB, "the window is not over");
-        assert_eq!(policy.tick(4000, 100 * MIB), 0);
-        assert_eq!(policy.bound(0), BASE);
+    fn a_cycle_faults_twice_and_goes_back_when_it_ends() {
+        for pause in [0, 500, 1500, 2500] {
+            let mut heap = Heap::new(PurgeDelay::Auto);
+            let faults = [(); 6].map(|()| (heap.round(300 * MIB), heap.trickle(pause)).0);
+            assert!(faults[1] > 0 && faults[2..] == [0; 4], "{pause}: {faults:?}");
+            heap.trickle(4000);
+            assert_eq!((heap.free, heap.policy.budget()), (0, BASE));
+        }
+    }
+
+    #[test]
+    fn a_pause_without_calls_does_not_break_a_cycle() {
+        let mut heap = Heap::new(PurgeDelay::Auto);
+        let faults = [(); 4].map(|()| (heap.round(100 * MIB), heap.call_after(60_000)).0);
+        assert_eq!(faults[2..], [0; 2]);
+        heap.call_after(5000);
+        assert_eq!(heap.free, 0, "a second call with no round between is light traffic");
+    }
+
+    #[test]
+    fn only_what_is_reused_stays() {
+        let mut heap = Heap::new(PurgeDelay::Auto);
+        heap.round(20 * MIB);
+        let faults = [(); 20].map(|()| (heap.round(3 * MIB), heap.trickle(250)).0);
+        assert_eq!((faults, heap.free), ([0; 20], 3 * MIB));
+    }
+
+    #[test]
+    fn caches_borrow_from_the_same_budget_up_to_a_bound() {
+        let mut heap = Heap::new(PurgeDelay::Auto);
+        assert_eq!(heap.policy.keep(10 * MIB), BASE - 10 * MIB);
+        heap.policy.denied(1 << 40);
+        assert_eq!(heap.policy.lendable(), MAX_LENDABLE);
+        heap.trickle(10_000);
+        assert!(heap.policy.lendable() < MIN_LENDABLE + MIB);
+    }
+
+    #[test]
+    fn free_pages_do_not_add_to_a_new_peak() {
+        let policy = Policy::ZERO;
+        assert_eq!(policy.moved(MIB, MIB, 50 * MIB), Growth { past_peak: 50 * MIB, keep: AT_PEAK });
+        assert_eq!(
+            policy.moved(MIB, MIB, 40 * MIB),
+            Growth { past_peak: 0, keep: AT_PEAK + 10 * MIB }
+        );
+    }
+
+    #[test]
+    fn a_chosen_delay_is_kept_to() {
+        for (delay, stays_for) in [(PurgeDelay::After(8000), 8000), (PurgeDelay::Never, 60_000)] {
+            let mut heap = Heap::new(delay);
+            heap.round(300 * MIB);
+            heap.trickle(stays_for);
+            assert_eq!(heap.free, 300 * MIB);
+            heap.trickle(8000);
+            assert_eq!(heap.free == 0, delay != PurgeDelay::Never);
+        }
+        let mut heap = Heap::new(PurgeDelay::After(0));
+        heap.round(MIB);
+        assert_eq!(heap.free, 0);
+    }
+
+    #[test]
+    fn the_programs_threshold_stays_however_long() {
+        for (threshold, kept) in [(40 * MIB, 40 * MIB), (usize::MAX, 300 * MIB)] {
+            let mut heap = Heap::new(PurgeDelay::Auto);
+            heap.policy.set_threshold(threshold);
+            heap.round(300 * MIB);
+            heap.trickle(60_000);
+            assert_eq!((heap.free, heap.call_after(1000).sweep), (kept, false));
+        }
     }
 }

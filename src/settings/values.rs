@@ -8,6 +8,14 @@ pub fn word<T: Copy>(text: &[u8], choices: &[(&str, T)]) -> Option<T> {
         .map(|choice| choice.1)
 }
 
+/// `text` without the spaces around it, nor the pair of quotes that an env file may have left on.
+pub fn unquoted(text: &[u8]) -> &[u8] {
+    match text.trim_ascii() {
+        [b'"', inner @ .., b'"'] | [b'\'', inner @ .., b'\''] => inner.trim_ascii(),
+        text => text,
+    }
+}
+
 pub fn switch(text: &[u8]) -> Option<bool> {
     let on = [("1", true), ("on", true), ("true", true), ("yes", true)];
     word(text, &on).or(word(text, &[("0", false), ("off", false), ("false", false), ("no", false)]))
@@ -57,6 +65,12 @@ pub fn size(text: &[u8]) -> Option<usize> {
         })
     };
     quantity(text, unit).map(|bytes| bytes as usize)
+}
+
+/// A percentage above 0 and up to 100, in hundredths.
+pub fn share(text: &[u8]) -> Option<usize> {
+    let share = quantity(text, |name| word(name, &[("%", 100)]))?;
+    (1..=10_000).contains(&share).then_some(share as usize)
 }
 
 /// Milliseconds. Only zero needs no unit.
@@ -119,6 +133,13 @@ mod tests {
             assert_eq!(size(text.as_bytes()), None, "{text}");
         }
         assert_eq!(size(b"99999999999999999999999T"), Some(usize::MAX));
+    }
+
+    #[test]
+    fn shares_are_above_nothing_and_up_to_all() {
+        let shares = ["80%", "12.5 %", "100%", "0%", "101%", "80", "%"];
+        let expected = [Some(8000), Some(1250), Some(10_000), None, None, None, None];
+        assert_eq!(shares.map(|text| share(text.as_bytes())), expected);
     }
 
     #[test]

@@ -1,38 +1,34 @@
-//! The `SLUBMALLOC_*` variables and what they may be. Pure: `start` reads the environment.
+//! The `SLUBMALLOC_*` variables and what they may be. Pure: `current` reads the environment.
 
-use super::values::{after, duration, integer, signal, size, switch, word};
+use super::backends::{BACKENDS, Backend, MAX_MEDIUM, MAX_SMALL, Tier};
+use super::values::{after, duration, integer, share, signal, size, switch, unquoted, word};
 use crate::os::output::{PATH_MAX, Pattern};
 use crate::os::text::Escaped;
-use crate::page::{HugePages, MAX_CLASS_SIZE, MAX_NODES, PurgeDelay};
 use core::fmt;
 
 pub const PREFIX: &[u8] = b"SLUBMALLOC_";
 
+/// The most NUMA nodes: the bits of one word of `mbind`'s mask.
+pub const MAX_NODES: usize = 64;
+
+/// When to ask for transparent huge pages.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
-pub enum Backend {
-    Hybrid,
-    Slub,
-    Slob,
-    Slab,
-    Genalloc,
-    Page,
-    Glibc,
+pub enum HugePages {
+    /// For memory that is about to be filled, once the heap is large.
+    Auto,
+    Always,
+    Never,
 }
 
-const BACKENDS: &[(&str, Backend)] = &[
-    ("hybrid", Backend::Hybrid),
-    ("slub", Backend::Slub),
-    ("slob", Backend::Slob),
-    ("slab", Backend::Slab),
-    ("genalloc", Backend::Genalloc),
-    ("page", Backend::Page),
-    ("glibc", Backend::Glibc),
-];
-
-impl Backend {
-    pub fn name(self) -> &'static str {
-        BACKENDS[self as usize].0
-    }
+/// When free pages go back to the system.
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub enum PurgeDelay {
+    /// When they are over the budget, or have lain unused for a while.
+    Auto,
+    /// After lying unused for this many milliseconds.
+    After(u64),
+    /// Only on `malloc_trim` or at a limit.
+    Never,
 }
 
 /// The form of a statistics report.
@@ -92,14 +88,21 @@ pub struct Settings<'a> {
     pub background: bool,
     pub huge_pages: HugePages,
     pub limit: Option<usize>,
+    /// In hundredths of a percent. Start-up turns it into `limit`.
+    pub(super) limit_share: Option<usize>,
     pub numa: Numa,
+    /// Start-up derives it from `numa`.
+    pub nodes: usize,
     pub stats: Option<Format>,
     pub signal: Option<i32>,
     pub output: Option<Pattern<'a>>,
     pub debug: Checks,
     pub leaks: bool,
     pub profile: Option<Pattern<'a>>,
+    pub profile_peak: Option<Pattern<'a>>,
     pub profile_interval: usize,
+    /// One allocation in this many is guarded; 0 for none.
+    pub guard: usize,
 }
 
 /// A variable: its name without the prefix, what it accepts, and how it is applied.
@@ -109,22 +112,33 @@ fn size_in(text: &[u8], range: core::ops::RangeInclusive<usize>) -> Option<usize
     size(text).filter(|size| range.contains(size))
 }
 
+/// Whether `text` asks for a setting that takes a value to be off.
+fn is_off(text: &[u8]) -> bool {
+    switch(text) == Some(false) || text.eq_ignore_ascii_case(b"none")
+}
+
+/// A path or, where `text` is off, none. Other words that look like a switch or a stream are refused.
 fn path(name: &[u8]) -> Option<Option<Pattern<'_>>> {
-    (name.len() < PATH_MAX).then_some(Some(Pattern { directory: &[], name }))
+    if is_off(name) {
+        return Some(None);
+    }
+    let is_word = switch(name).is_some()
+        || word(name, &[("stdout", ()), ("stderr", ()), ("-", ())]).is_some();
+    (name.len() < PATH_MAX && !is_word).then_some(Some(Pattern { directory: &[], name }))
 }
 
 const SWITCH: &str = "1 or 0";
-const PATH: &str = "a path of under 4096 bytes";
+const PROFILE: &str = "a path of under 4096 bytes, such as heap.%p, or 0";
 
-static VARIABLES: [Variable; 16] = [
+static VARIABLES: [Variable; 18] = [
     ("BACKEND", "hybrid, slub, slob, slab, genalloc, page or glibc", |s, v| {
-        word(v, BACKENDS).map(|backend| s.backend = backend)
+        word(v, &BACKENDS.map(|backend| (backend.name, backend))).map(|backend| s.backend = backend)
     }),
     ("SMALL_MAX", "a size from 0 to 32 KiB", |s, v| {
-        size_in(v, 0..=MAX_CLASS_SIZE).map(|size| s.small_max = size)
+        size_in(v, 0..=MAX_SMALL).map(|size| s.small_max = size)
     }),
     ("MEDIUM_MAX", "a size from 0 to 128 KiB", |s, v| {
-        size_in(v, 0..=crate::slob::MAX_SIZE).map(|size| s.medium_max = size)
+        size_in(v, 0..=MAX_MEDIUM).map(|size| s.medium_max = size)
     }),
     ("FIT", "first or best", |s, v| {
         word(v, &[("first", false), ("best", true)]).map(|best| s.best_fit = best)
@@ -136,13 +150,16 @@ static VARIABLES: [Variable; 16] = [
     ("BACKGROUND", SWITCH, |s, v| switch(v).map(|on| s.background = on)),
     ("HUGEPAGES", "auto, always or never", |s, v| {
         use HugePages::*;
-        word(v, &[("auto", Auto), ("always", Always), ("never", Never)])
-            .map(|mode| s.huge_pages = mode)
+        let switched = if is_off(v) { Some(Never) } else { switch(v).map(|_| Always) };
+        let named = word(v, &[("auto", Auto), ("always", Always), ("never", Never)]);
+        named.or(switched).map(|mode| s.huge_pages = mode)
     }),
-    ("LIMIT", "a size from 1 MiB to 128 TiB", |s, v| {
-        size_in(v, 1 << 20..=1 << 47).map(|size| s.limit = Some(size))
+    ("LIMIT", "a size from 1 MiB to 128 TiB, a share such as 80%, or none", |s, v| {
+        let (bytes, share) = (size_in(v, 1 << 20..=1 << 47), share(v));
+        let none = is_off(v) || v.eq_ignore_ascii_case(b"unlimited");
+        (none || bytes.or(share).is_some()).then(|| (s.limit, s.limit_share) = (bytes, share))
     }),
-    ("NUMA", "1, 0, or simulate:N with N from 1 to 16", |s, v| {
+    ("NUMA", "1, 0, or simulate:N with N from 1 to 64", |s, v| {
         let nodes =
             after(v, "simulate:").and_then(integer).filter(|n| (1..=MAX_NODES as u64).contains(n));
         let real = switch(v).map(|on| if on { Numa::On } else { Numa::Off });
@@ -153,14 +170,23 @@ static VARIABLES: [Variable; 16] = [
         format.or(switch(v).map(|on| on.then_some(Format::Text))).map(|format| s.stats = format)
     }),
     ("SIGNAL", "a signal that can be caught, such as USR1, USR2 or RTMIN+3", |s, v| {
-        signal(v).map(|number| s.signal = Some(number))
+        (is_off(v) || signal(v).is_some()).then(|| s.signal = signal(v))
     }),
-    ("OUTPUT", PATH, |s, v| path(v).map(|path| s.output = path)),
+    ("OUTPUT", "a path of under 4096 bytes, stderr or stdout", |s, v| {
+        let stdout = Pattern { directory: &[], name: Pattern::STDOUT };
+        let stream = word(v, &[("stderr", None), ("stdout", Some(stdout)), ("-", Some(stdout))]);
+        stream.or_else(|| path(v)).map(|path| s.output = path)
+    }),
     ("DEBUG", "1, 0, or any of the letters FZPUT", |s, v| {
         Checks::parse(v).map(|checks| s.debug = checks)
     }),
     ("LEAKS", SWITCH, |s, v| switch(v).map(|on| s.leaks = on)),
-    ("PROFILE", PATH, |s, v| path(v).map(|path| s.profile = path)),
+    ("GUARD", "a whole number up to 1000000000, such as 5000, or 0", |s, v| {
+        let every = if is_off(v) { Some(0) } else { integer(v).filter(|&n| n <= 1_000_000_000) };
+        every.map(|every| s.guard = every as usize)
+    }),
+    ("PROFILE", PROFILE, |s, v| path(v).map(|path| s.profile = path)),
+    ("PROFILE_PEAK", PROFILE, |s, v| path(v).map(|path| s.profile_peak = path)),
     ("PROFILE_INTERVAL", "a size from 1 KiB to 1 GiB", |s, v| {
         size_in(v, 1 << 10..=1 << 30).map(|size| s.profile_interval = size)
     }),
@@ -172,11 +198,27 @@ pub struct Complaint<'a> {
     accepted: Option<&'static str>,
 }
 
+impl Complaint<'_> {
+    /// What a known variable accepts, and the likely cause if the value shows one.
+    pub fn write_reason(&self, out: &mut dyn fmt::Write) -> fmt::Result {
+        write!(out, "expected {}", self.accepted.unwrap_or("a known setting"))?;
+        let is_comma = |around: &[u8]| {
+            around[0].is_ascii_digit() && around[1] == b',' && around[2].is_ascii_digit()
+        };
+        if self.entry.windows(3).any(is_comma) {
+            out.write_str("; a comma in a number is ambiguous, so write 1.5 or 1500")?;
+        } else if self.entry.iter().any(|c| b"\"'".contains(c)) {
+            out.write_str("; the value has a quote in it")?;
+        }
+        Ok(())
+    }
+}
+
 impl fmt::Display for Complaint<'_> {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         write!(out, "ignoring {}: ", Escaped(self.entry))?;
-        if let Some(accepted) = self.accepted {
-            return write!(out, "expected {accepted}");
+        if self.accepted.is_some() {
+            return self.write_reason(out);
         }
         out.write_str("the settings are")?;
         VARIABLES.iter().try_for_each(|variable| write!(out, " SLUBMALLOC_{}", variable.0))
@@ -185,29 +227,33 @@ impl fmt::Display for Complaint<'_> {
 
 impl<'a> Settings<'a> {
     pub const DEFAULT: Settings<'static> = Settings {
-        backend: Backend::Hybrid,
-        small_max: 1024,
-        medium_max: 32 << 10,
+        backend: BACKENDS[0],
+        small_max: BACKENDS[0].small.1,
+        medium_max: BACKENDS[0].medium.1,
         best_fit: false,
         purge_delay: PurgeDelay::Auto,
         background: false,
         huge_pages: HugePages::Auto,
         limit: None,
+        limit_share: None,
         numa: Numa::Off,
+        nodes: 1,
         stats: None,
         signal: None,
         output: None,
         debug: Checks::all_but_trace(false),
         leaks: false,
         profile: None,
+        profile_peak: None,
         profile_interval: 512 << 10,
+        guard: 0,
     };
 
     /// Applies one `NAME=value` entry of the environment. A bad one changes nothing.
     pub fn apply(&mut self, entry: &'a [u8]) -> Result<(), Complaint<'a>> {
         let mut parts = entry.strip_prefix(PREFIX).unwrap_or_default().splitn(2, |&c| c == b'=');
         let (name, value) =
-            (parts.next().unwrap_or_default(), parts.next().unwrap_or_default().trim_ascii());
+            (parts.next().unwrap_or_default(), unquoted(parts.next().unwrap_or_default()));
         if value.is_empty() {
             return Ok(());
         }
@@ -216,16 +262,36 @@ impl<'a> Settings<'a> {
         apply(self, value).ok_or(Complaint { entry, accepted: Some(accepted) })
     }
 
+    /// The tier for small requests and the one for medium ones, each with the size just past its
+    /// largest; 0 if it has none.
+    pub fn tiers(&self) -> [(Tier, usize); 2] {
+        let Backend { small, medium, tunable, .. } = self.backend;
+        let sizes = if tunable { [self.small_max, self.medium_max] } else { [small.1, medium.1] };
+        let [small_end, medium_end] = sizes.map(|max| if max == 0 { 0 } else { max + 1 });
+        [(small.0, small_end), (medium.0, medium_end)]
+    }
+
     /// Whether blocks get the debugging header.
     #[inline(always)]
     pub fn checked(&self) -> bool {
         self.leaks || self.debug != Checks::all_but_trace(false)
     }
 
+    #[inline(always)]
+    pub fn profiled(&self) -> bool {
+        self.profile.is_some() || self.profile_peak.is_some()
+    }
+
+    /// Whether a report is due when the process ends.
+    #[inline(always)]
+    pub fn reports_at_exit(&self) -> bool {
+        self.stats.is_some() || self.profiled() || self.checked()
+    }
+
     /// Whether any report may be written.
     #[inline(always)]
     pub fn reports(&self) -> bool {
-        let periodic = self.stats.is_some() || self.signal.is_some() || self.profile.is_some();
-        periodic || self.checked() || self.limit.is_some() || self.output.is_some()
+        let on_events = self.signal.is_some() || self.limit.is_some() || self.guard > 0;
+        self.reports_at_exit() || on_events || self.output.is_some()
     }
 }

@@ -1,20 +1,18 @@
-//! SLAB: caches of objects that stay constructed while they are free.
+//! A cache and its slabs.
 //!
 //! A slab starts with an array of indices that chains its free objects, last in first out; then
 //! comes its colour, a few cache lines that differ from slab to slab; then the objects. The cache
 //! never writes inside an object. Growing and reaping come in two steps each, so that the caller
 //! can run constructors and destructors in between, outside the allocator.
 
-#[path = "array.rs"]
-mod magazine;
-
-pub use magazine::Magazine;
-
+use crate::block::Class;
+use crate::budget::{FreePages, Scan};
 use crate::os::lock::Lock;
+use crate::os::notes::notes;
 use crate::os::plain::{Plain, zeroed_struct};
-use crate::os::text::{Misuse, misuse};
-use crate::os::{align_up, sys};
-use crate::page::{self, Class, Kind, List, MAX_NODES, Payload, Request, Run};
+use crate::os::{Misuse, align_up, misuse, sys};
+use crate::page::{self, Kind, List, Payload, Request, Run};
+use crate::settings::{MAX_NODES, settings};
 
 const LINE: usize = 64;
 const END: u16 = u16::MAX;
@@ -22,7 +20,7 @@ const END: u16 = u16::MAX;
 const IN_USE: u16 = u16::MAX - 1;
 
 zeroed_struct! {
-    /// Belongs to the cache's lock; only `next_free`, `in_use` and `emptied_ms` change.
+    /// Belongs to the cache's lock; only `next_free`, `in_use`, `away` and `pages` change.
     struct Fields {
         cache: Plain<usize>,
         first: Plain<usize>,
@@ -34,7 +32,9 @@ zeroed_struct! {
         in_use: Plain<u16>,
         // One more than the size class, in a general cache.
         class: Plain<u8>,
-        emptied_ms: Plain<u64>,
+        // It serves no request, while the reclaimer returns its free pages.
+        away: Plain<bool>,
+        pages: FreePages,
     }
 }
 // SAFETY: integers alone.
@@ -52,7 +52,7 @@ impl Slab {
 
     #[inline(always)]
     pub fn cache(self) -> &'static Cache {
-        // SAFETY: `Cache::new_slab` stored a static reference.
+        // SAFETY: `Cache::grow_begin` stored a static reference.
         unsafe { &*(self.fields().cache.get() as *const Cache) }
     }
 
@@ -79,6 +79,18 @@ impl Slab {
         object as u16
     }
 
+    /// The whole pages that only free objects touch.
+    fn free_pages(self) -> u64 {
+        let (fields, mut pages, mut first_free) = (self.fields(), 0, 0);
+        let address = |object: u16| fields.first.get() + usize::from(object) * fields.stride.get();
+        let in_use = (0..fields.count.get()).filter(|&object| self.index(object).get() == IN_USE);
+        for end in in_use.chain([fields.count.get()]) {
+            pages |= FreePages::within(self.0, address(first_free)..address(end));
+            first_free = end + 1;
+        }
+        pages
+    }
+
     /// The addresses of all its objects.
     pub fn objects(self) -> impl Iterator<Item = usize> {
         let fields = self.fields();
@@ -99,6 +111,7 @@ zeroed_struct! {
     /// Every slab is on the list that its count of objects in use says.
     struct Slabs {
         count: Plain<usize>,
+        free: Plain<usize>,
         in_use: Plain<usize>,
         colour: Plain<usize>,
         nodes: [Lists; MAX_NODES],
@@ -107,7 +120,6 @@ zeroed_struct! {
 
 zeroed_struct! {
     /// Slabs of one type of object. The shape is set before the first slab.
-    #[repr(C)]
     pub struct Cache {
         stride: Plain<usize>,
         align: Plain<usize>,
@@ -121,24 +133,29 @@ impl Slabs {
     fn list(&self, slab: Slab) -> &List {
         let (lists, fields) = (&self.nodes[slab.0.node()], slab.fields());
         match fields.in_use.get() {
+            _ if fields.away.get() => &lists.full,
             0 => &lists.free,
             in_use if in_use == fields.count.get() => &lists.full,
             _ => &lists.partial,
         }
     }
 
+    /// Sets a slab's state, and moves it to the list for that.
     #[inline]
-    fn set_in_use(&self, slab: Slab, in_use: u16) {
+    fn set(&self, slab: Slab, in_use: u16, away: bool) {
         let (old, fields) = (self.list(slab), slab.fields());
         self.in_use.add((in_use as usize).wrapping_sub(fields.in_use.get().into()));
         fields.in_use.set(in_use);
-        let new = self.list(slab);
+        fields.away.set(away);
+        let (new, free) = (self.list(slab), &self.nodes[slab.0.node()].free);
         if core::ptr::eq(old, new) {
             return;
         }
         old.remove(slab.0);
-        if in_use == 0 {
-            fields.emptied_ms.set(sys::now_ms());
+        self.free.sub(core::ptr::eq(old, free).into());
+        if core::ptr::eq(new, free) {
+            self.free.add(1);
+            notes().freed.add(slab.0.len());
             new.push_front(slab.0);
         } else {
             // At the back, a partial slab has the most time to become free.
@@ -179,7 +196,7 @@ impl Cache {
     }
 
     /// A slab of raw objects that is not yet part of the cache.
-    pub fn new_slab(&'static self, node: usize, class: Option<Class>) -> Option<Slab> {
+    pub fn grow_begin(&'static self, node: usize, class: Option<Class>) -> Option<Slab> {
         let (bytes, count, stride) = (self.slab_bytes.get(), self.per_slab.get(), self.stride());
         let dense = self.slabs.peek().count.get() >= 2 && stride <= page::DENSE_MAX;
         let slab = Slab(page::alloc(Request {
@@ -209,10 +226,11 @@ impl Cache {
         Some(slab)
     }
 
-    /// Adds a slab from [`Cache::new_slab`], whose objects are now constructed, and takes one.
-    pub fn grow(&self, slab: Slab) -> usize {
+    /// Adds a slab from [`Cache::grow_begin`], whose objects are now constructed, and takes one.
+    pub fn grow_end(&self, slab: Slab) -> usize {
         let slabs = self.slabs.lock();
         slabs.count.add(1);
+        slabs.free.add(1);
         slabs.list(slab).push_front(slab.0);
         let mut object = [0];
         Self::take_from(&slabs, slab, &mut object);
@@ -230,13 +248,14 @@ impl Cache {
             fields.next_free.set(slab.index(object).get());
             slab.index(object).set(IN_USE);
             *address = fields.first.get() + object as usize * fields.stride.get();
+            fields.pages.touch(slab.0, *address..*address + fields.stride.get());
         }
-        slabs.set_in_use(slab, fields.in_use.get() + taken as u16);
+        slabs.set(slab, fields.in_use.get() + taken as u16, false);
         taken
     }
 
     /// Fills as much of `objects` as the slabs on `node` can, and says how much.
-    fn take(&self, node: usize, objects: &mut [usize]) -> usize {
+    pub(super) fn take(&self, node: usize, objects: &mut [usize]) -> usize {
         let slabs = self.slabs.lock();
         let lists = &slabs.nodes[node % MAX_NODES];
         let mut taken = 0;
@@ -261,7 +280,7 @@ impl Cache {
     }
 
     /// Takes objects back. Never releases a slab.
-    pub fn give(&self, objects: &[usize]) {
+    pub fn free_block(&self, objects: &[usize]) {
         let slabs = self.slabs.lock();
         for &address in objects {
             let slab = self.slab_of(address);
@@ -271,22 +290,48 @@ impl Cache {
             }
             slab.index(object).set(fields.next_free.get());
             fields.next_free.set(object);
-            slabs.set_in_use(slab, fields.in_use.get() - 1);
+            slabs.set(slab, fields.in_use.get() - 1, fields.away.get());
         }
     }
 
-    /// Takes out a slab that has been free for `age_ms`. The caller destroys its objects and gives
-    /// its run to the page allocator.
-    pub fn reap(&self, age_ms: u64) -> Option<Slab> {
-        let nodes = 0..page::config::nodes();
-        nodes.clone().find_map(|node| self.slabs.peek().nodes[node].free.front())?;
-        let (now, slabs) = (sys::now_ms(), self.slabs.lock());
-        let mut oldest = nodes.filter_map(|node| slabs.nodes[node].free.back().map(Slab));
+    /// Takes out the slab that has been free longest. The caller destroys its objects and gives its
+    /// run to the page allocator.
+    pub fn reap(&self) -> Option<Slab> {
+        if self.slabs.peek().free.get() == 0 {
+            return None;
+        }
+        let slabs = self.slabs.lock();
         let slab =
-            oldest.find(|slab| now.saturating_sub(slab.fields().emptied_ms.get()) >= age_ms)?;
+            Slab(slabs.nodes[..settings().nodes].iter().find_map(|lists| lists.free.back())?);
         slabs.list(slab).remove(slab.0);
         slabs.count.sub(1);
+        slabs.free.sub(1);
+        slab.fields().pages.forget();
         Some(slab)
+    }
+
+    /// Returns the free pages of the next partial slab on `node`; false if the pass has had them all.
+    /// Only for a cache whose free objects need not keep their contents.
+    pub(super) fn shrink_one(&self, node: usize, scan: &Scan) -> bool {
+        if self.slabs.peek().nodes[node].partial.front().is_none() {
+            return false;
+        }
+        let slabs = self.slabs.lock();
+        let Some(slab) = slabs.nodes[node].partial.visit_front(scan.pass).map(Slab) else {
+            return false;
+        };
+        let fields = slab.fields();
+        let due = fields.pages.age(slab.free_pages(), scan.everything);
+        if due != 0 {
+            slabs.set(slab, fields.in_use.get(), true);
+            drop(slabs);
+            // SAFETY: the pages are free, and a slab that is away serves no request.
+            let gone = unsafe { FreePages::discard(slab.0, due) };
+            let slabs = self.slabs.lock();
+            fields.pages.hollowed(gone);
+            slabs.set(slab, fields.in_use.get(), false);
+        }
+        true
     }
 
     /// Reads the counts without the lock.
@@ -294,6 +339,7 @@ impl Cache {
         let slabs = self.slabs.peek();
         Usage {
             slabs: slabs.count.get(),
+            free_slabs: slabs.free.get(),
             per_slab: self.per_slab.get(),
             slab_bytes: self.slab_bytes.get(),
         }
@@ -325,6 +371,7 @@ impl Cache {
 #[derive(Clone, Copy, Default)]
 pub struct Usage {
     pub slabs: usize,
+    pub free_slabs: usize,
     pub per_slab: usize,
     pub slab_bytes: usize,
 }

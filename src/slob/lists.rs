@@ -1,56 +1,107 @@
-//! SLOB: blocks of any length, first fit in address order, merged on free.
+//! The lists of spans with room.
 //!
-//! Spans with room are on one of three lists, by the size of the requests that they serve. Each
-//! list is binned by the spans' largest holes, so a search looks at few spans. The lists are
-//! sharded: a thread allocates from its own shard, and any thread frees to the span's.
+//! A span is on one of four lists, by the size of the requests that it serves. Each list is binned by
+//! the spans' largest holes, so a search looks at few spans.
 
-mod span;
-
+use super::span::Span;
+use crate::block::{UNIT, header};
+use crate::budget::{FreePages, Scan};
 use crate::os::lock::{Guard, Lock};
 use crate::os::plain::{Plain, Zeroed, zeroed_struct};
-use crate::page::{self, Bins, Kind, Request, Run, UNIT, bin_of, header};
-use span::Span;
+use crate::os::single_threaded;
+use crate::page::{self, Bins, DENSE_MAX, Kind, Request, Run, STEP, bin_of};
+use crate::settings::{MAX_NODES, settings};
+use core::ops::Range;
 
-/// The largest block, with what its alignment may waste.
-pub const MAX_SIZE: usize = 128 << 10;
-const SHARDS: usize = 16;
-/// Where the lists break, in bytes, and the size of a span on each.
-const BREAKS: [usize; 2] = [256, 1024];
-const SPAN_BYTES: [usize; 3] = [16 << 10, 64 << 10, 256 << 10];
+/// The shards of a machine with one node. With more, each node has one at least.
+const USUAL_SHARDS: usize = 16;
+/// Where the lists break, in bytes, and the size of a span on each. The kernel has the first two
+/// breaks. The third keeps blocks that may be used sparsely out of spans that are faulted in ahead.
+const BREAKS: [usize; 3] = [256, 1024, DENSE_MAX + 1];
+const SPAN_BYTES: [usize; LISTS] = [16 << 10, 64 << 10, 256 << 10, 256 << 10];
+const LISTS: usize = 4;
 
 zeroed_struct! {
     /// A span with a hole is in the bin of its `largest`, on its list. The counts are in bytes.
-    #[repr(C, align(64))]
     struct Shard {
         spans: Plain<usize>,
         bytes: Plain<usize>,
         free: Plain<usize>,
         holes: Plain<usize>,
-        lists: [Bins; 3],
+        lists: [Bins; LISTS],
     }
 }
 
-static ALL: [Lock<Shard>; SHARDS] = Zeroed::ZERO;
-
-/// The shards of a node.
-fn shards_of(node: usize) -> core::ops::Range<usize> {
-    match page::config::nodes() {
-        1 => 0..SHARDS,
-        nodes => node * (SHARDS / nodes)..(node + 1) * (SHARDS / nodes),
+zeroed_struct! {
+    #[repr(align(64))]
+    struct Slot {
+        lock: Lock<Shard>,
     }
 }
+
+zeroed_struct! {
+    pub struct Shards {
+        // A bit for each shard that has had a span. A lost update is made good by the next span.
+        in_use: core::sync::atomic::AtomicU64,
+        slots: [Slot; MAX_NODES],
+    }
+}
+
+pub static SHARDS: Shards = Zeroed::ZERO;
+
+/// Sums over all spans.
+#[derive(Clone, Copy, Default)]
+pub struct Usage {
+    pub spans: usize,
+    pub bytes: usize,
+    pub holes: usize,
+    pub hole_bytes: usize,
+}
+
+impl Shards {
+    #[inline(always)]
+    fn get(&self, index: usize) -> &Lock<Shard> {
+        &self.slots[index % MAX_NODES].lock
+    }
+
+    fn in_use(&self, among: Range<usize>) -> impl Iterator<Item = &Lock<Shard>> {
+        // Relaxed: a hint.
+        let in_use = self.in_use.load(core::sync::atomic::Ordering::Relaxed);
+        among.filter(move |index| in_use >> index & 1 != 0).map(|index| self.get(index))
+    }
+
+    /// Reads the counts without the locks.
+    pub fn usage(&self) -> Usage {
+        self.in_use(0..MAX_NODES).map(Lock::peek).fold(Usage::default(), |sum, shard| Usage {
+            spans: sum.spans.wrapping_add(shard.spans.get()),
+            bytes: sum.bytes.wrapping_add(shard.bytes.get()),
+            holes: sum.holes.wrapping_add(shard.holes.get()),
+            hole_bytes: sum.hole_bytes.wrapping_add(shard.free.get()),
+        })
+    }
+}
+
+#[inline(always)]
+fn shards_of(node: usize) -> Range<usize> {
+    match settings().nodes {
+        1 => 0..USUAL_SHARDS,
+        nodes => node * (USUAL_SHARDS / nodes).max(1)..(node + 1) * (USUAL_SHARDS / nodes).max(1),
+    }
+}
+
+/// A block, with its span and its pages that were hollow.
+type Found = (Span, usize, u64);
 
 impl Shard {
     /// Runs `change` on a span, and keeps the span's bin and the counts in step with it.
     #[inline(always)]
     fn update<T>(&self, span: Span, change: impl FnOnce(Span) -> T) -> T {
-        let (bin, free, holes) =
-            (bin_of(span.largest.get().into()), span.free.get(), span.holes.get());
+        let bin_now = || if span.away.get() { 0 } else { bin_of(span.largest.get().into()) };
+        let (bin, free, holes) = (bin_now(), span.free.get(), span.holes.get());
         let result = change(span);
         self.free.add((span.free.get() as usize).wrapping_sub(free.into()).wrapping_mul(UNIT));
         self.holes.add((span.holes.get() as usize).wrapping_sub(holes.into()));
-        let (list, new_bin) =
-            (&self.lists[span.list.get() as usize % 3], bin_of(span.largest.get().into()));
+        let (list, new_bin) = (&self.lists[span.list.get() as usize % LISTS], bin_now());
         if new_bin != bin {
             if bin != 0 {
                 list.remove(bin, span.0);
@@ -63,79 +114,114 @@ impl Shard {
     }
 
     #[inline]
-    fn alloc(&self, list: usize, len: u16, align: usize) -> Option<usize> {
+    fn alloc(&self, list: usize, len: u16, align: usize) -> Option<Found> {
         // With this much room any hole fits, so a failed search lowers `largest` below it.
         let room = len as usize + align / UNIT - 1;
         loop {
             let roomy = |run| Some(Span(run)).filter(|span| span.largest.get() as usize >= room);
-            let span = self.lists[list].search(bin_of(room), roomy)?;
-            if let Some(block) = self.update(span, |span| span.alloc(len, align)) {
-                return Some(block);
+            let span = self.lists[list % LISTS].search(bin_of(room), roomy)?;
+            if let Some((block, hollow)) = self.update(span, |span| span.alloc(len, align)) {
+                return Some((span, block, hollow));
             }
         }
     }
 
-    /// Whether a thread of another shard should use these holes rather than grow the heap.
-    fn has_surplus(&self, list: usize, len: u16) -> bool {
+    /// Whether requests of other shards and lists should use these holes rather than grow the heap.
+    fn has_surplus(&self) -> bool {
         self.free.get() > (self.bytes.get() / 8).max(1 << 20)
-            && self.lists[list].occupied.first_from(bin_of(len.into())).is_some()
+    }
+
+    fn may_fit(&self, list: usize, len: u16) -> bool {
+        self.lists[list].occupied.first_from(bin_of(len.into())).is_some()
     }
 }
 
-/// A block of `size` bytes for thread number `thread`. `size + align` is at most [`MAX_SIZE`] and a
-/// unit, and `align` is at least a unit.
+/// A block of `size` bytes for thread number `thread`. `size + align` is at most 128 KiB and a unit,
+/// and `align` is at least a unit.
 #[inline]
-pub fn alloc(size: usize, align: usize, thread: usize, node: usize) -> Option<usize> {
+pub fn slob_alloc(
+    size: usize,
+    align: usize,
+    zero: bool,
+    thread: usize,
+    node: usize,
+) -> Option<usize> {
     let list = BREAKS.iter().filter(|&&limit| size + align - UNIT >= limit).count();
     let (len, shards) = (header::units_for(size) as u16, shards_of(node));
-    let own = (shards.start + if shards.len() == SHARDS { thread } else { thread % shards.len() })
-        % SHARDS;
-    let block = ALL[own].lock().alloc(list, len, align);
-    block.or_else(|| alloc_elsewhere(own, node, list, len, align))
+    let own = if shards.len() == USUAL_SHARDS {
+        thread % USUAL_SHARDS
+    } else {
+        shards.start + thread % shards.len()
+    };
+    let found = SHARDS.get(own).lock().alloc(list, len, align);
+    let (span, block, hollow) = found.or_else(|| alloc_elsewhere(own, node, list, len, align))?;
+    if zero {
+        // SAFETY: the block is new and this large.
+        unsafe { FreePages::clear(span.0, block..block + size, hollow) };
+    }
+    Some(block)
 }
 
+/// Uses holes that would go to waste on other lists and in other shards, or else a new span.
 #[inline(never)]
-fn alloc_elsewhere(own: usize, node: usize, list: usize, len: u16, align: usize) -> Option<usize> {
-    let others = |eager: bool| {
-        let alone = crate::os::single_threaded();
-        let others = ALL[shards_of(node)].iter().filter(move |_| !alone);
-        let mut others = others.filter(move |shard| eager || shard.peek().has_surplus(list, len));
-        others.find_map(|shard| shard.lock().alloc(list, len, align))
-    };
-    let grow = || {
-        let dense =
-            len as usize * UNIT <= page::DENSE_MAX && ALL[own].peek().bytes.get() >= 1 << 20;
-        let request = Request { len: SPAN_BYTES[list], align: 1, kind: Kind::Span, node, dense };
-        let span = Span(page::alloc(request)?);
-        span.shard.set(own as u8);
-        span.list.set(list as u8);
-        let shard = ALL[own].lock();
-        shard.spans.add(1);
-        shard.bytes.add(span.0.len());
-        shard.update(span, |span| {
-            span.format();
-            span.alloc(len, align)
-        })
-    };
-    others(false).or_else(grow).or_else(|| others(true))
+fn alloc_elsewhere(own: usize, node: usize, list: usize, len: u16, align: usize) -> Option<Found> {
+    let shards = if single_threaded() { own..own + 1 } else { shards_of(node) };
+    let in_surplus = SHARDS.in_use(shards).filter(|shard| shard.peek().has_surplus());
+    alloc_in_any(in_surplus, len, align).or_else(|| slob_new_pages(own, node, list, len, align))
 }
 
-#[inline]
+fn alloc_in_any(
+    mut shards: impl Iterator<Item = &'static Lock<Shard>>,
+    len: u16,
+    align: usize,
+) -> Option<Found> {
+    shards.find_map(|shard| {
+        let mut lists = (0..LISTS).filter(|&list| shard.peek().may_fit(list, len));
+        lists.find_map(|list| shard.lock().alloc(list, len, align))
+    })
+}
+
+/// A block from any hole that fits, for a process that has run out of memory.
+pub fn slob_alloc_in_any_hole(size: usize, align: usize, node: usize) -> Option<usize> {
+    alloc_in_any(SHARDS.in_use(shards_of(node)), header::units_for(size) as u16, align)
+        .map(|found| found.1)
+}
+
+fn slob_new_pages(own: usize, node: usize, list: usize, len: u16, align: usize) -> Option<Found> {
+    let dense = list < LISTS - 1 && SHARDS.get(own).peek().bytes.get() >= 1 << 20;
+    let request = Request { len: SPAN_BYTES[list], align: 1, kind: Kind::Span, node, dense };
+    let span = Span(page::alloc(request)?);
+    span.shard.set(own as u8);
+    span.list.set(list as u8);
+    if !dense {
+        span.pages.start(span.0);
+    }
+    if SHARDS.in_use(own..own + 1).next().is_none() {
+        // Relaxed: a hint.
+        SHARDS.in_use.fetch_or(1 << own, core::sync::atomic::Ordering::Relaxed);
+    }
+    let shard = SHARDS.get(own).lock();
+    shard.spans.add(1);
+    shard.bytes.add(span.0.len());
+    let (block, hollow) = shard.update(span, |span| {
+        span.format();
+        span.alloc(len, align)
+    })?;
+    Some((span, block, hollow))
+}
+
+#[inline(always)]
 fn lock(span: Span) -> Guard<'static, Shard> {
-    ALL[span.shard.get() as usize % SHARDS].lock()
+    SHARDS.get(span.shard.get().into()).lock()
 }
 
-/// Frees the block of `units` at `block` in `run`, a span.
-///
-/// # Safety
-/// The caller gives up the block, and has `units` from its header.
-#[inline]
-pub unsafe fn free(run: &'static Run, block: usize, units: usize) {
-    let span = Span(run);
+/// Runs `change` on a span, and releases the span if it is then wholly free.
+#[inline(always)]
+fn update_or_release(span: Span, change: impl FnOnce(Span)) {
     let shard = lock(span);
     let emptied = shard.update(span, |span| {
-        span.free(block, units as u16);
-        let emptied = span.free.get() == span.capacity();
+        change(span);
+        let emptied = span.free.get() == span.capacity() && !span.away.get();
         if emptied {
             span.free.set(0);
             span.holes.set(0);
@@ -145,13 +231,23 @@ pub unsafe fn free(run: &'static Run, block: usize, units: usize) {
     });
     if emptied {
         shard.spans.sub(1);
-        shard.bytes.sub(run.len());
+        shard.bytes.sub(span.0.len());
         drop(shard);
-        page::free(run);
+        span.pages.forget();
+        page::free(span.0);
     }
 }
 
-/// Makes a block `size` bytes long, at most [`MAX_SIZE`], where it is; false if there is no room.
+/// Frees the block of `units` at `block` in `run`, a span.
+///
+/// # Safety
+/// The caller gives up the block, and has `units` from its header.
+#[inline]
+pub unsafe fn slob_free(run: &'static Run, block: usize, units: usize) {
+    update_or_release(Span(run), |span| span.free(block, units as u16));
+}
+
+/// Makes a block `size` bytes long, at most 128 KiB, where it is; false if there is no room.
 ///
 /// # Safety
 /// The caller holds the block, and has `units` from its header.
@@ -160,48 +256,58 @@ pub unsafe fn resize(run: &'static Run, block: usize, units: usize, size: usize)
     lock(Span(run)).update(Span(run), |span| span.resize(block, units as u16, new_units))
 }
 
-fn for_each_span(mut visit: impl FnMut(usize, Span)) {
-    for shard in ALL.iter().filter(|shard| shard.peek().spans.get() > 0) {
-        let shard = shard.lock();
-        shard.lists.iter().flat_map(Bins::iter).for_each(|(bin, run)| visit(bin, Span(run)));
+/// The shrinker: returns the pages inside holes, a span at a time.
+pub fn shrink(scan: &mut Scan) -> bool {
+    loop {
+        let (index, list, bin) = (
+            scan.cursor / page::BINS / LISTS,
+            scan.cursor / page::BINS % LISTS,
+            scan.cursor % page::BINS,
+        );
+        if index == MAX_NODES {
+            return false;
+        }
+        let occupied = |shard: &Lock<Shard>| {
+            shard.peek().lists[list].occupied.first_from(bin.max(bin_of(STEP / UNIT)))
+        };
+        let Some(next) = SHARDS.in_use(index..index + 1).find_map(occupied) else {
+            scan.cursor += page::BINS - bin;
+            continue;
+        };
+        scan.cursor += next - bin;
+        let shard = SHARDS.get(index).lock();
+        let Some(span) = shard.lists[list].list(next).visit_back(scan.pass).map(Span) else {
+            scan.cursor += 1;
+            continue;
+        };
+        let due = span.pages.age(span.free_pages(), scan.everything);
+        if due != 0 {
+            shard.update(span, |span| span.away.set(true));
+            drop(shard);
+            // SAFETY: the pages are free, and a span that is away serves no request.
+            let gone = unsafe { FreePages::discard(span.0, due) };
+            update_or_release(span, |span| {
+                span.pages.hollowed(gone);
+                span.away.set(false);
+            });
+        }
+        return true;
     }
-}
-
-/// Returns the free pages inside spans, and says how many bytes went.
-pub fn trim() -> usize {
-    let mut bytes = 0;
-    for_each_span(|_, span| bytes += span.trim());
-    bytes
-}
-
-/// Sums over all spans.
-#[derive(Clone, Copy, Default)]
-pub struct Usage {
-    pub spans: usize,
-    pub bytes: usize,
-    pub holes: usize,
-    pub hole_bytes: usize,
-}
-
-/// Reads the counts without the locks.
-pub fn usage() -> Usage {
-    ALL.iter().map(Lock::peek).fold(Usage::default(), |sum, shard| Usage {
-        spans: sum.spans + shard.spans.get(),
-        bytes: sum.bytes + shard.bytes.get(),
-        holes: sum.holes + shard.holes.get(),
-        hole_bytes: sum.hole_bytes + shard.free.get(),
-    })
 }
 
 /// Checks every span with a hole, and the sums; panics on a fault. No other thread may allocate.
 #[cfg(any(test, feature = "unstable-internals"))]
 pub fn validate() {
     let (mut holes, mut free) = (0, 0);
-    for_each_span(|bin, span| {
-        span.validate();
-        assert_eq!(bin, bin_of(span.largest.get().into()));
-        assert!(span.free.get() < span.capacity());
-        (holes, free) = (holes + span.holes.get() as usize, free + span.free.get() as usize * UNIT);
-    });
-    assert_eq!((holes, free), (usage().holes, usage().hole_bytes));
+    for shard in SHARDS.in_use(0..MAX_NODES).map(Lock::lock) {
+        for (bin, run) in shard.lists.iter().flat_map(Bins::iter) {
+            let span = Span(run);
+            span.validate();
+            assert_eq!(bin, bin_of(span.largest.get().into()));
+            assert!(span.free.get() < span.capacity());
+            holes += span.holes.get() as usize;
+            free += span.free.get() as usize * UNIT;
+        }
+    }
+    assert_eq!((holes, free), (SHARDS.usage().holes, SHARDS.usage().hole_bytes));
 }

@@ -4,21 +4,23 @@
 //! its header. Unit `n` has its block at `start + 16 n`; unit 0 would begin before the span, so 0
 //! means "none". A hole has a zero header, then its length and the unit of the next hole.
 
+use crate::block::{UNIT, header};
+use crate::budget::FreePages;
 use crate::os::plain::{Plain, zeroed_struct};
-use crate::os::sys;
-use crate::os::text::{Misuse, misuse};
-use crate::page::{Payload, Run, UNIT, header};
+use crate::os::{Misuse, misuse};
+use crate::page::{Payload, Run};
 
 /// A span is indexed in this many zones, so that a free need not walk all its holes.
 const ZONES: usize = 32;
 
 zeroed_struct! {
     /// Holes are in address order and never adjacent, and their lengths add up to `free`.
-    #[repr(C)]
     pub struct Fields {
         pub shard: Plain<u8>,
         pub list: Plain<u8>,
         zone_shift: Plain<u8>,
+        // It is off its list, while the reclaimer returns its free pages.
+        pub away: Plain<bool>,
         first: Plain<u16>,
         pub free: Plain<u16>,
         // No hole is longer. It is exact again after a search has failed.
@@ -31,6 +33,7 @@ zeroed_struct! {
         // A bit for each zone in which a hole starts, and the last such hole.
         zones: Plain<u32>,
         last_in_zone: [Plain<u16>; ZONES],
+        pub pages: FreePages,
     }
 }
 // SAFETY: integers alone.
@@ -59,6 +62,7 @@ impl Span {
     /// Makes a new run, a power of two long, into one hole.
     pub fn format(self) {
         self.zone_shift.set((self.0.len() / UNIT / ZONES).ilog2() as u8);
+        self.pages.touch(self.0, self.0.start()..self.block(2));
         self.insert(0, 1, self.capacity(), 0);
         self.free.set(self.capacity());
         self.largest.set(self.capacity());
@@ -161,9 +165,12 @@ impl Span {
         }
     }
 
-    /// Takes `len` units, from `gap` units into the hole `unit`.
-    #[inline]
-    fn cut(self, mut prev: u16, unit: u16, hole: Hole, gap: u16, len: u16) {
+    /// Takes `len` units, from `gap` units into the hole `unit`. Returns their pages that were hollow.
+    #[inline(always)]
+    fn cut(self, mut prev: u16, unit: u16, hole: Hole, gap: u16, len: u16) -> u64 {
+        // The fields of the hole that is left come right after the block.
+        let end = (self.block(unit + gap + len) + size_of::<Hole>()).min(self.0.end());
+        let hollow = self.pages.touch(self.0, self.block(unit + gap) - header::HEADER..end);
         if gap == 0 {
             self.remove(prev, unit, hole.next);
         } else {
@@ -175,11 +182,12 @@ impl Span {
         }
         self.free.set(self.free.get() - len);
         self.largest.set(self.largest.get().min(self.free.get()));
+        hollow
     }
 
-    /// The first fit for `len` units whose block is aligned to `align`.
-    #[inline]
-    pub fn alloc(self, len: u16, align: usize) -> Option<usize> {
+    /// The first fit for `len` units whose block is aligned to `align`, and its pages that were hollow.
+    #[inline(always)]
+    pub fn alloc(self, len: u16, align: usize) -> Option<(usize, u64)> {
         let resume = len > self.skipped.get();
         let (mut prev, mut passed) =
             if resume { (self.skip.get(), self.skipped.get()) } else { (0, 0) };
@@ -190,7 +198,7 @@ impl Span {
             if gap + len as usize <= hole.len as usize {
                 self.skip.set(prev);
                 self.skipped.set(passed);
-                self.cut(prev, unit, hole, gap as u16, len);
+                let hollow = self.cut(prev, unit, hole, gap as u16, len);
                 if hole.next == 0 {
                     let rest = hole.len - gap as u16 - len;
                     self.largest.set(self.largest.get().min(passed.max(rest).max(gap as u16)));
@@ -198,7 +206,7 @@ impl Span {
                 let block = self.block(unit + gap as u16);
                 // SAFETY: the units have just left the hole.
                 unsafe { header::write(block, len.into()) };
-                return Some(block);
+                return Some((block, hollow));
             }
             (prev, unit, passed) = (unit, hole.next, passed.max(hole.len));
         }
@@ -242,7 +250,7 @@ impl Span {
             self.free(block + new_len as usize * UNIT, len - new_len);
         } else if new_len > len {
             let (prev, next) = self.around(self.unit(block));
-            if next != end || self.hole(next).len < new_len - len {
+            if self.away.get() || next != end || self.hole(next).len < new_len - len {
                 return false;
             }
             let (hole, more) = (self.hole(next), new_len - len);
@@ -262,14 +270,13 @@ impl Span {
         units.take_while(|&unit| unit != 0).map(move |unit| (unit, self.hole(unit).len))
     }
 
-    /// Returns the whole pages inside holes, and says how many bytes went.
-    pub fn trim(self) -> usize {
-        let discard = |(unit, len): (u16, u16)| {
+    /// The whole pages inside holes, behind each hole's own fields and before the next header.
+    pub fn free_pages(self) -> u64 {
+        let pages = |(unit, len): (u16, u16)| {
             let (start, end) = (self.block(unit) + size_of::<Hole>(), self.block(unit + len));
-            // SAFETY: free memory behind the hole's own fields and before the next header.
-            unsafe { sys::discard_within(start, end - header::HEADER) }
+            FreePages::within(self.0, start..end - header::HEADER)
         };
-        self.all_holes().map(discard).sum()
+        self.all_holes().map(pages).fold(0, |all, pages| all | pages)
     }
 
     /// Checks the holes against the descriptor; panics on a fault.

@@ -2,13 +2,16 @@
 
 use super::claim::Claim;
 use super::count::Path;
-use super::local::{Local, MAX_SPARES, Shelf};
+use super::local::{ClassSlabs, Local, SHARED_IN_ALL};
 use super::node;
-use super::slab::Slab;
-use crate::page::{Class, DENSE_MAX};
+use super::slab::{SLAB_BYTES, Slab};
+use crate::block::Class;
+use crate::budget::MAX_LENDABLE;
+use crate::os::{align_up, single_threaded};
+use crate::page::{DENSE_MAX, List, STEP};
 
-/// A frugal thread takes this many objects of a class from the node's slabs before it gets a slab
-/// of its own, so that a thread with a few blocks does not cost a page for each size.
+/// A new thread takes this many objects of a class from the node's slabs before it gets a slab of its
+/// own, so that a thread with a few blocks does not cost a page for each size.
 const SHARED_OBJECTS: u8 = 16;
 /// Those objects are whole cache lines, so that threads do not share one.
 const LINE: usize = 64;
@@ -17,75 +20,96 @@ const LINE: usize = 64;
 const PATIENCE: u8 = 32;
 
 impl Local {
-    /// An object of `class` on `node`, aligned to any power of two that divides the class's size.
-    /// `roaming` says that the active slab may be on another node.
-    #[inline]
-    pub fn alloc(&self, class: Class, node: usize, roaming: bool) -> Option<usize> {
-        if !roaming && let Some(block) = self.alloc_cached(class) {
-            return Some(block);
-        }
-        self.alloc_slow(class, node)
-    }
-
-    /// The fast path, for a class that `malloc` does not look up directly.
+    /// The fast path, for a caller that has the class.
     #[inline(always)]
     pub fn alloc_cached(&self, class: Class) -> Option<usize> {
-        self.shelf(class).active.pop().ok()
+        self.class(class).active.pop().ok()
     }
 
+    /// An object of `class` on `node`, aligned to any power of two that divides the class's size.
     #[inline(never)]
-    fn alloc_slow(&self, mut class: Class, node: usize) -> Option<usize> {
-        let shelf = self.shelf(class);
-        let block = if self.frugal.get() > 0 && shelf.shared.get() < SHARED_OBJECTS {
-            self.frugal.sub(1);
-            shelf.shared.set(shelf.shared.get() + 1);
-            class = Class::aligned(class.size(), LINE.max(1 << class.size().trailing_zeros()))?;
-            self.alloc_shared(class, node)?
-        } else {
-            self.alloc_owned(shelf, class, node)?
-        };
-        self.shelf(class).calls.allocs.add(1);
-        self.count(Path::AllocSlow);
-        Some(block)
-    }
+    pub fn slab_alloc(&self, class: Class, node: usize) -> Option<usize> {
+        let slabs = self.class(class);
+        let is_new = self.shared.get() < SHARED_IN_ALL && slabs.shared.get() < SHARED_OBJECTS;
+        if is_new && !single_threaded() && slabs.active.get().is_none() {
+            self.shared.add(1);
+            slabs.shared.set(slabs.shared.get() + 1);
+            let lines = Class::aligned(class.size(), LINE.max(1 << class.size().trailing_zeros()))?;
+            return self.alloc_shared(lines, node);
+        }
 
-    fn alloc_shared(&self, class: Class, node: usize) -> Option<usize> {
-        let own_partial = || self.take_partial(self.shelf(class), node);
-        let any_slab = || own_partial().or_else(|| self.new_slab(class, node));
-        node::alloc_one(node, class).or_else(|| any_slab().map(node::alloc_and_unfreeze))
-    }
-
-    #[inline]
-    fn alloc_owned(&self, shelf: &Shelf, class: Class, node: usize) -> Option<usize> {
-        let (claim, slab) = match self.keep_active(shelf, node) {
+        // The active slab may have remote frees, or objects that are not linked yet.
+        let (claim, slab) = match self.refill_active(slabs, node) {
             Some(active) => active,
             None => {
-                let Some(slab) = self.next_slab(shelf, class, node) else {
-                    return node::alloc_one(node, class);
+                let Some(slab) = self.next_slab(slabs, class, node) else {
+                    return self.alloc_from_node(class, node);
                 };
                 // A new slab can fall in the slot of another class's active slab.
                 let Some(claim) = self.claim(slab) else {
-                    return Some(node::alloc_and_unfreeze(slab));
+                    return Some(self.counted_slow(class, node::alloc_and_unfreeze(slab)));
                 };
+                slab.note_use();
+                slab.user.set(self.id());
                 slab.active.set(true);
+                slabs.last_active.set(slab.0.start());
                 self.set_active(class, Some(claim));
                 (claim, slab)
             }
         };
         // A class in heavy use links more at once: its pages are about to be touched anyway.
-        let block = slab.pop(if shelf.filled.get() > 0 { 4 } else { 1 });
+        let block = slab.pop(if slabs.filled.get() > 0 { 4 } else { 1 });
+        slab.may_be_empty.set(self.charge(slabs, slab));
         self.open(claim, slab);
-        Some(block)
+        Some(self.counted_slow(class, block))
+    }
+
+    #[inline(always)]
+    fn counted_slow(&self, class: Class, block: usize) -> usize {
+        self.class(class).calls.allocs.add(1);
+        self.count(Path::AllocSlow);
+        block
+    }
+
+    /// Counts the part of an active slab that has been used against the budget; false if that is spent.
+    /// A lone thread's are few, and go uncounted.
+    #[inline]
+    fn charge(&self, slabs: &ClassSlabs, slab: Slab) -> bool {
+        let used =
+            align_up(usize::from(slab.limit.get()) + slab.class().size(), STEP).min(SLAB_BYTES);
+        let more = used.saturating_sub(slabs.charged.get() as usize);
+        if more == 0 || single_threaded() {
+            return true;
+        }
+        let granted = self.active_allowance.insist(more);
+        if granted {
+            slabs.charged.set(used as u32);
+        }
+        granted
+    }
+
+    /// An object from a listed slab, for a caller that can get no slab of its own.
+    pub fn alloc_from_node(&self, class: Class, node: usize) -> Option<usize> {
+        node::alloc_one(node, class).map(|block| self.counted_slow(class, block))
+    }
+
+    /// An object from a slab that stays with the node.
+    fn alloc_shared(&self, class: Class, node: usize) -> Option<usize> {
+        self.alloc_from_node(class, node).or_else(|| {
+            let partial = self.take_cpu_partial(self.class(class), node);
+            let slab = partial.or_else(|| self.new_slab(class, node))?;
+            Some(self.counted_slow(class, node::alloc_and_unfreeze(slab)))
+        })
     }
 
     /// The active slab, closed, if it is on `node` and has an object. Otherwise gives it up.
     #[inline]
-    fn keep_active(&self, shelf: &Shelf, node: usize) -> Option<(&'static Claim, Slab)> {
-        let claim = shelf.active.get()?;
+    fn refill_active(&self, slabs: &ClassSlabs, node: usize) -> Option<(&'static Claim, Slab)> {
+        let claim = slabs.active.get()?;
         let slab = Slab(claim.run.get()?);
         if slab.0.node() != node {
             self.count(Path::AllocNodeMismatch);
-            self.drain(slab);
+            self.deactivate_slab(slab);
             return None;
         }
         self.close(claim, slab);
@@ -95,7 +119,7 @@ impl Local {
         if slab.available() > 0 {
             return Some((claim, slab));
         }
-        shelf.filled.set(shelf.filled.get().saturating_add(1));
+        slabs.filled.set(slabs.filled.get().saturating_add(1));
         self.count(Path::DeactivateBypass);
         self.unclaim(claim, slab);
         if !slab.remote.unfreeze_if_full() {
@@ -104,29 +128,32 @@ impl Local {
         None
     }
 
-    /// A frozen slab with an object available, and no claim.
+    /// A frozen slab with an object available, and no claim: the thread's, the node's or a new one.
     #[inline]
-    fn next_slab(&self, shelf: &Shelf, class: Class, node: usize) -> Option<Slab> {
-        // The node's slabs have had longer to gather frees than a poor one of our own.
-        let listed_first =
-            || if shelf.poor.get() > 0 { self.take_listed(class, node) } else { None };
-        let reuse = || self.take_partial(shelf, node).or_else(|| self.take_listed(class, node));
-        let reused = if shelf.poor.get() < PATIENCE { listed_first().or_else(reuse) } else { None };
-        let slab = reused.or_else(|| self.new_slab(class, node)).or_else(reuse)?;
+    fn next_slab(&self, slabs: &ClassSlabs, class: Class, node: usize) -> Option<Slab> {
+        let partial =
+            || self.take_cpu_partial(slabs, node).or_else(|| self.get_partial(class, node));
+        let reused = match slabs.poor.get() {
+            0 => partial(),
+            // The node's slabs have had longer to gather frees than a poor one of our own.
+            1..PATIENCE => self.get_partial(class, node).or_else(partial),
+            _ => None,
+        };
+        let slab = reused.or_else(|| self.new_slab(class, node)).or_else(partial)?;
         let poor = slab.available() < (slab.capacity() / 8).min(32);
-        shelf.poor.set(if poor { shelf.poor.get().saturating_add(1) } else { 0 });
+        slabs.poor.set(if poor { slabs.poor.get().saturating_add(1) } else { 0 });
         Some(slab)
     }
 
     #[inline]
-    fn take_partial(&self, shelf: &Shelf, node: usize) -> Option<Slab> {
+    fn take_cpu_partial(&self, slabs: &ClassSlabs, node: usize) -> Option<Slab> {
         loop {
-            let slab = Slab(shelf.partial.front()?);
+            let slab = Slab(slabs.partial.iter().find_map(List::front)?);
             if slab.0.node() != node {
-                self.drain(slab);
+                self.deactivate_slab(slab);
                 continue;
             }
-            let claim = self.front.slot(slab.0.start());
+            let claim = self.fast.slot(slab.0.start());
             self.close(claim, slab);
             self.unclaim(claim, slab);
             slab.collect();
@@ -135,32 +162,24 @@ impl Local {
         }
     }
 
-    fn take_listed(&self, class: Class, node: usize) -> Option<Slab> {
-        let slab = node::take(node, class, |slab| self.can_claim(slab))?;
-        self.count(Path::AllocFromPartial);
-        if slab.drained_by.get() == self.id() {
-            self.earned_partials.add(2);
-        }
-        slab.drained_by.set(0);
-        Some(slab)
+    fn get_partial(&self, class: Class, node: usize) -> Option<Slab> {
+        node::take(node, class, |slab| self.can_claim(slab))
+            .inspect(|_| self.count(Path::AllocFromPartial))
     }
 
     fn new_slab(&self, class: Class, node: usize) -> Option<Slab> {
         let usable = |run| Some(Slab(run)).filter(|&s| s.0.node() == node && self.can_claim(s));
         let slab = if let Some(slab) = self.spare.next_fit(2, usable) {
             self.spare.remove(slab.0);
-            self.spares.sub(1);
+            self.spare_allowance.release(SLAB_BYTES);
             slab.format(class);
             slab
         } else {
-            if self.spares_lost.get() > 0 {
-                self.spares_lost.set(self.spares_lost.get().min(MAX_SPARES) - 1);
-                self.spare_limit.set((self.spare_limit.get() + 1).min(MAX_SPARES));
-            }
+            self.spare_allowance.missed(SLAB_BYTES, MAX_LENDABLE / 16);
             Slab::new(
                 class,
                 node,
-                self.shelf(class).filled.get() >= 2 && class.size() <= DENSE_MAX,
+                self.class(class).filled.get() >= 2 && class.size() <= DENSE_MAX,
             )?
         };
         self.count(Path::AllocSlab);

@@ -1,39 +1,27 @@
 //! The fast paths, and the thread-private record of an owned slab that they work on.
 //!
-//! A claim's word is `tid (34 bits) | guard (1) | count (13) | head (16)`. `head` is the offset of
-//! the first free object. `count` is the objects in use, less one unless the slab is active, so
-//! that the free which would empty a partial slab borrows into the guard bit and goes to the slow
-//! path. Each allocation and each slow-path change advances `tid`, so the word never repeats.
-//!
 //! A signal handler may run at any instruction, and may give the slab away and reuse the claim.
 //! So a fast path reads the word first and everything else after it; if anything changed in
 //! between, the exchange fails. The word is in the thread's own memory and not in the descriptor
 //! because even a failed unlocked exchange writes, and would undo an update by the next owner.
 
-use super::SLAB_BYTES;
-use super::slab::{Slab, divides};
+use super::slab::{SLAB_BYTES, Slab, divides};
+use super::word::{self, ONE_CALL, ONE_OBJECT, STOPS_A_FREE, Word};
+use crate::block::{Class, UNIT};
 use crate::os::arch::{local_exchange, prefetch, with_low16};
 use crate::os::plain::{Link, Plain, Zeroed, zeroed_struct};
 use crate::os::{opaque, signal_fence};
-use crate::page::{Run, UNIT};
+use crate::page::Run;
 use core::sync::atomic::{AtomicPtr, AtomicU64, Ordering::Relaxed};
-
-const ONE_OBJECT: u64 = 1 << 16;
-const GUARD: u64 = 1 << 29;
-const TID_SHIFT: u32 = 30;
-const ONE_TID: u64 = 1 << TID_SHIFT;
-/// Half the range of `tid`. A free that sees it goes to the slow path, which adds the tid to the
-/// counters before it can wrap.
-const TID_HALF: u64 = 1 << 63;
 
 /// The largest request that `malloc` looks up directly.
 pub const DIRECT_MAX: usize = 1024;
 
 zeroed_struct! {
     /// One slot of a thread's table: for a slab that it owns, or without a `run` for a batch of
-    /// remote frees. Only that thread writes it, so all its accesses are relaxed. While `limit` is
-    /// zero, both fast paths refuse it.
-    #[repr(C, align(32))]
+    /// remote frees. One thread at a time writes it, so all its accesses are relaxed. While `limit`
+    /// is zero, both fast paths refuse it.
+    #[repr(align(32))]
     pub struct Claim {
         word: AtomicU64,
         base: Plain<usize>,
@@ -54,27 +42,30 @@ pub enum Miss {
     Raced,
 }
 
-/// What the word of a claim says.
-#[derive(Clone, Copy)]
-pub(super) struct Word(pub u64);
-
-impl Word {
-    pub fn head(self) -> u16 {
-        self.0 as u16
-    }
-
-    pub fn count(self) -> u16 {
-        (self.0 >> 16) as u16 & 0x1fff
-    }
-
-    /// The fast allocations and frees that led from `earlier` to this word.
-    pub fn calls_since(self, earlier: Word) -> (usize, usize) {
-        let allocs = (self.0 >> TID_SHIFT).saturating_sub(earlier.0 >> TID_SHIFT) as usize;
-        (allocs, (allocs + earlier.count() as usize).saturating_sub(self.count() as usize))
-    }
-}
-
 impl Claim {
+    /// The class of the slab that it was last opened on.
+    #[inline(always)]
+    pub(super) fn class(&self) -> Class {
+        Class::of(self.size.get().into()).unwrap_or(Class::from_index(0))
+    }
+
+    /// The first step of taking it from a sleeping thread; see `word`.
+    pub(super) fn shut(&self) {
+        self.limit.set(0);
+        // Pairs with the order in which x86-64 loads the word and the limit.
+        core::sync::atomic::fence(core::sync::atomic::Ordering::Release);
+        word::shut(&self.word);
+    }
+
+    /// The last step. If it fails, the claim on `slab` is open as before.
+    pub(super) fn seal(&self, slab: Slab) -> bool {
+        let sealed = word::seal(&self.word);
+        if !sealed {
+            self.limit.set(slab.limit.get());
+        }
+        sealed
+    }
+
     #[inline(always)]
     pub(super) fn word(&self) -> Word {
         Word(self.word.load(Relaxed))
@@ -102,28 +93,26 @@ impl Claim {
         self.limit.set(0);
         signal_fence();
         let word = self.word();
-        self.word.store(word.0.wrapping_add(ONE_TID) & !TID_HALF, Relaxed);
+        self.word.store(word.reopened(0, 0).0, Relaxed);
         word
     }
 
-    /// Lets the fast paths in again, and returns the new word.
+    /// Lets the fast paths in again.
     #[inline]
-    pub(super) fn open(&self, slab: Slab, head: u16, count: u16) -> Word {
-        let tid = self.word().0 & !(ONE_TID - 1);
-        let word = tid | (u64::from(count) * ONE_OBJECT) | u64::from(head);
-        self.word.store(word, Relaxed);
+    pub(super) fn open(&self, slab: Slab, head: u16, count: u16) {
+        self.word.store(self.word().reopened(head, count).0, Relaxed);
         self.base.set(slab.0.start());
         self.size.set(slab.class().size() as u16);
         self.magic.set(slab.magic.get());
         signal_fence();
         self.limit.set(slab.limit.get());
-        Word(word)
     }
 
     /// The offset of `block`, if an object of this claim's slab starts there.
     #[inline(always)]
     fn object(&self, block: usize) -> Option<usize> {
-        // SAFETY: only this thread writes its claims.
+        // SAFETY: only the reclaimer may write them meanwhile, with whole aligned stores that the
+        // exchange then notices.
         unsafe {
             let offset = block.wrapping_sub(self.base.get_own());
             (offset < self.limit.get_own() as usize && divides(self.magic.get_own(), offset))
@@ -157,7 +146,7 @@ impl Claim {
         }
         signal_fence();
         let fewer = word.wrapping_sub(ONE_OBJECT);
-        if fewer & (GUARD | TID_HALF) != 0 {
+        if fewer & STOPS_A_FREE != 0 {
             return Err(Miss::Slow);
         }
         // SAFETY: the caller gives up the object.
@@ -183,7 +172,7 @@ impl Active {
 
     #[inline(always)]
     fn claim(&self) -> &'static Claim {
-        // SAFETY: `Front::reset` runs before any use, and `set` stores static references.
+        // SAFETY: `FastPaths::reset` runs before any use, and `set` stores static references.
         unsafe { &*self.0.load(Relaxed) }
     }
 
@@ -205,7 +194,7 @@ impl Active {
         let word = claim.word().0;
         signal_fence();
         // A handler before the load of the word may have reused the claim for another class.
-        // SAFETY: only this thread writes its front and its claims.
+        // SAFETY: as in `Claim::object`.
         let (again, limit) = unsafe { (*self.0.as_ptr(), claim.limit.get_own()) };
         if !core::ptr::eq(claim, again) {
             return Err(Miss::Raced);
@@ -216,10 +205,10 @@ impl Active {
             return Err(Miss::Slow);
         }
         let base = claim.base.get();
-        // SAFETY: the address is inside a slab, and former slabs stay mapped. If a handler has
-        // taken the object, the value is wrong and the exchange fails.
+        // SAFETY: the address is inside a slab, which stays mapped (see `page::Hazards`). If a
+        // handler has taken the object, the value is wrong and the exchange fails.
         let next = unsafe { ((base + head) as *const u16).read_unaligned() } as usize;
-        let new = with_low16(word.wrapping_add(ONE_TID + ONE_OBJECT), next);
+        let new = with_low16(word.wrapping_add(ONE_CALL + ONE_OBJECT), next);
         if !local_exchange(&claim.word, word, new) {
             return Err(Miss::Raced);
         }
@@ -230,7 +219,7 @@ impl Active {
 
 /// What the fast paths read of a thread.
 #[repr(C)]
-pub struct Front {
+pub struct FastPaths {
     /// The active slab for each request size in units.
     pub(super) direct: [Active; DIRECT_MAX / UNIT + 1],
     /// The claims, indexed by the low bits of a slab's number.
@@ -240,18 +229,18 @@ pub struct Front {
 }
 
 // SAFETY: null pointers are valid values; `reset` replaces them before any use.
-unsafe impl Zeroed for Front {}
+unsafe impl Zeroed for FastPaths {}
 // SAFETY: as above.
 unsafe impl Zeroed for Active {}
 
-/// The front of a thread that must take the slow path for everything.
-pub static CLOSED: Front = Front {
+/// For a thread that must take the slow path for everything.
+pub static CLOSED: FastPaths = FastPaths {
     direct: [const { Active::none() }; DIRECT_MAX / UNIT + 1],
     table: AtomicPtr::new(&raw const NO_CLAIM as *mut Claim),
     mask: Plain::zero(),
 };
 
-impl Front {
+impl FastPaths {
     pub(super) fn reset(&self, table: &'static [Claim]) {
         self.direct.iter().for_each(|active| active.set(None));
         self.set_table(table);
@@ -262,29 +251,32 @@ impl Front {
     pub(super) fn set_table(&self, table: &'static [Claim]) {
         use core::sync::atomic::Ordering::Release;
         self.table.store(table.as_ptr().cast_mut(), Relaxed);
-        // Pairs with the Acquire in `claims`, for the statistics.
+        // Pairs with the Acquire in `table`, for the statistics.
         core::sync::atomic::fence(Release);
         self.mask.set(size_of_val(table) - size_of::<Claim>());
     }
 
-    /// The whole table. Any thread may read it.
-    pub(super) fn claims(&self) -> &'static [Claim] {
+    /// The table's address and its number of claims. Any thread may read them.
+    pub fn table(&self) -> (usize, usize) {
         let mask = self.mask.get();
         // Pairs with the Release in `set_table`.
         core::sync::atomic::fence(core::sync::atomic::Ordering::Acquire);
-        if mask == 0 {
-            return &[];
-        }
-        // SAFETY: tables are metadata, and this one is at least as large as the mask says.
-        unsafe {
-            core::slice::from_raw_parts(self.table.load(Relaxed), mask / size_of::<Claim>() + 1)
+        let len = if mask == 0 { 0 } else { mask / size_of::<Claim>() + 1 };
+        (self.table.load(Relaxed) as usize, len)
+    }
+
+    pub(super) fn claims(&self) -> &'static [Claim] {
+        match self.table() {
+            (_, 0) => &[],
+            // SAFETY: tables are metadata, and this one is at least as large as the mask says.
+            (table, len) => unsafe { core::slice::from_raw_parts(table as *const Claim, len) },
         }
     }
 
     /// The only claim that can be for the slab at `address`.
     #[inline(always)]
     pub fn slot(&self, address: usize) -> &'static Claim {
-        // SAFETY: only this thread writes its front; for the bounds, see `set_table`.
+        // SAFETY: only this thread writes these two; for the bounds, see `set_table`.
         unsafe {
             let offset = (address / (SLAB_BYTES / size_of::<Claim>())) & self.mask.get_own();
             signal_fence();

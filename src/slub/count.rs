@@ -1,7 +1,8 @@
 //! SLUB's counters.
 
+use crate::block::{Class, PerClass};
+use crate::os::notes::notes;
 use crate::os::plain::{Plain, Zeroed, zeroed_struct};
-use crate::page::{Class, PerClass};
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 macro_rules! paths {
@@ -56,21 +57,22 @@ zeroed_struct! {
     }
 }
 
-/// The number of slabs in each class. Relaxed: a statistic.
-pub struct Totals;
+zeroed_struct! {
+    /// The number of slabs in each class. Relaxed: a statistic.
+    pub struct SlabCounts {
+        slabs: PerClass<AtomicUsize>,
+    }
+}
 
-static SLABS: PerClass<AtomicUsize> = Zeroed::ZERO;
+pub static SLAB_COUNTS: SlabCounts = Zeroed::ZERO;
 
-impl Totals {
-    pub(super) fn added(class: Class) {
-        SLABS[class.index()].fetch_add(1, Relaxed);
+impl SlabCounts {
+    pub(super) fn add(&self, class: Class, slabs: isize) {
+        notes().shared_writes.add(1);
+        self.slabs[class.index()].fetch_add(slabs as usize, Relaxed);
     }
 
-    pub(super) fn removed(class: Class) {
-        SLABS[class.index()].fetch_sub(1, Relaxed);
-    }
-
-    pub fn slabs(class: Class) -> usize {
-        SLABS[class.index()].load(Relaxed)
+    pub fn of(&self, class: Class) -> usize {
+        self.slabs[class.index()].load(Relaxed)
     }
 }

@@ -2,44 +2,59 @@
 
 use super::claim::Claim;
 use super::count::Path;
-use super::local::Local;
+use super::local::{FOREIGN, Local, OWN};
 use super::node;
-use super::remote::{Chain, Freed};
-use super::slab::Slab;
-use crate::os::arch::prefetch;
-use crate::os::plain::Plain;
-use crate::os::text::{Misuse, misuse};
+use super::remote::Chain;
+use super::slab::{SLAB_BYTES, Slab};
+use crate::os::notes::notes;
+use crate::os::{Misuse, misuse, single_threaded};
 use crate::page::{self, Kind, Run};
 
+/// The most partial slabs that a thread keeps of those that other threads filled. They are likely to
+/// want them back.
+const FOREIGN_PARTIALS: usize = 32;
+/// A thread takes a slab of its own back from the node once this many frees have gone to it there.
+const FREES_TO_RETAKE: u16 = 4;
+
+/// The slab of a block that has been queued.
+pub(super) fn slab_of_queued(block: usize) -> Slab {
+    let run = page::lookup(block).filter(|run| run.kind() == Kind::Slub);
+    Slab(run.unwrap_or_else(|| misuse(Misuse::DoubleFree, block)))
+}
+
 impl Local {
-    /// Keeps `block`, which is in `run`, as a stray, if it can neither be freed to a slab of this
-    /// thread nor start a batch. Writes nothing shared. What is full is sent before more joins, so
-    /// that the last object freed is always at hand to be compared with the next.
+    /// Whether the thread should own `slab`, so that the rest of its frees take the fast path.
+    #[inline(always)]
+    fn should_retake(&self, slab: Slab) -> bool {
+        slab.user.get() == self.id()
+            && slab.remote.is_listed()
+            && slab.remote.peek().count >= FREES_TO_RETAKE
+    }
+
+    /// Queues `block`, which is in `run`, if it is a remote free and there is room. Writes nothing
+    /// shared. What is full is sent before more joins, so that the last object freed is always there to
+    /// be compared with the next.
     ///
     /// # Safety
     /// The caller gives up `block`.
     #[inline(always)]
-    pub unsafe fn free_cached(&self, run: &'static Run, block: usize) -> Option<()> {
-        let (slab, claim) = (Slab(run), self.front.slot(block));
-        let last = self.strays.get(self.stray_count.get().wrapping_sub(1));
-        if last.is_some_and(|last| last.get() == block) {
+    pub unsafe fn free_cached(&self, run: &'static Run, block: usize) -> bool {
+        let (slab, claim) = (Slab(run), self.fast.slot(block));
+        if self.pending.last_queued() == Some(block) {
             misuse(Misuse::DoubleFree, block);
         }
-        let has_place = if claim.is_open() { claim.is_for(slab) } else { self.batches.has_room() };
-        // A full slab is adopted at once, and the rest of its frees take the fast path.
-        if has_place || slab.remote.is_full() {
-            return None;
+        if claim.is_open() && claim.is_for(slab)
+            || slab.remote.is_full()
+            || self.should_retake(slab)
+        {
+            return false;
         }
         slab.remote_object(block);
-        self.keep_stray(block).inspect(|()| self.count_slow_frees(slab, 1))
-    }
-
-    #[inline(always)]
-    fn keep_stray(&self, block: usize) -> Option<()> {
-        self.strays.get(self.stray_count.get())?.set(block);
-        self.stray_count.add(1);
-        prefetch(block);
-        Some(())
+        let queued = self.pending.enqueue(block);
+        if queued {
+            self.count_slow_free(slab);
+        }
+        queued
     }
 
     /// Frees `block`, which is in `run`, a slab. Aborts if it plainly is no live object.
@@ -47,57 +62,87 @@ impl Local {
     /// # Safety
     /// The caller gives up `block`.
     #[inline]
-    pub unsafe fn free(&self, run: &'static Run, block: usize) {
+    pub unsafe fn slab_free(&self, run: &'static Run, block: usize) {
         let slab = Slab(run);
         // SAFETY: the caller's promise.
-        if unsafe {
-            self.free_cached(run, block).is_some() || self.front.slot(block).push(block).is_ok()
-        } {
+        if unsafe { self.fast.slot(block).push(block).is_ok() || self.free_cached(run, block) } {
             return;
         }
-        self.count_slow_frees(slab, 1);
-        if self.stray_count.get() == self.strays.len() {
-            self.send_strays();
-            self.make_place_for_batch(slab);
-        }
+        self.count_slow_free(slab);
+
+        // The thread may own the slab, or come to by sending its batch or its queue.
+        let had_batch = self.fast.slot(block).is_open() && self.fast.slot(block).is_for(slab);
         if self.free_claimed(slab, block) {
             return;
+        }
+        let is_clustered = had_batch || self.pending.has_queued_beside(block);
+        if self.pending.is_queue_full() {
+            self.send_queue();
+            if self.free_claimed(slab, block) {
+                return;
+            }
         }
         let object = slab.remote_object(block);
         if slab.remote.is_full() {
             return self.send(slab, Chain::of(object));
         }
-        if self.start_batch(slab, object) {
-            self.send_idle_batch();
-        } else {
-            self.keep_stray(block).expect("full strays were sent");
+        if self.should_retake(slab) && node::take_if_listed(slab) {
+            slab.take_back(Chain::of(object));
+            return self.put_cpu_partial(slab);
+        }
+        if !(is_clustered && self.start_batch(slab, object)) {
+            assert!(self.pending.enqueue(block), "a full queue was sent");
         }
     }
 
-    fn make_place_for_batch(&self, slab: Slab) {
-        self.send_idle_batch();
-        let claim = self.front.slot(slab.0.start());
-        if claim.is_open() && !claim.is_for(slab) {
+    /// False if the slab's slot, or every batch, is taken.
+    fn start_batch(&self, slab: Slab, object: u16) -> bool {
+        let slot = |address| self.fast.slot(address);
+        self.pending.idle_batch(slot).inspect(|claim| self.evict_batch(claim));
+        if slot(slab.0.start()).is_open() {
             self.grow_table();
         }
+        let claim = slot(slab.0.start());
+        let room = if claim.is_open() { None } else { self.pending.start_batch(slab, object) };
+        room.inspect(|&room| self.open_claim(claim, slab, object, room)).is_some()
     }
 
-    pub(super) fn send_strays(&self) {
-        for block in self.strays.iter().take(self.stray_count.get()).map(Plain::get) {
-            let run = page::lookup(block).filter(|run| run.kind() == Kind::Slub);
-            let slab = Slab(run.unwrap_or_else(|| misuse(Misuse::DoubleFree, block)));
-            if !self.free_claimed(slab, block) {
-                self.send(slab, Chain::of(slab.object(block)));
+    /// Sends the queue. A slab that it has several blocks of gets a batch, for those still to come.
+    pub(super) fn send_queue(&self) {
+        let mut earlier = [0; 64];
+        for block in self.pending.dequeue_all() {
+            let (slab, claim) = (slab_of_queued(block), self.fast.slot(block));
+            if claim.is_open() && claim.is_for(slab) && claim.run.get().is_none() {
+                self.join_batch(claim, slab, block);
+                continue;
+            }
+            if self.free_claimed(slab, block) {
+                continue;
+            }
+            let (object, seen) = (slab.object(block), &mut earlier[block / SLAB_BYTES % 64]);
+            let is_clustered = core::mem::replace(seen, slab.0.start()) == slab.0.start();
+            if !is_clustered || slab.remote.is_full() || !self.start_batch(slab, object) {
+                self.send(slab, Chain::of(object));
             }
         }
-        self.stray_count.set(0);
+    }
+
+    /// Adds a block that has been counted already to the slab's batch.
+    fn join_batch(&self, claim: &Claim, slab: Slab, block: usize) {
+        // SAFETY: the program has freed the block.
+        if unsafe { claim.push(block) }.is_ok() {
+            self.class(slab.class()).calls.frees.sub(1);
+            self.paths[Path::FreeSlow as usize].sub(1);
+        } else if !self.free_claimed(slab, block) {
+            self.send(slab, Chain::of(slab.object(block)));
+        }
     }
 
     /// Sends the slab's batch, if it has one. Then frees `block` if this thread owns the slab, and
     /// says whether it does.
     #[inline(always)]
     fn free_claimed(&self, slab: Slab, block: usize) -> bool {
-        let claim = self.front.slot(block);
+        let claim = self.fast.slot(block);
         if !claim.is_open() || !claim.is_for(slab) {
             return false;
         }
@@ -106,76 +151,57 @@ impl Local {
         }
         // Sending may adopt the slab.
         self.send_batch(claim);
-        let owned = self.front.slot(block).run.get().is_some_and(|run| run.is(slab.0));
+        let owned = self.fast.slot(block).run.get().is_some_and(|run| run.is(slab.0));
         if owned {
             self.free_owned(slab, slab.object(block));
         }
         owned
     }
 
-    #[inline(never)]
+    #[inline]
     fn free_owned(&self, slab: Slab, object: u16) {
-        let claim = self.front.slot(slab.0.start());
+        let claim = self.fast.slot(slab.0.start());
         self.close(claim, slab);
         slab.take_back(Chain::of(object));
-        if slab.out.get() == 0 && !slab.active.get() {
+        if slab.out.get() == 0 && !slab.may_be_empty.get() {
             self.unclaim(claim, slab);
-            self.discard(slab);
+            self.discard_slab(slab);
         } else {
             self.open(claim, slab);
         }
     }
 
-    pub(super) fn send_batch(&self, claim: &Claim) {
-        self.end_batch(claim).into_iter().for_each(|(slab, objects)| self.send(slab, objects));
-    }
-
-    /// As `send_batch`, but adopts no slab, and so takes no slot of the table.
-    pub(super) fn evict_batch(&self, claim: &Claim) {
-        if let Some((slab, objects)) = self.end_batch(claim)
-            && self.hand_over(slab, objects)
-        {
-            self.let_go(slab);
+    #[inline]
+    fn send_batch(&self, claim: &Claim) {
+        if let Some((slab, objects)) = self.end_batch(claim) {
+            self.send(slab, objects);
         }
     }
 
     #[inline(always)]
     fn send(&self, slab: Slab, objects: Chain) {
         if self.hand_over(slab, objects) {
-            self.adopt(slab);
+            self.put_cpu_partial(slab);
         }
     }
 
-    /// Frees objects of a slab that this thread does not own. True if the slab was full, and is now
-    /// frozen for the caller.
-    fn hand_over(&self, slab: Slab, objects: Chain) -> bool {
-        let freed = node::free(slab, objects);
-        match freed {
-            Freed::Adopted => slab.take_back(objects),
-            Freed::Emptied => {
-                self.count(Path::FreeRemovePartial);
-                self.discard(slab);
-            }
-            Freed::Pushed | Freed::NeedsLock => {}
-        }
-        freed == Freed::Adopted
-    }
-
-    /// Puts a slab that was full on this thread's partial list.
+    /// Puts a slab that a free has just frozen on one of this thread's partial lists.
     #[inline(never)]
-    fn adopt(&self, slab: Slab) {
+    fn put_cpu_partial(&self, slab: Slab) {
         self.count(Path::CpuPartialFree);
         let claim = if slab.out.get() == 0 { None } else { self.claim(slab) };
         let Some(claim) = claim else { return self.let_go(slab) };
-        let partial = &self.shelf(slab.class()).partial;
+        let list = if slab.user.get() == self.id() || single_threaded() { OWN } else { FOREIGN };
+        let partial = &self.class(slab.class()).partial[list];
+        slab.list.set(list as u8);
         partial.push_back(slab.0);
-        self.partials.add(1);
+        self.partials[list].add(1);
         self.open(claim, slab);
-        if self.is_overlong() {
-            match partial.front().filter(|oldest| !oldest.is(slab.0)) {
-                Some(oldest) => self.drain(Slab(oldest)),
-                None => self.shorten(),
-            }
+        notes().adopted.add(1);
+        if self.partials[FOREIGN].get() > FOREIGN_PARTIALS {
+            let others = self.classes.iter().filter_map(|slabs| slabs.partial[FOREIGN].front());
+            let oldest = partial.front().into_iter().chain(others).find(|run| !run.is(slab.0));
+            oldest.inspect(|&run| self.deactivate_slab(Slab(run)));
         }
     }
 }

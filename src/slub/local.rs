@@ -3,41 +3,43 @@
 //! Everything here runs while the thread is marked as inside the allocator. Its signal handlers
 //! can still take the fast paths, so a slab is changed only while its claim is closed.
 
-use super::batch::Batches;
-use super::claim::{Active, Claim, Front, Word};
+use super::claim::{Active, Claim, FastPaths};
 use super::count::{Calls, PATHS, Path, Tally};
 use super::node;
-use super::remote::Thawed;
-use super::slab::Slab;
+use super::pending::Pending;
+use super::remote::{Chain, Freed, Thawed};
+use super::slab::{SLAB_BYTES, Slab};
+use super::word::Word;
+use crate::block::{Class, PerClass, UNIT};
+use crate::budget::Allowance;
+use crate::os::notes::notes;
 use crate::os::plain::{Plain, zeroed_struct};
-use crate::os::single_threaded;
-use crate::page::{self, Class, List, PerClass, UNIT, meta};
+use crate::page::{self, List, meta};
 
 const FIRST_TABLE: usize = 64;
 /// Tables grow freely to this many slots, and beyond it only while they are well used.
 const FREE_GROWTH: usize = 1024;
 const MAX_TABLE: usize = 1 << 20;
-/// The partial slabs that any thread may keep, in a process with several threads.
-const BASE_PARTIALS: usize = 32;
-/// The most empty slabs that a thread keeps. Set by the `lifo` pattern on many threads.
-pub(super) const MAX_SPARES: usize = 32;
 
-/// A thread that has taken more small blocks than this is no longer frugal.
-const FEW_BLOCKS: usize = 256;
+/// A new thread takes up to this many objects from slabs that it shares with others.
+pub(super) const SHARED_IN_ALL: usize = 256;
 
-/// Remote frees to scattered slabs wait until there are this many. A locked exchange waits for all
-/// earlier cache misses, and so each would pay for its own. Set by `teardown` beside a second
-/// thread.
-const STRAYS: usize = 32;
+/// The partial list for slabs that another thread filled, and the one for the thread's own.
+pub(super) const FOREIGN: usize = 0;
+pub(super) const OWN: usize = 1;
 
 zeroed_struct! {
     /// A thread's state for one class.
-    pub(super) struct Shelf {
+    pub(super) struct ClassSlabs {
         pub active: Active,
         // Oldest first, so that a slab gathers frees before it is used again.
-        pub partial: List,
+        pub partial: [List; 2],
         pub calls: Calls,
-        // Objects taken one at a time from the node, and slabs filled, since the thread started.
+        // Where the slab that was last made active starts.
+        pub last_active: Plain<usize>,
+        // The bytes of the active slab that are counted against the budget.
+        pub charged: Plain<u32>,
+        // Objects taken one at a time from the node, and slabs filled, since the last flush.
         pub shared: Plain<u8>,
         pub filled: Plain<u8>,
         // Refills in a row that brought few objects.
@@ -46,48 +48,39 @@ zeroed_struct! {
 }
 
 zeroed_struct! {
-    /// Only its thread writes it; the statistics read it.
+    /// One thread at a time writes it; the statistics read it.
     ///
     /// Each claim with a run is for a frozen slab that is either active or on a partial list.
-    #[repr(C)]
     pub struct Local {
-        pub front: Front,
+        pub fast: FastPaths,
         // Requests up to this size are looked up directly.
         direct_max: Plain<usize>,
-        // How many more objects may come one at a time from the node's slabs.
-        pub(super) frugal: Plain<usize>,
-        pub(super) partials: Plain<usize>,
-        // How many more partial slabs the thread has shown that it uses.
-        pub(super) earned_partials: Plain<usize>,
-        // Empty slabs of no class, how many may stay, and how many were given up lately.
+        // Objects taken one at a time from the node's slabs, of all classes.
+        pub(super) shared: Plain<usize>,
+        // The slabs on the `FOREIGN` lists, and on the `OWN` ones.
+        pub(super) partials: [Plain<usize>; 2],
+        // Empty slabs of no class.
         pub(super) spare: List,
-        pub(super) spares: Plain<usize>,
-        pub(super) spare_limit: Plain<usize>,
-        pub(super) spares_lost: Plain<usize>,
-        // Remote frees that belong to no batch, and how many there are.
-        pub(super) strays: [Plain<usize>; STRAYS],
-        pub(super) stray_count: Plain<usize>,
+        pub(super) spare_allowance: Allowance,
+        pub(super) active_allowance: Allowance,
         pub(super) paths: [Plain<usize>; PATHS],
-        pub(super) batches: Batches,
+        pub(super) pending: Pending,
         first_table: [Claim; FIRST_TABLE],
-        shelves: PerClass<Shelf>,
+        pub(super) classes: PerClass<ClassSlabs>,
     }
 }
 
 impl Local {
-    /// Prepares a new or flushed `Local` for a thread.
-    pub fn start(&'static self, direct_max: usize, frugal: bool) {
-        if self.front.claims().is_empty() {
-            self.front.reset(&self.first_table);
-            self.shelves.iter().for_each(|shelf| shelf.active.set(None));
-        }
+    /// Prepares a new `Local`.
+    pub fn start(&'static self, direct_max: usize) {
+        self.fast.reset(&self.first_table);
+        self.classes.iter().for_each(|slabs| slabs.active.set(None));
         self.direct_max.set(direct_max);
-        self.frugal.set(if frugal { FEW_BLOCKS } else { 0 });
     }
 
     #[inline(always)]
-    pub(super) fn shelf(&self, class: Class) -> &Shelf {
-        &self.shelves[class.index()]
+    pub(super) fn class(&self, class: Class) -> &ClassSlabs {
+        &self.classes[class.index()]
     }
 
     #[inline(always)]
@@ -95,75 +88,105 @@ impl Local {
         self.paths[path as usize].add(1);
     }
 
+    /// How often `path` has been taken, but for the calls that only open claims have counted so far.
     #[inline(always)]
-    pub(super) fn count_slow_frees(&self, slab: Slab, frees: usize) {
-        self.shelf(slab.class()).calls.frees.add(frees);
-        self.paths[Path::FreeSlow as usize].add(frees);
+    pub fn counted(&self, path: Path) -> usize {
+        self.paths[path as usize].get()
     }
 
-    pub(super) fn id(&self) -> usize {
-        self as *const Local as usize
+    #[inline(always)]
+    pub(super) fn count_slow_free(&self, slab: Slab) {
+        self.class(slab.class()).calls.frees.add(1);
+        self.count(Path::FreeSlow);
     }
 
-    /// Closes the claim of an owned slab, moves its word to the slab, and counts the fast calls.
-    #[inline]
-    pub(super) fn close(&self, claim: &Claim, slab: Slab) {
-        let word = claim.close();
-        let (allocs, frees) = word.calls_since(Word(slab.opened.get()));
-        self.paths[Path::AllocFast as usize].add(allocs);
-        self.paths[Path::FreeFast as usize].add(frees);
-        let calls = &self.shelf(slab.class()).calls;
+    /// Tells this thread from others, as a hint.
+    #[inline(always)]
+    pub(super) fn id(&self) -> u32 {
+        (self as *const Local as usize >> 6) as u32 | 1 << 31
+    }
+
+    /// The fast frees on a claim are its first count, plus its allocations, less its last count. Opening
+    /// adds the first of these, and closing the rest.
+    #[inline(always)]
+    fn count_fast(
+        paths: &[Plain<usize>; PATHS],
+        calls: &Calls,
+        claim: &Claim,
+        allocs: usize,
+        frees: usize,
+    ) {
+        let path = if claim.run.address() != 0 { Path::FreeFast } else { Path::FreeSlow };
+        paths[Path::AllocFast as usize].add(allocs);
+        paths[path as usize].add(frees);
         calls.allocs.add(allocs);
         calls.frees.add(frees);
-        slab.head.set(word.head());
-        slab.out.set(word.count() + u16::from(!slab.active.get()));
     }
 
-    /// Opens a closed claim. A slab that is not active has an object in use.
+    #[inline]
+    pub(super) fn close_claim(&self, claim: &Claim) -> Word {
+        let word = claim.close();
+        let frees = word.calls().wrapping_sub(word.count().into());
+        Self::count_fast(&self.paths, &self.class(claim.class()).calls, claim, word.calls(), frees);
+        notes().calls_left.sub(word.calls());
+        word
+    }
+
+    #[inline]
+    pub(super) fn open_claim(&self, claim: &Claim, slab: Slab, head: u16, count: u16) {
+        Self::count_fast(&self.paths, &self.class(slab.class()).calls, claim, 0, count.into());
+        claim.open(slab, head, count);
+    }
+
+    /// Closes the claim of an owned slab, and moves its word to the slab.
+    #[inline]
+    pub(super) fn close(&self, claim: &Claim, slab: Slab) {
+        let word = self.close_claim(claim);
+        slab.head.set(word.head());
+        slab.out.set(word.count() + u16::from(!slab.may_be_empty.get()));
+    }
+
+    /// Opens the closed claim of an owned slab, which has an object in use unless it may be empty.
     #[inline]
     pub(super) fn open(&self, claim: &Claim, slab: Slab) {
-        let count = slab.out.get() - u16::from(!slab.active.get());
-        slab.opened.set(claim.open(slab, slab.head.get(), count).0);
+        let count = slab.out.get() - u16::from(!slab.may_be_empty.get());
+        self.open_claim(claim, slab, slab.head.get(), count);
     }
 
     pub(super) fn set_active(&self, class: Class, claim: Option<&'static Claim>) {
-        self.shelf(class).active.set(claim);
-        if class.size() <= self.direct_max.get() {
-            let direct = self.front.direct.get(class.units()).unwrap_or_default();
-            direct.iter().for_each(|active| active.set(claim));
-        } else {
-            // The boundary may cut this class.
-            let served = class.units().take_while(|units| units * UNIT <= self.direct_max.get());
-            served.filter_map(|units| self.front.direct.get(units)).for_each(|a| a.set(claim));
-        }
+        self.class(class).active.set(claim);
+        // The boundary may cut this class.
+        let served = class.units().take_while(|units| units * UNIT <= self.direct_max.get());
+        served.filter_map(|units| self.fast.direct.get(units)).for_each(|active| active.set(claim));
     }
 
-    /// Takes a slab with a closed claim out of the table and off its shelf. It stays frozen.
+    /// Takes a slab with a closed claim out of the table, and off its list. It stays frozen.
     #[inline]
     pub(super) fn unclaim(&self, claim: &Claim, slab: Slab) {
         claim.run.set(None);
         if slab.active.get() {
             slab.active.set(false);
+            slab.may_be_empty.set(false);
             self.set_active(slab.class(), None);
         } else {
-            self.shelf(slab.class()).partial.remove(slab.0);
-            self.partials.sub(1);
+            let list = usize::from(slab.list.get()) % 2;
+            self.class(slab.class()).partial[list].remove(slab.0);
+            self.partials[list].sub(1);
         }
     }
 
-    /// Hands a frozen slab without a claim to the node, or to the spares if it is empty.
+    /// Hands a frozen slab without a claim to the node, or discards it if it is empty.
     pub(super) fn let_go(&self, slab: Slab) {
         if slab.out.get() == 0 || node::unfreeze(slab) == Thawed::Empty {
-            self.discard(slab);
+            self.discard_slab(slab);
         }
     }
 
-    /// Gives up an owned slab whose claim is open.
-    pub(super) fn drain(&self, slab: Slab) {
-        let claim = self.front.slot(slab.0.start());
+    /// Gives up an owned slab, active or partial.
+    pub(super) fn deactivate_slab(&self, slab: Slab) {
+        let claim = self.fast.slot(slab.0.start());
         if !slab.active.get() {
             self.count(Path::CpuPartialDrain);
-            slab.drained_by.set(self.id());
         }
         self.close(claim, slab);
         self.unclaim(claim, slab);
@@ -172,14 +195,14 @@ impl Local {
 
     /// Whether the slot of `slab` is not that of an active slab.
     pub(super) fn can_claim(&self, slab: Slab) -> bool {
-        !self.front.slot(slab.0.start()).run.get().is_some_and(|run| Slab(run).active.get())
+        !self.fast.slot(slab.0.start()).run.get().is_some_and(|run| Slab(run).active.get())
     }
 
     /// A closed claim for a frozen slab. A batch in its slot is sent, and a partial slab there goes
     /// to the node.
     #[inline]
     pub(super) fn claim(&self, slab: Slab) -> Option<&'static Claim> {
-        let mut claim = self.front.slot(slab.0.start());
+        let mut claim = self.fast.slot(slab.0.start());
         if claim.is_open() {
             claim = self.vacate(slab)?;
         }
@@ -190,33 +213,43 @@ impl Local {
     #[cold]
     fn vacate(&self, slab: Slab) -> Option<&'static Claim> {
         loop {
-            let claim = self.front.slot(slab.0.start());
+            let claim = self.fast.slot(slab.0.start());
             let Some(resident) = claim.run.get().map(Slab) else {
                 self.evict_batch(claim);
                 return Some(claim);
             };
             if self.grow_table().is_none() {
-                return (!resident.active.get()).then(|| self.drain(resident)).map(|()| claim);
+                if resident.active.get() {
+                    return None;
+                }
+                self.deactivate_slab(resident);
+                return Some(claim);
             }
         }
+    }
+
+    pub fn partial_slabs(&self) -> usize {
+        self.partials[FOREIGN].get() + self.partials[OWN].get()
     }
 
     /// Moves to a table four times as large. The old one stays, closed: an interrupted fast path
     /// may still point into it.
     pub(super) fn grow_table(&self) -> Option<()> {
-        let old = self.front.claims();
-        let well_used = old.len() < MAX_TABLE && self.partials.get() * 16 >= old.len();
-        (old.len() < FREE_GROWTH || well_used).then_some(())?;
-        self.front.set_table(meta::slice(old.len() * 4)?);
-        for slab in self.batches.slabs() {
-            let word = Claim::in_table(old, slab)?.close();
-            self.front.slot(slab.0.start()).open(slab, word.head(), word.count());
+        let old = self.fast.claims();
+        let well_used = old.len() < MAX_TABLE && self.partial_slabs() * 16 >= old.len();
+        if old.len() >= FREE_GROWTH && !well_used {
+            return None;
+        }
+        self.fast.set_table(meta::slice(old.len() * 4)?);
+        for slab in self.pending.batched_slabs() {
+            let word = self.close_claim(Claim::in_table(old, slab)?);
+            self.open_claim(self.fast.slot(slab.0.start()), slab, word.head(), word.count());
         }
         for claim in old {
             let Some(slab) = claim.run.get().map(Slab) else { continue };
             self.close(claim, slab);
             claim.run.set(None);
-            let moved = self.front.slot(slab.0.start());
+            let moved = self.fast.slot(slab.0.start());
             moved.run.set(Some(slab.0));
             self.open(moved, slab);
             if slab.active.get() {
@@ -226,107 +259,115 @@ impl Local {
         Some(())
     }
 
-    /// Whether the partial lists are longer than the thread may keep. With no other thread to use
-    /// the slabs, they never are.
+    /// Ends the batch that holds `claim`, if one does, and returns what the caller must send.
     #[inline]
-    pub(super) fn is_overlong(&self) -> bool {
-        self.partials.get() > BASE_PARTIALS + self.earned_partials.get() && !single_threaded()
+    pub(super) fn end_batch(&self, claim: &Claim) -> Option<(Slab, Chain)> {
+        let batch = self.pending.batch_of(claim)?;
+        Some(self.pending.end_batch(batch, self.close_claim(claim)))
     }
 
-    /// Drains the partial lists to their allowed length, oldest slabs first.
-    #[cold]
-    pub fn shorten(&self) {
-        while self.is_overlong() {
-            let oldest = self.shelves.iter().filter_map(|shelf| shelf.partial.front());
-            oldest.for_each(|run| self.drain(Slab(run)));
+    /// Sends the batch that holds `claim`. Adopts no slab, and so takes no slot of the table.
+    pub(super) fn evict_batch(&self, claim: &Claim) {
+        if let Some((slab, objects)) = self.end_batch(claim)
+            && self.hand_over(slab, objects)
+        {
+            self.let_go(slab);
         }
+    }
+
+    /// Frees objects through the slab's remote word. True if the slab was full, and is now frozen for
+    /// the caller.
+    pub(super) fn hand_over(&self, slab: Slab, objects: Chain) -> bool {
+        if slab.remote.is_frozen() {
+            // However few they are, the first may be all that keeps the slab from being empty.
+            let is_first = slab.remote.peek().count == 0;
+            let bytes = usize::from(objects.count) * slab.class().size();
+            notes().stranded.add(if is_first { bytes.max(SLAB_BYTES / 4) } else { bytes });
+        }
+        let freed = node::free(slab, objects);
+        match freed {
+            Freed::Adopted => slab.take_back(objects),
+            Freed::Emptied => {
+                self.count(Path::FreeRemovePartial);
+                self.discard_slab(slab);
+            }
+            Freed::Pushed | Freed::NeedsLock => {}
+        }
+        freed == Freed::Adopted
     }
 
     /// Keeps an empty, frozen slab as a spare, or returns it to the page allocator.
-    pub(super) fn discard(&self, slab: Slab) {
+    pub(super) fn discard_slab(&self, slab: Slab) {
         self.count(Path::FreeSlab);
         let run = slab.retire();
-        if self.spares.get() < self.spare_limit.get() {
-            self.spare.push_front(run);
-            self.spares.add(1);
-            return;
+        if self.spare_allowance.hold_or_borrow(SLAB_BYTES) {
+            return self.spare.push_front(run);
         }
         page::free(run);
-        self.spares_lost.add(1);
-        // More than the spares could ever hold: the thread is freeing, not cycling.
-        if self.spares_lost.get() > 2 * MAX_SPARES {
-            self.spare_limit.set(self.spare_limit.get().saturating_sub(1));
-            self.drop_spares();
-        }
+        while self.spare_allowance.is_over() && self.release_spare() {}
+        self.spare_allowance.settle();
     }
 
-    fn drop_spares(&self) {
-        while self.spares.get() > self.spare_limit.get() {
-            self.spares.sub(1);
-            self.spare.pop_front().into_iter().for_each(page::free);
-        }
+    /// Returns a spare slab to the page allocator; false if there is none.
+    pub(super) fn release_spare(&self) -> bool {
+        let Some(run) = self.spare.back() else { return false };
+        self.spare.remove(run);
+        self.spare_allowance.release(SLAB_BYTES);
+        page::free(run);
+        true
     }
 
-    /// Gives up every slab, and forgets the thread's habits.
-    pub fn flush(&self) {
-        self.spare_limit.set(0);
-        self.send_strays();
-        self.batches.slabs().for_each(|slab| self.evict_batch(self.front.slot(slab.0.start())));
-        for shelf in &self.shelves {
-            shelf.shared.set(0);
-            shelf.filled.set(0);
-            while let Some(run) = shelf.partial.front().or_else(|| shelf.active.get()?.run.get()) {
-                self.drain(Slab(run));
-            }
-        }
-        self.drop_spares();
-        self.spares_lost.set(0);
-        self.earned_partials.set(0);
+    /// The bytes in spare slabs, and those of active slabs that are counted against the budget.
+    pub fn cached(&self) -> usize {
+        self.spare_allowance.held().wrapping_add(self.active_allowance.held())
     }
 
-    /// Adds this thread's counts to `tally`, those still in the claims' words included.
-    pub fn add_to(&self, tally: &Tally) {
+    /// Where the slabs start that an interrupted `malloc` may still read.
+    pub fn last_active_slabs(&self) -> impl Iterator<Item = usize> {
+        self.classes.iter().map(|slabs| slabs.last_active.get()).filter(|&start| start != 0)
+    }
+
+    /// Adds this thread's counts to `tally`, with those that are still in `claims`, its table.
+    pub fn add_to(&self, tally: &Tally, claims: &[Claim]) {
         tally.paths.iter().zip(&self.paths).for_each(|(sum, own)| sum.add(own.get()));
-        for (sum, shelf) in tally.classes.iter().zip(&self.shelves) {
-            sum.allocs.add(shelf.calls.allocs.get());
-            sum.frees.add(shelf.calls.frees.get());
+        for (sum, slabs) in tally.classes.iter().zip(&self.classes) {
+            sum.allocs.add(slabs.calls.allocs.get());
+            sum.frees.add(slabs.calls.frees.get());
         }
-        self.add_batches_to(tally);
-        for claim in self.front.claims().iter().filter(|claim| claim.is_open()) {
-            let Some(slab) = claim.run.get().map(Slab) else { continue };
-            let (allocs, frees) = claim.word().calls_since(Word(slab.opened.get()));
-            tally.paths[Path::AllocFast as usize].add(allocs);
-            tally.paths[Path::FreeFast as usize].add(frees);
-            tally.classes[slab.class().index()].allocs.add(allocs);
-            tally.classes[slab.class().index()].frees.add(frees);
+        for claim in claims.iter().filter(|claim| claim.is_open()) {
+            let (word, calls) = (claim.word(), &tally.classes[claim.class().index()]);
+            let frees = word.calls().wrapping_sub(word.count().into());
+            Self::count_fast(&tally.paths, calls, claim, word.calls(), frees);
         }
     }
 
-    /// Checks the table against the shelves, and every owned slab; panics on a fault.
+    /// Checks the table against the lists, and every owned slab; panics on a fault.
     #[cfg(any(test, feature = "unstable-internals"))]
     pub fn validate(&self) {
-        let (mut partials, mut actives) = (0, 0);
+        let (mut partials, mut actives, mut charged) = ([0; 2], 0, 0);
         for class in Class::all() {
-            let shelf = self.shelf(class);
-            let active = shelf.active.get().and_then(|claim| claim.run.get());
-            for slab in shelf.partial.iter().chain(active).map(Slab) {
-                let claim = self.front.slot(slab.0.start());
+            let slabs = self.class(class);
+            let active = slabs.active.get().and_then(|claim| claim.run.get());
+            charged += slabs.charged.get() as usize;
+            for slab in slabs.partial.iter().flat_map(List::iter).chain(active).map(Slab) {
+                let claim = self.fast.slot(slab.0.start());
                 assert!(claim.is_open() && claim.run.get().is_some_and(|run| run.is(slab.0)));
                 assert_eq!(slab.class(), class);
                 assert_eq!(slab.active.get(), active.is_some_and(|run| run.is(slab.0)));
                 self.close(claim, slab);
                 slab.validate();
                 self.open(claim, slab);
-                *(if slab.active.get() { &mut actives } else { &mut partials }) += 1;
+                let list = usize::from(slab.list.get());
+                *(if slab.active.get() { &mut actives } else { &mut partials[list] }) += 1;
             }
         }
-        assert_eq!(partials, self.partials.get());
-        for slab in self.batches.slabs() {
-            let claim = self.front.slot(slab.0.start());
+        assert_eq!(partials, self.partials.each_ref().map(Plain::get));
+        for slab in self.pending.batched_slabs() {
+            let claim = self.fast.slot(slab.0.start());
             assert!(claim.is_open() && claim.is_for(slab) && claim.run.get().is_none());
         }
-        let open = self.front.claims().iter().filter(|claim| claim.is_open()).count();
-        assert_eq!(partials + actives + self.batches.slabs().count(), open);
-        assert_eq!(self.spare.iter().count(), self.spares.get());
+        let open = self.fast.claims().iter().filter(|claim| claim.is_open()).count();
+        assert_eq!(self.partial_slabs() + actives + self.pending.batched_slabs().count(), open);
+        assert_eq!(self.spare.iter().count() * SLAB_BYTES + charged, self.cached());
     }
 }

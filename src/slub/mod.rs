@@ -2,51 +2,41 @@
 //!
 //! | a slab that is | has the owner | is on | and a free by another thread |
 //! |---|---|---|---|
-//! | active | a thread (frozen) | the thread's shelf | goes on the remote list |
-//! | partial | a thread (frozen) | the thread's partial list | goes on the remote list |
+//! | active | a thread (frozen) | the thread's `ClassSlabs` | goes on the remote list |
+//! | partial | a thread (frozen) | one of the thread's partial lists | goes on the remote list |
 //! | listed | none | the node's partial list | likewise; the last one releases the slab |
 //! | full | none | no list | makes it a partial slab of that thread |
+//! | spare | a thread (frozen) | the thread's spare list | cannot come: it is empty |
 //!
 //! The only lock is that of a node's list. It is held to list a slab, to take one, and for the free
-//! that empties one.
+//! that empties one. Any thread uses a slab's remote word. The rest of a frozen slab is its owner's,
+//! as is a `Local`; the reclaimer stands in for an owner that sleeps (see `shrink`).
+//!
+//! | the kernel's | is here |
+//! |---|---|
+//! | `kmem_cache_cpu`, `kmem_cache_node` | `ClassSlabs` with its `Claim`, `node` |
+//! | `slab_alloc_node`, `do_slab_free` | `Active::pop`, `Claim::push` |
+//! | `___slab_alloc`, `__slab_free` | `Local::slab_alloc`, `Local::slab_free` |
+//! | `get_partial`, `new_slab`, `discard_slab` | the same names |
+//! | `put_cpu_partial`, `deactivate_slab` | the same names |
+//! | `flush_cpu_slab`, `kmem_cache_shrink` | `Local::flush`, `shrink` |
 
 mod alloc;
-#[path = "pending.rs"]
-mod batch;
 mod claim;
 mod count;
 mod free;
 mod local;
 mod node;
+mod pending;
 mod remote;
+mod shrink;
 mod slab;
+mod word;
 
-use crate::os::atomic;
-pub use claim::{CLOSED, DIRECT_MAX, Front, Miss};
-pub use count::{PATH_NAMES, Path, Tally, Totals};
+pub use claim::{CLOSED, DIRECT_MAX, FastPaths, Miss};
+pub use count::{PATH_NAMES, Path, SLAB_COUNTS, SlabCounts, Tally};
 pub use local::Local;
-
-use crate::page::Run;
-use slab::Slab;
-
-/// The size and the alignment of every slab. Links are 16-bit offsets, so none leads out of it.
-pub const SLAB_BYTES: usize = 64 << 10;
-
-/// The size of the object at `block` in `run`, a slab. Aborts if no object starts there.
-#[inline]
-pub fn usable_size(run: &'static Run, block: usize) -> usize {
-    Slab(run).object(block);
-    Slab(run).class().size()
-}
-
-/// Returns the free pages inside listed slabs, and says how many bytes went.
-pub fn trim() -> usize {
-    let mut bytes = 0;
-    node::for_each(|slab| bytes += slab.trim());
-    bytes
-}
-
 #[cfg(any(test, feature = "unstable-internals"))]
-pub fn validate() {
-    node::for_each(Slab::validate);
-}
+pub use node::validate;
+pub use shrink::shrink;
+pub use slab::{SLAB_BYTES, usable_size};

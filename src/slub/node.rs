@@ -2,14 +2,19 @@
 
 use super::remote::{Chain, Freed, Thawed};
 use super::slab::Slab;
+use crate::block::{Class, PerClass};
 use crate::os::lock::Lock;
-use crate::os::plain::{Plain, Zeroed, zeroed_struct};
-use crate::page::{self, Class, List, MAX_NODES, PerClass};
+use crate::os::notes::notes;
+use crate::os::plain::{Zeroed, zeroed_struct};
+use crate::page::{List, Run};
+use crate::settings::MAX_NODES;
+
+/// Slabs with pages that have gone back are on the second list, and are used last, so that they drain.
+pub const LISTS: usize = 2;
 
 zeroed_struct! {
     struct Partial {
-        slabs: List,
-        len: Plain<usize>,
+        lists: [List; LISTS],
     }
 }
 
@@ -27,26 +32,34 @@ fn partial(node: usize, class: Class) -> &'static Lock<Partial> {
 }
 
 impl Partial {
+    fn list_of(&self, slab: Slab) -> &List {
+        &self.lists[usize::from(slab.list.get()) % LISTS]
+    }
+
+    fn front(&self) -> Option<Slab> {
+        self.lists.iter().find_map(List::front).map(Slab)
+    }
+
     /// Freezes a slab of this list for the caller.
     fn freeze(&self, slab: Slab) {
-        self.slabs.remove(slab.0);
-        self.len.sub(1);
+        self.list_of(slab).remove(slab.0);
         slab.listed_head.set(0);
         slab.collect();
     }
 
     fn pop_and_list(&self, slab: Slab) -> usize {
+        slab.note_use();
         let block = slab.pop(1);
         self.unfreeze(slab, List::push_front);
         block
     }
 
-    fn unfreeze(&self, slab: Slab, place: fn(&List, &'static page::Run)) -> Thawed {
+    fn unfreeze(&self, slab: Slab, place: fn(&List, &'static Run)) -> Thawed {
         let thawed = slab.remote.unfreeze(slab.out.get(), slab.available() > 0);
         if thawed == Thawed::Listed {
             slab.listed_head.set(slab.head.get().wrapping_add(1));
-            place(&self.slabs, slab.0);
-            self.len.add(1);
+            slab.list.set(slab.pages.has_hollow().into());
+            place(self.list_of(slab), slab.0);
         }
         thawed
     }
@@ -60,17 +73,42 @@ pub fn unfreeze(slab: Slab) -> Thawed {
 /// Freezes one of the first few slabs that `accept` takes.
 #[inline]
 pub fn take(node: usize, class: Class, accept: impl Fn(Slab) -> bool) -> Option<Slab> {
-    partial(node, class).peek().slabs.front()?;
+    partial(node, class).peek().front()?;
     let partial = partial(node, class).lock();
-    let slab = partial.slabs.next_fit(4, |run| Some(Slab(run)).filter(|&slab| accept(slab)))?;
+    let fit = |list: &List| list.next_fit(4, |run| Some(Slab(run)).filter(|&slab| accept(slab)));
+    let slab = partial.lists.iter().find_map(fit)?;
     partial.freeze(slab);
     Some(slab)
 }
 
+/// Freezes `slab`, of which the caller has a live object, if it is listed.
+pub fn take_if_listed(slab: Slab) -> bool {
+    let partial = partial(slab.0.node(), slab.class()).lock();
+    let is_listed = slab.remote.is_listed();
+    if is_listed {
+        partial.freeze(slab);
+    }
+    is_listed
+}
+
+/// Shows `wanted` the next slab of one list that the reclaimer's pass has not had, and freezes it if
+/// that says so. `None` at the end of the list.
+pub fn visit(
+    (node, class, list): (usize, Class, usize),
+    pass: u32,
+    wanted: impl Fn(Slab) -> bool,
+) -> Option<Option<Slab>> {
+    partial(node, class).peek().lists[list].front()?;
+    let partial = partial(node, class).lock();
+    let slab = Slab(partial.lists[list].visit_front(pass)?);
+    Some(wanted(slab).then(|| partial.freeze(slab)).map(|()| slab))
+}
+
 /// One object from a listed slab, which stays with the node.
 pub fn alloc_one(node: usize, class: Class) -> Option<usize> {
+    partial(node, class).peek().front()?;
     let partial = partial(node, class).lock();
-    let slab = Slab(partial.slabs.front()?);
+    let slab = partial.front()?;
     partial.freeze(slab);
     Some(partial.pop_and_list(slab))
 }
@@ -88,26 +126,27 @@ pub fn free(slab: Slab, objects: Chain) -> Freed {
         let partial = partial(slab.0.node(), slab.class()).lock();
         let freed = slab.remote.free(objects, &slab, true);
         if freed == Freed::Emptied {
-            partial.slabs.remove(slab.0);
-            partial.len.sub(1);
+            partial.list_of(slab).remove(slab.0);
         }
         freed
     }
+    notes().shared_writes.add(1);
     match slab.remote.free(objects, &slab, false) {
         Freed::NeedsLock => free_last(slab, objects),
         freed => freed,
     }
 }
 
-/// Calls `visit` once on each listed slab, frozen for the time.
-pub fn for_each(mut visit: impl FnMut(Slab)) {
-    for node in 0..page::config::nodes() {
+/// Checks every listed slab; panics on a fault. No other thread may be allocating.
+#[cfg(any(test, feature = "unstable-internals"))]
+pub fn validate() {
+    for node in 0..crate::settings::settings().nodes {
         for class in Class::all() {
-            for _ in 0..partial(node, class).peek().len.get() {
-                let Some(slab) = take(node, class, |_| true) else { break };
-                visit(slab);
-                if unfreeze(slab) == Thawed::Empty {
-                    page::free(slab.retire());
+            let partial = partial(node, class).lock();
+            for (index, list) in partial.lists.iter().enumerate() {
+                for slab in list.iter().map(Slab) {
+                    assert!(slab.remote.is_listed() && usize::from(slab.list.get()) == index);
+                    slab.validate();
                 }
             }
         }

@@ -1,21 +1,26 @@
-//! Remote frees to one slab, gathered to go out with one locked exchange.
+//! A thread's remote frees that it has not sent yet.
 //!
-//! A batch borrows the slab's slot in the thread's table, as an open claim without a run. So the
-//! fast path of `free` adds to it, until the claim's count has run down. The slab cannot change its
-//! class meanwhile, since the batch's objects are in use as far as it knows.
+//! Frees to one slab form a *batch*, which goes out with one locked exchange. A batch borrows the
+//! slab's slot in the thread's table, as an open claim without a run. So the fast path of `free` adds
+//! to it, until the claim's count has run down. The slab cannot change its class meanwhile, since
+//! the batch's objects are in use as far as it knows.
+//!
+//! Frees that are scattered over many slabs wait in a *queue*. A locked exchange waits for all earlier
+//! cache misses, so each would otherwise pay for its own.
 
 use super::claim::Claim;
-use super::count::{Path, Tally};
-use super::local::Local;
 use super::remote::Chain;
-use super::slab::Slab;
+use super::slab::{SLAB_BYTES, Slab};
+use super::word::Word;
+use crate::os::arch::prefetch;
 use crate::os::plain::{Link, Plain, zeroed_struct};
 use crate::page::Run;
 
 /// The most objects in a batch. Set by the `pipeline` pattern.
 const OBJECTS: u16 = 64;
-/// The most batches, and so the most slabs that a sleeping thread keeps from being released.
 const BATCHES: usize = u64::BITS as usize;
+/// The length of the queue. Set by the `sweep` pattern.
+const QUEUE: usize = 32;
 
 zeroed_struct! {
     struct Batch {
@@ -28,79 +33,97 @@ zeroed_struct! {
 }
 
 zeroed_struct! {
-    pub(super) struct Batches {
+    pub(super) struct Pending {
+        queued: Plain<usize>,
+        queue: [Plain<usize>; QUEUE],
         // A bit for each batch that has a run.
         used: Plain<u64>,
         hand: Plain<usize>,
-        all: [Batch; BATCHES],
+        batches: [Batch; BATCHES],
     }
 }
 
-impl Batches {
+impl Pending {
+    /// The most slabs that these frees can keep from being released.
+    pub fn pinned_slabs(&self) -> usize {
+        self.queued.get() + self.used.get().count_ones() as usize
+    }
+
     #[inline(always)]
-    pub fn has_room(&self) -> bool {
-        self.used.get() != u64::MAX
+    pub fn last_queued(&self) -> Option<usize> {
+        self.queue.get(self.queued.get().wrapping_sub(1)).map(Plain::get)
     }
 
-    /// The slabs that have a batch.
-    pub fn slabs(&self) -> impl Iterator<Item = Slab> {
-        self.all.iter().filter_map(|batch| batch.run.get().map(Slab))
+    pub fn is_queue_full(&self) -> bool {
+        self.queued.get() == QUEUE
     }
-}
 
-impl Local {
-    /// Starts a batch with `object`; false if the slab's slot, or every batch, is taken.
-    pub(super) fn start_batch(&self, slab: Slab, object: u16) -> bool {
-        let (claim, used) = (self.front.slot(slab.0.start()), self.batches.used.get());
-        let index = used.trailing_ones() as usize;
-        let Some(batch) = self.batches.all.get(index).filter(|_| !claim.is_open()) else {
-            return false;
-        };
-        let room = OBJECTS.min(slab.capacity() / 4).saturating_sub(1);
-        self.batches.used.set(used | 1 << index);
-        batch.tail.set(object);
-        batch.room.set(room);
-        batch.seen.set(u16::MAX);
-        claim.open(slab, object, room);
-        batch.run.set(Some(slab.0));
+    /// False if the queue is full.
+    #[inline(always)]
+    pub fn enqueue(&self, block: usize) -> bool {
+        let Some(slot) = self.queue.get(self.queued.get()) else { return false };
+        slot.set(block);
+        self.queued.add(1);
+        prefetch(block);
         true
     }
 
-    /// Ends the batch that holds `claim`, if one does, and returns what the caller must send.
+    /// Empties the queue.
+    pub fn dequeue_all(&self) -> impl Iterator<Item = usize> {
+        self.queue.iter().take(self.queued.take()).map(Plain::get)
+    }
+
+    /// Whether the queue has a block in the slab of `block`, so that a batch is likely to fill.
+    pub fn has_queued_beside(&self, block: usize) -> bool {
+        self.queue.iter().any(|other| (other.get() ^ block) < SLAB_BYTES)
+    }
+
+    /// The slabs that have a batch.
+    pub fn batched_slabs(&self) -> impl Iterator<Item = Slab> {
+        self.batches.iter().filter_map(|batch| batch.run.get().map(Slab))
+    }
+
+    /// Starts a batch with `object`, and returns the count to open its claim with.
+    pub fn start_batch(&self, slab: Slab, object: u16) -> Option<u16> {
+        let index = self.used.get().trailing_ones() as usize;
+        let (batch, room) =
+            (self.batches.get(index)?, OBJECTS.min(slab.capacity() / 4).saturating_sub(1));
+        self.used.set(self.used.get() | 1 << index);
+        batch.tail.set(object);
+        batch.room.set(room);
+        batch.seen.set(u16::MAX);
+        batch.run.set(Some(slab.0));
+        Some(room)
+    }
+
+    /// The index of the batch that holds `claim`.
     #[inline]
-    pub(super) fn end_batch(&self, claim: &Claim) -> Option<(Slab, Chain)> {
-        (claim.is_open() && claim.run.get().is_none()).then_some(())?;
+    pub fn batch_of(&self, claim: &Claim) -> Option<usize> {
+        if claim.run.get().is_some() || self.used.get() == 0 {
+            return None;
+        }
         let holds = |batch: &Batch| batch.run.get().is_some_and(|run| claim.is_for(Slab(run)));
-        let index = self.batches.all.iter().position(holds)?;
-        let (batch, word) = (&self.batches.all[index], claim.close());
-        let (slab, joined) = (Slab(batch.run.get()?), batch.room.get() - word.count());
+        self.batches.iter().position(holds)
+    }
+
+    /// Ends a batch whose claim closed with `word`, and returns its objects.
+    #[inline]
+    pub fn end_batch(&self, index: usize, word: Word) -> (Slab, Chain) {
+        let batch = &self.batches[index];
+        let slab = Slab(batch.run.get().expect("the batch is in use"));
         batch.run.set(None);
-        self.batches.used.set(self.batches.used.get() & !(1 << index));
-        self.count_slow_frees(slab, joined.into());
-        Some((slab, Chain { head: word.head(), tail: batch.tail.get(), count: joined + 1 }))
+        self.used.set(self.used.get() & !(1 << index));
+        let count = batch.room.get() - word.count() + 1;
+        (slab, Chain { head: word.head(), tail: batch.tail.get(), count })
     }
 
-    /// Moves the hand on by one, and sends the batch there if it has not grown in a whole turn.
-    pub(super) fn send_idle_batch(&self) {
-        self.batches.hand.add(1);
-        let batch = &self.batches.all[self.batches.hand.get() % BATCHES];
-        let Some(run) = batch.run.get() else { return };
-        let claim = self.front.slot(run.start());
-        if batch.seen.get() == claim.word().count() {
-            self.send_batch(claim);
-        } else {
-            batch.seen.set(claim.word().count());
-        }
-    }
-
-    /// Adds the frees that only the batches' claims have counted so far.
-    pub(super) fn add_batches_to(&self, tally: &Tally) {
-        for batch in &self.batches.all {
-            let Some(slab) = batch.run.get().map(Slab) else { continue };
-            let Some(claim) = Claim::in_table(self.front.claims(), slab) else { continue };
-            let joined = batch.room.get().saturating_sub(claim.word().count()).into();
-            tally.paths[Path::FreeSlow as usize].add(joined);
-            tally.classes[slab.class().index()].frees.add(joined);
-        }
+    /// Moves the hand on by one. Gives the claim of the batch there if it has not grown in a whole turn.
+    pub fn idle_batch(&self, claim_of: impl Fn(usize) -> &'static Claim) -> Option<&'static Claim> {
+        self.hand.add(1);
+        let batch = &self.batches[self.hand.get() % BATCHES];
+        let claim = claim_of(batch.run.get()?.start());
+        let is_idle = batch.seen.get() == claim.word().count();
+        batch.seen.set(claim.word().count());
+        is_idle.then_some(claim)
     }
 }

@@ -1,7 +1,7 @@
 //! The one word of a slab that threads share: its state, and the objects that threads other than
 //! its owner have freed. The loom models compile this file as it is.
 
-use super::atomic::{AtomicU64, Ordering::*};
+use crate::os::atomic::{AtomicU64, Ordering::*};
 
 /// The link that ends a list.
 pub const NIL: u16 = u16::MAX;
@@ -85,6 +85,20 @@ impl Remote {
     pub fn is_full(&self) -> bool {
         // Relaxed: `free` decides.
         self.0.load(Relaxed) & STATE == FULL
+    }
+
+    /// Whether the slab has an owner, as a hint.
+    #[inline]
+    pub fn is_frozen(&self) -> bool {
+        // Relaxed: nothing is read through it.
+        self.0.load(Relaxed) & STATE == FROZEN
+    }
+
+    /// Whether the slab is on the node's list: exact under that list's lock, and otherwise a hint.
+    #[inline]
+    pub fn is_listed(&self) -> bool {
+        // Relaxed: the lock orders the changes to and from this state.
+        self.0.load(Relaxed) & STATE == LISTED
     }
 
     /// Frees objects of a slab that the caller does not own.

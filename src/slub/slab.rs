@@ -1,11 +1,15 @@
 //! A slab and its own free list, as its owner sees them while no claim is open on it.
 
+use super::count::SLAB_COUNTS;
 use super::remote::{Chain, Links, NIL, Remote};
-use super::{SLAB_BYTES, Totals};
+use crate::block::Class;
+use crate::budget::FreePages;
 use crate::os::plain::{Plain, Zeroed, zeroed_struct};
-use crate::os::sys;
-use crate::os::text::{Misuse, misuse};
-use crate::page::{self, Class, Kind, Payload, Request, Run};
+use crate::os::{Misuse, misuse};
+use crate::page::{self, Kind, Payload, Request, Run};
+
+/// The size and the alignment of every slab. Links are 16-bit offsets, so none leads out of it.
+pub const SLAB_BYTES: usize = 64 << 10;
 
 /// Objects are linked one such piece at a time, so that unused pages stay untouched.
 const PIECE: usize = 4096;
@@ -24,26 +28,34 @@ zeroed_struct! {
     /// to the node's lock while the slab is listed.
     ///
     /// `capacity = out + the length of the own list + the objects that start in unlinked pieces`
-    #[repr(C)]
     pub struct Fields {
         pub remote: Remote,
         class: Plain<u8>,
         pub active: Plain<bool>,
         capacity: Plain<u16>,
         pub magic: Plain<u32>,
+        // Just past the start of the highest object ever linked.
+        pub limit: Plain<u16>,
+        // One more than `head` while the slab is listed, else zero.
+        pub listed_head: Plain<u16>,
+        // The thread that last allocated from it, unless it has turned out to be shared.
+        pub user: Plain<u32>,
         // The own list and the objects not on it; while a claim is open, its word has these.
         pub head: Plain<u16>,
         pub out: Plain<u16>,
         // A bit for each piece whose objects are free and on no list.
         unlinked: Plain<u16>,
-        // Just past the start of the highest object ever linked.
-        pub limit: Plain<u16>,
-        // One more than `head` while the slab is listed, else zero.
-        pub listed_head: Plain<u16>,
-        // The claim's word when it was last opened.
-        pub opened: Plain<u64>,
-        // The thread that had no room for this slab.
-        pub drained_by: Plain<usize>,
+        // It is active, and the budget has room for it to stay so when it is empty.
+        pub may_be_empty: Plain<bool>,
+        // Which of its owner's two partial lists, or of the node's, it is on.
+        pub list: Plain<u8>,
+        // The objects in use when the reclaimer last looked, and when the slab was last trimmed;
+        // `u16::MAX` if it has been allocated from since.
+        pub seen_out: Plain<u16>,
+        pub trimmed_out: Plain<u16>,
+        pub pages: FreePages,
+        // The claim's word when the reclaimer last looked.
+        pub seen_word: Plain<u64>,
     }
 }
 // SAFETY: integers alone.
@@ -69,6 +81,13 @@ impl Links for Slab {
     }
 }
 
+/// The size of the object at `block` in `run`, a slab. Aborts if no object starts there.
+#[inline]
+pub fn usable_size(run: &'static Run, block: usize) -> usize {
+    Slab(run).object(block);
+    Slab(run).class().size()
+}
+
 impl Slab {
     /// A frozen, empty slab from the page allocator.
     pub fn new(class: Class, node: usize, dense: bool) -> Option<Slab> {
@@ -89,14 +108,25 @@ impl Slab {
         self.unlinked.set(u16::MAX);
         self.limit.set(0);
         self.listed_head.set(0);
-        self.drained_by.set(0);
-        Totals::added(class);
+        self.user.set(0);
+        self.note_use();
+        SLAB_COUNTS.add(class, 1);
+    }
+
+    /// Notes that objects are about to be taken from it. The fast path cannot say which pages those
+    /// are in, so all count as resident.
+    #[inline]
+    pub fn note_use(self) {
+        self.seen_out.set(u16::MAX);
+        self.trimmed_out.set(u16::MAX);
+        self.pages.forget();
     }
 
     /// Ends the life of an empty, frozen slab as one of its class. It can be formatted again.
     pub fn retire(self) -> &'static Run {
         self.limit.set(0);
-        Totals::removed(self.class());
+        self.pages.forget();
+        SLAB_COUNTS.add(self.class(), -1);
         self.0
     }
 
@@ -229,7 +259,8 @@ impl Slab {
     }
 
     /// Unlinks the pieces that only free objects touch, and returns their pages to the system.
-    pub fn trim(self) -> usize {
+    pub fn trim(self) {
+        self.trimmed_out.set(self.out.get());
         let size = self.class().size();
         let mut free = [0u64; SLAB_BYTES / 16 / 64];
         let is_free = |free: &[u64], index: usize| {
@@ -244,7 +275,10 @@ impl Slab {
             let mut touching = piece * PIECE / size..self.objects_in(piece, piece + 1).end;
             idle |= u16::from(touching.all(|index| is_free(&free, index))) << piece;
         }
-        let newly_idle = idle & !self.unlinked.get();
+        let due = self.pages.age(idle.into(), true);
+        if due == 0 {
+            return;
+        }
         self.unlinked.set(self.unlinked.get() | idle);
         self.head.set(NIL);
         for index in (0..self.capacity() as usize).rev() {
@@ -253,16 +287,8 @@ impl Slab {
                 self.head.set((index * size) as u16);
             }
         }
-        while idle != 0 {
-            let first = idle.trailing_zeros() as usize;
-            let end = first + (idle >> first).trailing_ones() as usize;
-            idle &= (u32::MAX << end) as u16;
-            // SAFETY: no live object and no link is in these pieces.
-            unsafe {
-                sys::discard_within(self.0.start() + first * PIECE, self.0.start() + end * PIECE)
-            };
-        }
-        newly_idle.count_ones() as usize * PIECE
+        // SAFETY: no live object and no link is in these pieces, and the slab is frozen for us.
+        self.pages.hollowed(unsafe { FreePages::discard(self.0, idle.into()) });
     }
 
     /// Checks the equation of the counts; panics on a fault.

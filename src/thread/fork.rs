@@ -1,24 +1,9 @@
 //! The fork handlers, and the records of the threads that a `fork` does not copy.
 
-use super::record::{Idle, Thread};
-use super::thread::current;
-use super::{gate, route};
-use crate::os::stack::Stack;
+use super::gate;
+use super::local::current;
+use super::record::Thread;
 use core::sync::atomic::Ordering::Relaxed;
-
-/// Empties the records that a `fork` left without a thread. The caller is inside.
-pub(super) fn flush_orphans() {
-    if !Thread::all().any(|thread| thread.unflushed.get()) {
-        return;
-    }
-    let flushed = Stack::<Idle>::default();
-    while let Some(thread) = Thread::take_idle() {
-        route::flush(thread);
-        thread.unflushed.set(false);
-        flushed.push(thread.as_idle());
-    }
-    core::iter::from_fn(|| flushed.pop()).for_each(|idle| idle.0.make_idle());
-}
 
 /// Registers the fork handlers. It may allocate, so a constructor calls it.
 pub fn handle_forks() {
@@ -33,14 +18,13 @@ pub fn handle_forks() {
         gate::after_fork_in_child(me);
         me.inspect(|me| me.generation.set(gate::generation()));
         // The vanished threads' caches are whole. Emptying them now would copy their pages, for a
-        // child that may be about to `exec`; new threads take them over as they are.
+        // child that may be about to `exec`; new threads or the reclaimer take them as they are.
         let vanished = |t: &&Thread| (1..gate::generation()).contains(&t.generation.get());
         for thread in Thread::all().filter(vanished) {
             thread.watched.set(false);
             thread.forking.set(false);
             // Relaxed: the push onto the idle stack publishes it.
             thread.life[0].store(0, Relaxed);
-            thread.unflushed.set(true);
             thread.make_idle();
         }
     }

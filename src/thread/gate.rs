@@ -10,7 +10,8 @@
 //! serves the child. The gate is in a page that the kernel zeroes in a child, which is how a child
 //! notices a `fork` whose handlers have not run.
 
-use super::record::{INSIDE, OUTSIDE, Thread};
+use super::reach::Mark;
+use super::record::Thread;
 use crate::os::plain::Plain;
 use crate::os::sys::{self, Advice};
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -62,8 +63,9 @@ pub fn generation() -> u32 {
 
 /// How many other threads are inside, and how many of those sleep on a lock and so hold none.
 fn others(me: Option<&Thread>) -> (u32, u32) {
-    let others = Thread::all().filter(|t| t.mark.get() == INSIDE && !me.is_some_and(|me| me.is(t)));
-    others.fold((0, 0), |(inside, asleep), t| (inside + 1, asleep + u32::from(t.asleep.get())))
+    let others = Thread::all().filter(|t| t.reach.is_inside() && !me.is_some_and(|me| me.is(t)));
+    others
+        .fold((0, 0), |(inside, asleep), t| (inside + 1, asleep + u32::from(t.notes.asleep.get())))
 }
 
 /// Decides, once in each child, whether its heap is whole.
@@ -75,17 +77,16 @@ pub fn examine_if_new(me: Option<&Thread>) {
     let broken = inside > asleep || EVER_BROKEN.get();
     EVER_BROKEN.set(broken);
     // A record that was in the middle of a call is lost.
-    for thread in
-        Thread::all().filter(|t| t.mark.get() != OUTSIDE && !me.is_some_and(|me| me.is(t)))
-    {
-        thread.generation.set(0);
-        thread.mark.set(OUTSIDE);
+    for thread in Thread::all().filter(|t| !me.is_some_and(|me| me.is(t))) {
+        if thread.reach.abandon_if_busy(me.map_or(0, Thread::ticket)) {
+            thread.generation.set(0);
+        }
     }
     FORKS.set(FORKS.get() + 1);
     gate().store(if broken { OPEN | BROKEN } else { OPEN }, Relaxed);
 }
 
-/// Marks `me` as inside once the gate allows; false if it does not within some 25 ms.
+/// Marks `me` as inside once the gate and the reclaimer allow; false if they do not within some 25 ms.
 #[cold]
 pub fn pass(me: &Thread) -> bool {
     examine_if_new(Some(me));
@@ -94,11 +95,12 @@ pub fn pass(me: &Thread) -> bool {
         // The other fork handlers of the forking thread may allocate.
         let privileged = me.forking.get() && state & BROKEN == 0;
         if state == OPEN || privileged {
-            me.set_mark(INSIDE);
-            if is_open() || privileged {
-                return true;
+            if me.reach.refuse() && me.reach.enter(Mark::Inside) {
+                if is_open() || privileged {
+                    return true;
+                }
+                me.reach.leave();
             }
-            me.set_mark(OUTSIDE);
         } else if state & (BROKEN | IMPATIENT) != 0 {
             return false;
         }
@@ -117,7 +119,7 @@ pub fn before_fork(me: Option<&Thread>) {
     // and the child catches a thread that slips through.
     gate().fetch_add(ONE_FORK, SeqCst);
     // From a signal handler, this thread may hold the lock that the others sleep on.
-    let interrupted = me.is_some_and(|me| me.mark.get() == INSIDE);
+    let interrupted = me.is_some_and(|me| me.reach.is_inside());
     let mut stalled = 0;
     for _ in 0..20_000 {
         let (inside, asleep) = others(me);

@@ -1,70 +1,29 @@
 //! The life of a thread: taking a record, entering and leaving slow paths, and exit.
 
 use super::gate;
-use super::record::{BRIEF, INSIDE, OUTSIDE, Thread};
-use super::start::{self, Mode, settings};
-use super::{at_hand, reserve, route};
-use crate::os::arch::{tls_get, tls_set};
+use super::local::{self, ATTACHING, EXITED, NEW, current, open_fast_paths, set_word};
+use super::reach::Mark;
+use super::record::{THREADS, Thread};
+use crate::os::glibc::functions;
+use crate::os::notes::{self, NOBODYS};
 use crate::os::plain::{Link, Plain, Zeroed};
-use crate::os::tls::{self, ALLOC_FRONT, FREE_FRONT, THREAD};
-use crate::os::{lock, single_threaded};
+use crate::os::{signal_fence, single_threaded};
 use crate::page::meta;
-use crate::slub::{CLOSED, Front};
+use crate::settings::{Tier, settings};
+use crate::slub::DIRECT_MAX;
 use core::ffi::c_void;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicUsize};
+use libc::{pthread_mutex_t, pthread_mutexattr_t};
+use once_cell::race::OnceNonZeroUsize;
 
-// A new thread starts with closed fronts and no record.
-core::arch::global_asm!(
-    ".pushsection .tdata.slubmalloc,\"awT\",%progbits",
-    ".p2align 3",
-    concat!(".globl ", tls::symbol!()),
-    concat!(".hidden ", tls::symbol!()),
-    concat!(".type ", tls::symbol!(), ",%tls_object"),
-    concat!(".size ", tls::symbol!(), ",40"),
-    concat!(tls::symbol!(), ": .quad {closed}, {closed}, 0, 0, 0"),
-    ".popsection",
-    closed = sym CLOSED,
-);
-
-// What the `THREAD` word holds in place of a record.
-const NEW: usize = 0;
-const ATTACHING: usize = 1;
-const EXITED: usize = 2;
-
-/// What the fast path of `malloc` reads.
-#[inline(always)]
-pub fn alloc_front() -> &'static Front {
-    // SAFETY: the word is `CLOSED` or the front in this thread's record.
-    unsafe { (tls_get::<ALLOC_FRONT>() as *const Front).as_ref().unwrap_unchecked() }
-}
-
-/// What the fast path of `free` reads.
-#[inline(always)]
-pub fn free_front() -> &'static Front {
-    // SAFETY: as in `alloc_front`.
-    unsafe { (tls_get::<FREE_FRONT>() as *const Front).as_ref().unwrap_unchecked() }
-}
-
-fn set_fronts(alloc: &'static Front, free: &'static Front) {
-    // SAFETY: the words hold static references to fronts.
-    unsafe {
-        tls_set::<ALLOC_FRONT>(alloc as *const Front as usize);
-        tls_set::<FREE_FRONT>(free as *const Front as usize);
-    }
-}
-
-/// This thread's record, if it has one.
-#[inline(always)]
-pub fn current() -> Option<&'static Thread> {
-    let word = tls_get::<THREAD>();
-    // SAFETY: past the three special values, the word is the address of a record.
-    (word > EXITED).then(|| unsafe { &*(word as *const Thread) })
-}
-
-fn set_current(word: usize) {
-    // SAFETY: callers pass a special value or the address of a record that they hold.
-    unsafe { tls_set::<THREAD>(word) }
+functions! {
+    KEY_CREATE = c"pthread_key_create": fn(*mut u32, extern "C" fn(*mut c_void)) -> i32;
+    SET_SPECIFIC = c"pthread_setspecific": fn(u32, *const Thread) -> i32;
+    SET_ROBUST = c"pthread_mutexattr_setrobust": fn(*mut pthread_mutexattr_t, i32) -> i32;
+    MUTEX_INIT = c"pthread_mutex_init": fn(*mut pthread_mutex_t, *const pthread_mutexattr_t) -> i32;
+    MUTEX_LOCK = c"pthread_mutex_lock": fn(*mut pthread_mutex_t) -> i32;
+    MUTEX_UNLOCK = c"pthread_mutex_unlock": fn(*mut pthread_mutex_t) -> i32;
 }
 
 /// Proof that this thread is marked as inside the allocator.
@@ -81,55 +40,47 @@ impl core::ops::Deref for Inside {
 impl Drop for Inside {
     #[inline(always)]
     fn drop(&mut self) {
-        if self.borrowed.get() | reserve::has_deferred() {
-            return leave_slowly(self.0);
-        }
-        self.0.set_mark(OUTSIDE);
+        if self.borrowed.get() { detach(self.0) } else { self.0.reach.leave() }
     }
-}
-
-#[cold]
-#[inline(never)]
-fn leave_slowly(thread: &'static Thread) {
-    // SAFETY: these are the frees that were put off.
-    reserve::drain_deferred(|block| unsafe { route::free_deferred(thread, block) });
-    if thread.borrowed.get() { detach(thread) } else { thread.set_mark(OUTSIDE) }
 }
 
 /// Marks the thread as inside. `None` means that the reserve must serve: a signal handler has
-/// interrupted the allocator, the gate is closed, or there is no memory for a record.
+/// interrupted the allocator, a `fork` or the reclaimer is taking long, or there is no memory for a
+/// record. The allocator has been started.
 #[inline(always)]
 pub fn enter() -> Option<Inside> {
-    match current() {
-        Some(thread) if thread.mark.get() == OUTSIDE && gate::is_open() => {
-            thread.set_mark(INSIDE);
-            // Again, in case the thread was suspended just before the mark.
-            if gate::is_open() {
-                return Some(Inside(thread));
-            }
-            thread.set_mark(OUTSIDE);
-            enter_slowly()
+    if let Some(thread) = current()
+        && thread.reach.is_outside()
+        && gate::is_open()
+        && thread.reach.enter(Mark::Inside)
+    {
+        // Again, in case the thread was suspended just before the mark.
+        if gate::is_open() {
+            return Some(Inside(thread));
         }
-        _ => enter_slowly(),
+        thread.reach.leave();
     }
+    attach_and_enter()
 }
 
-/// Runs `work`, which touches only this thread's record, with signal handlers kept out of it.
-/// `None` if it cannot run now, or gives up; the caller then enters.
+/// Runs `work`, which touches only this thread's record, with signal handlers and the reclaimer kept
+/// out of it. `None` if it cannot run now, or gives up; the caller then enters.
 #[inline(always)]
 pub fn briefly<T>(work: impl FnOnce(&'static Thread) -> Option<T>) -> Option<T> {
-    let thread = current().filter(|thread| thread.mark.get() == OUTSIDE)?;
-    thread.set_mark(BRIEF);
+    let thread = current()?;
+    if !thread.reach.is_outside() || !thread.reach.enter(Mark::Brief) {
+        return None;
+    }
     let result = work(thread);
-    thread.set_mark(OUTSIDE);
+    thread.reach.leave();
     result
 }
 
 #[cold]
 #[inline(never)]
-fn enter_slowly() -> Option<Inside> {
-    let is_new = tls_get::<THREAD>() == NEW;
-    let thread = current().or_else(attach).filter(|thread| thread.mark.get() == OUTSIDE)?;
+fn attach_and_enter() -> Option<Inside> {
+    let is_new = local::word() == NEW;
+    let thread = current().or_else(attach).filter(|thread| thread.reach.is_outside())?;
     if !gate::pass(thread) {
         if thread.borrowed.get() {
             give_back(thread);
@@ -137,100 +88,114 @@ fn enter_slowly() -> Option<Inside> {
         return None;
     }
     // Only now for a borrowed record, which a signal handler would give back on leaving.
-    set_current(thread as *const Thread as usize);
+    set_word(thread as *const Thread as usize);
     if is_new {
-        reclaim_dead(4);
+        if settings().nodes > 1 {
+            // The last thread with this record may have run elsewhere.
+            thread.flush();
+        }
+        recycle_dead(4);
     }
     Some(Inside(thread))
 }
 
-/// Starts the allocator if need be, and returns its mode; `None` in a signal handler that has
-/// interrupted the start.
-#[inline]
-pub fn started() -> Option<Mode> {
-    #[cold]
-    fn start_now() -> Option<Mode> {
-        let word = Some(tls_get::<THREAD>()).filter(|&word| word != ATTACHING)?;
-        set_current(ATTACHING);
-        start::start();
-        set_current(word);
-        Some(start::mode())
-    }
-    match start::mode() {
-        Mode::Unstarted | Mode::Starting => start_now(),
-        mode => Some(mode),
-    }
+/// Runs `work` while this thread's signal handlers use the reserve. `None` in a handler that has
+/// interrupted such work.
+pub fn without_handlers<T>(work: impl FnOnce() -> T) -> Option<T> {
+    let word = Some(local::word()).filter(|&word| word != ATTACHING)?;
+    set_word(ATTACHING);
+    signal_fence();
+    let result = work();
+    signal_fence();
+    set_word(word);
+    Some(result)
 }
 
 /// One more than the key whose destructor gives a record back.
-static EXIT_KEY: Plain<u32> = Plain::zero();
+static EXIT_KEY: OnceNonZeroUsize = OnceNonZeroUsize::new();
 /// Serves one call at a time for threads that cannot get memory for a record.
 static SPARE: Thread = Zeroed::ZERO;
 static SPARE_TAKEN: AtomicBool = AtomicBool::new(false);
 
-pub(super) fn set_up() {
+/// Asks for the key early, while low ones are to be had.
+pub fn set_up() {
+    gate::set_up();
+    exit_key();
+}
+
+/// Whether a thread that has a record gives it back when it exits.
+pub fn is_exit_noticed() -> bool {
+    exit_key().is_some()
+}
+
+/// Before glibc 2.34 there is none until libpthread has been loaded.
+fn exit_key() -> Option<u32> {
     extern "C" fn at_thread_exit(_: *mut c_void) {
-        set_fronts(&CLOSED, &CLOSED);
-        // Leaving then gives the record back. If the gate is closed, `reclaim_dead` finds it later.
+        current().inspect(|thread| open_fast_paths(thread, false, false));
+        // Leaving then gives the record back. If the gate is closed, `recycle_dead` finds it later.
         if let Some(inside) = enter() {
             inside.borrowed.set(true);
+            open_fast_paths(&inside, false, false);
         }
     }
-    let mut key = 0;
-    // SAFETY: it writes `key`, and neither allocates nor locks.
-    // Setting a key from the 32nd on would allocate; `reclaim_dead` then does the job alone.
-    if unsafe { libc::pthread_key_create(&mut key, Some(at_thread_exit)) } == 0 && key < 32 {
-        EXIT_KEY.set(key + 1);
-    }
+    let create = || {
+        let (create, mut key) = (KEY_CREATE.in_glibc().ok_or(())?, u32::MAX);
+        // SAFETY: it writes `key`, and neither allocates nor locks.
+        unsafe { create(&mut key, at_thread_exit) };
+        (key as usize + 1).try_into().or(Err(()))
+    };
+    // Setting a key from the 32nd on would allocate; `recycle_dead` then does the job alone.
+    Some(EXIT_KEY.get_or_try_init(create).ok()?.get() - 1)
+        .filter(|&key| key < 32)
+        .map(|key| key as u32)
 }
 
 fn register(thread: &'static Thread) -> &'static Thread {
     static COUNT: AtomicUsize = AtomicUsize::new(0);
     if thread.number.get() == 0 {
+        let [(small, small_end), (medium, _)] = settings().tiers();
+        let direct_end = if small == Tier::Slub { small_end } else { 0 };
+        thread.slub.start(direct_end.saturating_sub(1).min(DIRECT_MAX));
+        thread.magazines.serve(medium, 0);
         // Relaxed: it only has to differ.
         thread.number.set(COUNT.fetch_add(1, Relaxed) + 1);
-        thread.register();
+        THREADS.push(thread);
     }
     thread
 }
 
 /// Gives this thread a record: for good, or for one call if it is past its destructors.
 fn attach() -> Option<&'static Thread> {
-    let mode = started()?;
-    let word = Some(tls_get::<THREAD>()).filter(|&word| word != ATTACHING)?;
-    set_current(ATTACHING);
+    let word = Some(local::word()).filter(|&word| word != ATTACHING)?;
+    set_word(ATTACHING);
     if word > EXITED {
         // A signal handler has just attached this thread.
-        set_current(word);
+        set_word(word);
         return current();
     }
     gate::examine_if_new(None);
     // Acquire pairs with the Release in `give_back`.
     let spare = || (!SPARE_TAKEN.swap(true, Acquire)).then_some(&SPARE);
     let Some(thread) = Thread::take_idle().or_else(meta::new).or_else(spare).map(register) else {
-        set_current(word);
+        set_word(word);
         return None;
     };
     let borrowed = word == EXITED || thread.is(&SPARE);
     thread.borrowed.set(borrowed);
-    thread.unflushed.set(false);
     thread.resume.set(word);
-    lock::announce_sleep_in(&thread.asleep);
-    at_hand::prepare(thread, mode);
-    thread.slub.start(route::direct_max(), borrowed || !single_threaded());
+    // That opens the fast paths.
+    thread.look_soon();
+    notes::write_to(&thread.notes);
     if !borrowed {
         watch(thread);
-        let front =
-            if mode == Mode::Checked || mode == Mode::Glibc { &CLOSED } else { &thread.slub.front };
-        set_fronts(if settings().profile.is_some() { &CLOSED } else { front }, front);
         thread.generation.set(gate::generation());
-        set_current(thread as *const Thread as usize);
+        set_word(thread as *const Thread as usize);
     }
     Some(thread)
 }
 
-fn life(thread: &Thread) -> *mut libc::pthread_mutex_t {
-    const { assert!(size_of::<libc::pthread_mutex_t>() <= 48) };
+fn life(thread: &Thread) -> *mut pthread_mutex_t {
+    const { assert!(size_of::<pthread_mutex_t>() <= 48) };
     thread.life.as_ptr().cast_mut().cast()
 }
 
@@ -238,38 +203,45 @@ fn life(thread: &Thread) -> *mut libc::pthread_mutex_t {
 /// allocates after the destructors, from the kernel's mark on a robust mutex.
 fn watch(thread: &'static Thread) {
     thread.resume.set(EXITED);
-    if let Some(key) = EXIT_KEY.get().checked_sub(1) {
+    if let (Some(key), Some(set)) = (exit_key(), SET_SPECIFIC.in_glibc()) {
         // SAFETY: the key is ours, and low enough not to allocate.
-        unsafe { libc::pthread_setspecific(key, (thread as *const Thread).cast()) };
+        unsafe { set(key, thread) };
     }
     // The first thread can leak one record at most, and start-up is cheaper without this.
-    if single_threaded() {
-        return;
+    if !single_threaded()
+        && let (Some(set_robust), Some(init), Some(lock)) =
+            (SET_ROBUST.in_glibc(), MUTEX_INIT.in_glibc(), MUTEX_LOCK.in_glibc())
+    {
+        // SAFETY: nobody holds the mutex, which is aligned and never freed. Zeroes are glibc's default
+        // attributes. None of these allocates.
+        unsafe {
+            let mut robust = core::mem::zeroed();
+            set_robust(&mut robust, libc::PTHREAD_MUTEX_ROBUST);
+            init(life(thread), &robust);
+            lock(life(thread));
+        }
+        thread.watched.set(true);
     }
-    // SAFETY: nobody holds the mutex, which is aligned and never freed. None of these allocates.
-    unsafe {
-        let mut robust = core::mem::zeroed();
-        libc::pthread_mutexattr_init(&mut robust);
-        libc::pthread_mutexattr_setrobust(&mut robust, libc::PTHREAD_MUTEX_ROBUST);
-        libc::pthread_mutex_init(life(thread), &robust);
-        libc::pthread_mutex_lock(life(thread));
-    }
-    thread.watched.set(true);
 }
 
-/// Empties the record of this thread, which is inside, and gives it back.
+/// Gives back the record of this thread, which is inside. Its caches stay, for the next thread or for
+/// the reclaimer.
+#[cold]
+#[inline(never)]
 fn detach(thread: &'static Thread) {
-    route::flush(thread);
+    thread.slub.before_exit();
     give_back(thread);
 }
 
 fn give_back(thread: &'static Thread) {
-    set_current(thread.resume.get());
-    thread.set_mark(OUTSIDE);
+    set_word(ATTACHING);
+    let resume = thread.resume.get();
+    notes::write_to(&NOBODYS);
+    thread.reach.leave();
     if thread.watched.get() {
         thread.watched.set(false);
         // SAFETY: this thread locked it. After a `fork` the call fails, and no list has the mutex.
-        unsafe { libc::pthread_mutex_unlock(life(thread)) };
+        MUTEX_UNLOCK.in_glibc().map(|unlock| unsafe { unlock(life(thread)) });
     }
     if thread.is(&SPARE) {
         // Release pairs with the Acquire in `attach`.
@@ -277,10 +249,11 @@ fn give_back(thread: &'static Thread) {
     } else {
         thread.make_idle();
     }
+    set_word(resume);
 }
 
-/// Looks at `count` records in turn, and reclaims those whose thread has died. The caller is inside.
-pub(super) fn reclaim_dead(count: usize) {
+/// Looks at `count` records in turn, and makes idle those whose thread has died.
+fn recycle_dead(count: usize) {
     const OWNER_DIED: u32 = 0x4000_0000;
     static HAND: Link<Thread> = Plain::zero();
     let rest = HAND.get().into_iter().flat_map(Thread::older);
@@ -288,38 +261,15 @@ pub(super) fn reclaim_dead(count: usize) {
         HAND.set(Some(thread));
         // The mutex starts with its futex word. Acquire pairs with the kernel's marking of it.
         let died = |word: u32| (word & OWNER_DIED != 0).then_some(0);
-        if thread.life[0].fetch_update(Acquire, Relaxed, died).is_ok()
-            && thread.mark.get() == OUTSIDE
+        if thread.life[0].fetch_update(Acquire, Relaxed, died).is_ok() && thread.reach.is_outside()
         {
             thread.watched.set(false);
-            route::flush(thread);
             thread.make_idle();
         }
     }
 }
 
-/// How many threads have a record.
-pub fn attached() -> usize {
-    Thread::all().filter(|thread| thread.generation.get() == gate::generation()).count()
-}
-
-/// Whether the last look found one thread.
-static WAS_ALONE: AtomicBool = AtomicBool::new(true);
-
-/// Whether the process has started its second thread since [`stop_being_alone`] last ran.
-///
-/// A lone thread keeps any number of partial slabs, and may start others and then sleep. glibc's
-/// `pthread_create` calls `calloc` once it has cleared its flag, which is where this is asked.
-#[inline(always)]
-pub fn has_new_company() -> bool {
-    // Relaxed: a hint.
-    WAS_ALONE.load(Relaxed) != single_threaded()
-}
-
-#[cold]
-pub fn stop_being_alone() {
-    WAS_ALONE.store(single_threaded(), Relaxed);
-    if let Some(inside) = current().and_then(|_| enter()) {
-        inside.slub.shorten();
-    }
+/// The records that threads have for good.
+pub fn attached() -> impl Iterator<Item = &'static Thread> {
+    Thread::all().filter(|thread| thread.generation.get() == gate::generation())
 }

@@ -1,114 +1,73 @@
-//! A thread's record: all its caches and counters. Records are never freed; a new thread takes
-//! over one that an earlier thread left, counters included, so sums over records are exact.
+//! A thread's record: all its caches and counters. Records are never freed; a new thread takes over
+//! one that an earlier thread left, caches and counters included, so sums over records are exact.
 
-use crate::os::plain::{Link, Plain, Zeroed, zeroed_struct};
-use crate::os::signal_fence;
+use super::reach::Reach;
+use crate::os::notes::Notes;
+use crate::os::plain::{Plain, Zeroed, zeroed_struct};
 use crate::os::stack::{Node, Stack};
-use crate::page::{PerClass, Stash};
-use crate::slab::Magazine;
-use crate::{genalloc, slub};
-use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::Release};
-
-pub(super) const OUTSIDE: u8 = 0;
-/// On a slow path, where it may hold a lock.
-pub(super) const INSIDE: u8 = 1;
-/// Working on its own record alone, which need not wait for a `fork`.
-pub(super) const BRIEF: u8 = 2;
-
-/// The tiers that count their blocks in the record. SLUB and SLAB count by class.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Tier {
-    Slob,
-    Genalloc,
-    Page,
-}
+use crate::settings::settings;
+use crate::slab::Slot;
+use crate::slab::general::Arrays;
+use crate::{genalloc, magazine, page, slub};
+use core::sync::atomic::{AtomicU32, AtomicU64};
 
 zeroed_struct! {
-    pub struct Served {
-        pub allocs: Plain<usize>,
-        pub frees: Plain<usize>,
-        // Allocated less freed, wrapping: a thread may free more than it allocates.
-        pub bytes: Plain<usize>,
-    }
-}
-
-// SAFETY: an integer.
-unsafe impl Zeroed for AtomicU32 {}
-
-zeroed_struct! {
-    /// A magazine of an object cache. It stays with the cache, and one thread at a time holds it.
-    pub struct Holder {
-        link: AtomicU64,
-        pub held: AtomicU32,
-        pub magazine: Magazine,
-    }
-}
-
-impl Holder {
-    pub fn let_go(&self) {
-        // Release pairs with the Acquire in `ObjectCache::idle_holders`.
-        self.held.store(0, Release);
-    }
-}
-
-impl Node for Holder {
-    fn below(&self) -> &AtomicU64 {
-        &self.link
-    }
-}
-
-zeroed_struct! {
-    /// The magazine that a thread holds for the object cache at address `cache`.
-    pub struct Slot {
-        pub cache: Plain<usize>,
-        pub holder: Link<Holder>,
-    }
-}
-
-zeroed_struct! {
-    /// Only its thread writes it, or a thread that has found its thread gone.
-    #[repr(C, align(64))]
+    /// `reach` says who may write the caches. The other fields are their thread's, unless they say
+    /// otherwise.
+    #[repr(align(64))]
     pub struct Thread {
-        // `OUTSIDE`, `INSIDE` or `BRIEF`.
-        pub(super) mark: Plain<u8>,
-        // Inside, but asleep on a lock.
-        pub(super) asleep: Plain<bool>,
+        pub reach: Reach,
+        // How many calls an allocation counts as, towards the next look at the clock.
+        pub(super) call_weight: Plain<usize>,
+        pub notes: Notes,
         // Taken for one call only.
         pub(super) borrowed: Plain<bool>,
         // It holds `life`.
         pub(super) watched: Plain<bool>,
         pub(super) forking: Plain<bool>,
-        // Left by a thread that a `fork` did not copy, with its caches still full.
-        pub(super) unflushed: Plain<bool>,
+        was_given_back: Plain<bool>,
+
         // The generation of the process in which a thread took the record for good, or zero.
         pub(super) generation: Plain<u32>,
-        // What `medium` takes without further checks: requests of `stash_from` bytes and up to
-        // `stash_span` more, and blocks from runs with this `Run::key`. Nothing while debugging.
-        pub(super) stash_key: Plain<u16>,
-        pub(super) stash_from: Plain<usize>,
-        pub(super) stash_span: Plain<usize>,
-        // Likewise for `magazines`: requests below `magazine_end`, and this key.
-        pub(super) magazine_key: Plain<u16>,
-        pub(super) magazine_end: Plain<usize>,
-        pub(super) number: Plain<usize>,
+        pub number: Plain<usize>,
         // What the thread's TLS word becomes when it gives the record back.
         pub(super) resume: Plain<usize>,
-        pub(super) node: Plain<usize>,
-        // The profiler's bytes until the next sample, and its random state.
+        pub node: Plain<usize>,
+        // When it last looked at the clock and how long after the time before, how often it has, and for how many more calls it looks at each.
+        pub(super) looked_at: Plain<u64>,
+        pub(super) paused_ms: Plain<u64>,
+        pub looks: Plain<usize>,
+        pub(super) vigil: Plain<usize>,
+        // Hints that reclaimers write: `looks` when one last came by, whether the record has been used
+        // since it was last emptied, whether it seems to sleep, whether it is to give up everything, and the passes in which it is to give
+        // up what it has not used and what others use.
+        pub seen_looks: Plain<usize>,
+        pub has_caches: Plain<bool>,
+        pub is_dormant: Plain<bool>,
+        pub is_wanted: Plain<bool>,
+        pub aging_pass: Plain<u32>,
+        pub sharing_pass: Plain<u32>,
+        // The last aging pass that it has begun, how many it has, and the cached bytes still to go.
+        pub aged_pass: Plain<u32>,
+        pub agings: Plain<usize>,
+        pub bytes_to_age: Plain<usize>,
+        // The profiler's bytes until the next sample.
         pub until_sample: Plain<usize>,
-        pub random: Plain<u64>,
-        // The calls that got past the stashes, and the bytes taken from each tier, stashed or live.
-        pub(super) tiers: [Served; 3],
+        // The guard's calls until the next block, which may be below zero; SLUB's count of fast calls when
+        // it last looked; and the calls still to see while the thread is trapped.
+        pub until_guard: Plain<usize>,
+        pub fast_calls_seen: Plain<usize>,
+        pub trapped_for: Plain<usize>,
+        random: Plain<u64>,
         all_link: AtomicU64,
         idle_link: AtomicU64,
         // A robust `pthread_mutex_t` that the thread holds, so that the kernel marks its death.
         pub(super) life: [AtomicU32; 12],
-        pub(super) medium: Stash,
-        pub(super) runs: Stash,
+        pub magazines: magazine::Local,
         pub slub: slub::Local,
-        pub(super) chunks: genalloc::Held,
-        pub magazines: PerClass<Link<Magazine>>,
-        pub(super) slots: [Slot; 64],
+        pub chunks: genalloc::Held,
+        pub arrays: Arrays,
+        pub slots: [Slot; 64],
     }
 }
 
@@ -120,7 +79,7 @@ impl Node for Thread {
 
 /// A record on the idle stack.
 #[repr(transparent)]
-pub(super) struct Idle(pub Thread);
+struct Idle(Thread);
 
 impl Node for Idle {
     fn below(&self) -> &AtomicU64 {
@@ -128,13 +87,18 @@ impl Node for Idle {
     }
 }
 
-static ALL: Stack<Thread> = Zeroed::ZERO;
+pub static THREADS: Stack<Thread> = Zeroed::ZERO;
 static IDLE: Stack<Idle> = Zeroed::ZERO;
 
 impl Thread {
     /// Every record, newest first.
     pub fn all() -> impl Iterator<Item = &'static Thread> {
-        ALL.iter()
+        THREADS.iter()
+    }
+
+    /// How many records there are.
+    pub fn count() -> usize {
+        Thread::all().next().map_or(0, |newest| newest.number.get())
     }
 
     /// The records after this one in [`Thread::all`].
@@ -142,56 +106,85 @@ impl Thread {
         Stack::from_node(Some(self)).skip(1)
     }
 
-    pub(super) fn register(&'static self) {
-        ALL.push(self);
-    }
-
     pub(super) fn take_idle() -> Option<&'static Thread> {
-        IDLE.pop().map(|idle| &idle.0)
+        core::iter::from_fn(|| IDLE.pop())
+            .map(|idle| &idle.0)
+            .find(|thread| !thread.reach.is_lost())
     }
 
     pub(super) fn make_idle(&'static self) {
         self.generation.set(0);
-        IDLE.push(self.as_idle());
-    }
-
-    pub(super) fn as_idle(&'static self) -> &'static Idle {
+        self.was_given_back.set(true);
         // SAFETY: `Idle` is a transparent wrapper.
-        unsafe { &*(self as *const Thread).cast::<Idle>() }
-    }
-
-    #[inline(always)]
-    pub(super) fn set_mark(&self, mark: u8) {
-        signal_fence();
-        self.mark.set(mark);
-        signal_fence();
+        IDLE.push(unsafe { &*(self as *const Thread).cast::<Idle>() });
     }
 
     pub fn is(&self, other: &Thread) -> bool {
         core::ptr::eq(self, other)
     }
 
-    /// The bytes in the thread's stashes.
-    pub fn stashed(&self) -> usize {
-        self.medium.bytes() + self.runs.bytes()
+    /// Whether any thread that had this record has given it back.
+    pub fn has_outlived_a_thread(&self) -> bool {
+        self.was_given_back.get()
     }
 
+    /// The next of the thread's random numbers.
+    pub fn next_random(&self) -> u64 {
+        let state = self
+            .random
+            .get()
+            .wrapping_mul(6_364_136_223_846_793_005)
+            .wrapping_add(self.ticket() | 1);
+        self.random.set(state);
+        (state ^ state >> 31).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+    }
+
+    /// Its number as a reclaimer, for `Reach`.
+    pub fn ticket(&self) -> u64 {
+        self as *const Thread as u64
+    }
+
+    /// The thread's node. One that has moved gives up its caches, but for SLUB's, which notices itself.
     #[inline(always)]
-    pub(super) fn count_alloc(&self, tier: Tier, bytes: usize) {
-        self.tiers[tier as usize].allocs.add(1);
-        self.tiers[tier as usize].bytes.add(bytes);
+    pub fn home(&self) -> usize {
+        #[cold]
+        fn ask(thread: &Thread) -> usize {
+            let node = page::current_node();
+            if node != thread.node.get() {
+                thread.flush_all_but_slub(usize::MAX);
+                thread.node.set(node);
+                thread.magazines.serve(settings().backend.medium.0, node);
+            }
+            node
+        }
+        if settings().nodes == 1 { 0 } else { ask(self) }
     }
 
-    /// What the thread has had from a tier.
-    pub fn served(&self, tier: Tier) -> Served {
-        let (own, served) = (&self.tiers[tier as usize], Served::ZERO);
-        let medium = Some(&self.medium).filter(|_| tier == super::route::medium_tier());
-        let stash = if tier == Tier::Page { Some(&self.runs) } else { medium };
-        let (takes, puts, bytes) =
-            stash.map_or((0, 0, 0), |s| (s.takes.get(), s.puts.get(), s.bytes()));
-        served.allocs.set(own.allocs.get() + takes);
-        served.frees.set(own.frees.get() + puts);
-        served.bytes.set(own.bytes.get().wrapping_sub(bytes));
-        served
+    /// Gives up the chunks and the array caches.
+    pub fn flush_arrays_and_chunks(&self) {
+        genalloc::HEAPS[self.node.get()].let_go(&self.chunks);
+        self.arrays.flush();
+    }
+
+    /// Empties the caches other than SLUB's, with up to `blocks` blocks from the magazines. True if
+    /// that was all of them.
+    pub fn flush_all_but_slub(&self, blocks: usize) -> bool {
+        self.flush_arrays_and_chunks();
+        for slot in self.slots.iter().filter(|slot| slot.cache.get() != 0) {
+            slot.cache.set(0);
+            slot.holder.get().inspect(|holder| holder.let_go());
+        }
+        self.magazines.flush(blocks)
+    }
+
+    /// Empties all the caches. For the thread itself.
+    pub fn flush(&self) {
+        self.slub.flush();
+        self.flush_all_but_slub(usize::MAX);
+    }
+
+    /// About how many bytes emptying the caches would give up.
+    pub fn reclaimable(&self) -> usize {
+        self.slub.reclaimable() + self.magazines.cached() + self.arrays.charged()
     }
 }

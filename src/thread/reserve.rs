@@ -1,23 +1,24 @@
 //! What serves a call that cannot enter the allocator: a lock-free heap for allocations, and a list
 //! of frees that are put off until some thread next leaves a slow path.
 
-use super::record::Served;
-use crate::genalloc::{self, Heap, Policy};
+use crate::block::{UNIT, header};
+use crate::genalloc::{Heap, Policy};
 use crate::os::plain::Zeroed;
-use crate::os::text::{Misuse, misuse};
-use crate::page::{self, Kind, Run, UNIT, direct, header};
+use crate::os::{Misuse, misuse};
+use crate::page::{self, Kind, Run, direct};
+use crate::settings::MAX_MEDIUM;
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 static HEAP: Heap = Zeroed::ZERO;
 /// Allocations, frees and live bytes. Relaxed: statistics.
-static COUNTS: [AtomicUsize; 3] = Zeroed::ZERO;
+pub static COUNTS: [AtomicUsize; 3] = Zeroed::ZERO;
 /// Linked through the blocks' first words.
 static DEFERRED: AtomicUsize = AtomicUsize::new(0);
 
 #[cold]
 pub fn alloc(size: usize, align: usize, zero: bool) -> Option<usize> {
-    let (block, bytes) = if size + align <= genalloc::MAX_SIZE / 4 {
+    let (block, bytes) = if size + align <= MAX_MEDIUM / 4 {
         let block =
             HEAP.alloc_once(size, align, Policy { best_fit: false, reserve: true, node: 0 })?;
         if zero {
@@ -31,6 +32,21 @@ pub fn alloc(size: usize, align: usize, zero: bool) -> Option<usize> {
     COUNTS[0].fetch_add(1, Relaxed);
     COUNTS[2].fetch_add(bytes, Relaxed);
     Some(block)
+}
+
+/// Makes a block with a mapping of its own `size` bytes long by moving its pages.
+///
+/// # Safety
+/// The caller holds `run`, of kind `ReserveBlock`, and takes the result as its address.
+#[cold]
+pub unsafe fn resize(run: &'static Run, size: usize) -> Option<usize> {
+    let old = run.len();
+    // SAFETY: the caller's promise.
+    if !unsafe { direct::resize(run, size) } {
+        return None;
+    }
+    COUNTS[2].fetch_add(run.len().wrapping_sub(old), Relaxed);
+    Some(run.start())
 }
 
 /// Frees a block of the reserve.
@@ -106,12 +122,4 @@ pub fn drain_deferred(mut release: impl FnMut(usize)) {
             entry = next;
         }
     }
-}
-
-pub fn served() -> Served {
-    let served = Served::ZERO;
-    served.allocs.set(COUNTS[0].load(Relaxed));
-    served.frees.set(COUNTS[1].load(Relaxed));
-    served.bytes.set(COUNTS[2].load(Relaxed));
-    served
 }

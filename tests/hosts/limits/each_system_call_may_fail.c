@@ -1,9 +1,16 @@
-/* A filter traps the system calls made from inside the library. For each n, one child fails the
- * nth and another fails all from the nth on, through the very first call of the process. */
+/* A filter traps the system calls that the library makes, itself or through libc. For each n, one
+ * child fails the nth and another fails all from the nth on, through the very first call of the process. */
 #define NOT_SERVED
 #include "filter.h"
 #include <link.h>
 #include <ucontext.h>
+
+/* The next `lines` apply only to a call from the `len` bytes at `start`. */
+#define IF_CALLED_FROM(start, len, lines)                         \
+    LOAD(offsetof(struct seccomp_data, instruction_pointer)),     \
+        BPF_STMT(BPF_ALU | BPF_SUB | BPF_K, (uint32_t)(start)), \
+        BPF_JUMP(BPF_JMP | BPF_JGE | BPF_K, len, lines, 0)
+#define TRAP(call) BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_##call, 0, 1), RETURN(SECCOMP_RET_TRAP)
 
 static long calls, first_failure, last_failure, failures;
 
@@ -24,21 +31,22 @@ static void on_call(int number, siginfo_t *info, void *context) {
 static int trap_library(struct dl_phdr_info *object, size_t size, void *unused) {
     (void)size, (void)unused;
     if (!strstr(object->dlpi_name, "libslubmalloc")) return 0;
-    for (const ElfW(Phdr) *segment = object->dlpi_phdr;; segment++) {
-        if (segment->p_type != PT_LOAD || !(segment->p_flags & PF_X)) continue;
-        struct sock_filter code[] = {
-            LOAD(offsetof(struct seccomp_data, instruction_pointer)),
-            BPF_STMT(BPF_ALU | BPF_SUB | BPF_K, (uint32_t)(object->dlpi_addr + segment->p_vaddr)),
-            BPF_JUMP(BPF_JMP | BPF_JGE | BPF_K, (uint32_t)segment->p_memsz, 0, 1),
-            RETURN(SECCOMP_RET_ALLOW),
-            LOAD(offsetof(struct seccomp_data, nr)),
-            ALLOW(openat), ALLOW(read), ALLOW(close) /* the settings */,
-            RETURN(SECCOMP_RET_TRAP),
-        };
-        sigaction(SIGSYS, &(struct sigaction){.sa_sigaction = on_call, .sa_flags = SA_SIGINFO}, NULL);
-        install_filter(code, COUNT(code));
-        return 1;
-    }
+    uint32_t end = 0;
+    for (int i = 0; i < object->dlpi_phnum; i++)
+        if (object->dlpi_phdr[i].p_flags & PF_X) end = object->dlpi_phdr[i].p_vaddr + object->dlpi_phdr[i].p_memsz;
+    struct sock_filter code[] = {
+        IF_CALLED_FROM((uintptr_t)dlsym(RTLD_DEFAULT, "syscall"), 64, 1), RETURN(SECCOMP_RET_ALLOW),
+        IF_CALLED_FROM(object->dlpi_addr, end, 8),
+        LOAD(offsetof(struct seccomp_data, nr)),
+        ALLOW(openat), ALLOW(read), ALLOW(close) /* the settings */,
+        RETURN(SECCOMP_RET_TRAP),
+        LOAD(offsetof(struct seccomp_data, nr)),
+        TRAP(munmap), TRAP(mremap), TRAP(madvise),
+        RETURN(SECCOMP_RET_ALLOW),
+    };
+    sigaction(SIGSYS, &(struct sigaction){.sa_sigaction = on_call, .sa_flags = SA_SIGINFO}, NULL);
+    install_filter(code, COUNT(code));
+    return 1;
 }
 
 /* Writes the first page only, to keep the many runs quick. */

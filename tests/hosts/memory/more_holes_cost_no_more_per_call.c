@@ -1,5 +1,6 @@
 /* Counts instructions, which unlike time is the same on every run. */
-#include "check.h"
+// flags: -rdynamic
+#include "clock.h"
 
 static long steps;
 static void count_step(int number) { steps += number == SIGTRAP; }

@@ -1,0 +1,193 @@
+//! The part of the process's budget that is lent to caches, and one cache's share of it.
+//!
+//! A cache earns a share by missing and loses it by overflowing, so one that is only ever freed to
+//! keeps nothing. It borrows what it has earned only when it has something to keep.
+
+use crate::os::notes::notes;
+use crate::os::plain::{Plain, Zeroed, zeroed_struct};
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+/// The reclaimer lends between these amounts, however many threads there are.
+pub const MIN_LENDABLE: usize = 16 << 20;
+pub const MAX_LENDABLE: usize = 96 << 20;
+
+/// Misses that earn nothing, so that a thread with a few blocks keeps none. Set by the
+/// `idle_threads_are_cheap` test.
+const GRACE: usize = 32;
+/// The least that is borrowed at a time.
+const STEP: usize = 64 << 10;
+
+zeroed_struct! {
+    #[repr(align(64))]
+    pub struct Budget {
+        // Relaxed: it guards no data.
+        lent: AtomicUsize,
+        // How far the reclaimer has raised the amount above the least.
+        raised: Plain<usize>,
+    }
+}
+
+pub static BUDGET: Budget = Zeroed::ZERO;
+
+impl Budget {
+    pub fn lent(&self) -> usize {
+        self.lent.load(Relaxed)
+    }
+
+    pub fn lendable(&self) -> usize {
+        MIN_LENDABLE + self.raised.get()
+    }
+
+    pub fn set_lendable(&self, bytes: usize) {
+        if bytes != self.lendable() {
+            self.raised.set(bytes - MIN_LENDABLE);
+        }
+    }
+
+    /// Lends `bytes` if that leaves `spare` bytes for others.
+    fn lend(&self, bytes: usize, spare: usize) -> bool {
+        let more = |lent: usize| Some(lent + bytes).filter(|lent| lent + spare <= self.lendable());
+        let lent = self.lent.fetch_update(Relaxed, Relaxed, more).is_ok();
+        notes().shared_writes.add(usize::from(lent));
+        lent
+    }
+
+    fn repay(&self, bytes: usize) {
+        notes().shared_writes.add(1);
+        self.lent.fetch_sub(bytes, Relaxed);
+    }
+}
+
+zeroed_struct! {
+    /// It has one writer at a time, as its cache has. `borrowed = room + the bytes in the cache`
+    pub struct Allowance {
+        room: Plain<usize>,
+        borrowed: Plain<usize>,
+        earned: Plain<usize>,
+        misses: Plain<usize>,
+        // Bytes that it had earned room for and that the budget refused.
+        denied: Plain<usize>,
+    }
+}
+
+impl Allowance {
+    /// The bytes in the cache.
+    pub fn held(&self) -> usize {
+        self.borrowed.get().saturating_sub(self.room.get())
+    }
+
+    /// Counts `bytes` into the cache, if what it has borrowed has room for them.
+    #[inline(always)]
+    pub fn hold(&self, bytes: usize) -> bool {
+        self.room.get().checked_sub(bytes).inspect(|&room| self.room.set(room)).is_some()
+    }
+
+    /// Counts `bytes` out of the cache.
+    #[inline(always)]
+    pub fn release(&self, bytes: usize) {
+        self.room.add(bytes);
+    }
+
+    /// As `hold`, borrowing more if the cache has earned that. Otherwise the cache has overflowed, and
+    /// the caller evicts from it while it [`is_over`](Self::is_over).
+    #[inline]
+    pub fn hold_or_borrow(&self, bytes: usize) -> bool {
+        if self.hold(bytes) {
+            return true;
+        }
+        let unused = self.earned.get().saturating_sub(self.borrowed.get());
+        if bytes - self.room.get() <= unused {
+            // Active slabs, which a thread can hardly do without, may have the last eighth.
+            if self.borrow(bytes, unused, BUDGET.lendable() / 8) {
+                return true;
+            }
+            self.denied.add(bytes);
+        }
+        self.earned.set(self.earned.get().min(self.borrowed.get()).saturating_sub(bytes / 2));
+        false
+    }
+
+    /// As `hold`, borrowing more whether the cache has earned it or not.
+    pub fn insist(&self, bytes: usize) -> bool {
+        let held = self.hold(bytes) || self.borrow(bytes, usize::MAX, 0);
+        notes().denied.add(if held { 0 } else { bytes });
+        held
+    }
+
+    fn borrow(&self, bytes: usize, most: usize, spare: usize) -> bool {
+        let amount = (self.borrowed.get() / 4).max(STEP).min(most).max(bytes - self.room.get());
+        if !BUDGET.lend(amount, spare) {
+            return false;
+        }
+        self.borrowed.add(amount);
+        self.room.add(amount);
+        self.hold(bytes)
+    }
+
+    /// Notes that the cache had nothing for a request of `bytes`. It earns up to `most` in all.
+    #[inline]
+    pub fn missed(&self, bytes: usize, most: usize) {
+        self.misses.add(1);
+        if self.misses.get() > GRACE {
+            self.earn(bytes, most);
+        }
+        if self.denied.get() > 0 {
+            let again = bytes.min(self.denied.get());
+            self.denied.sub(again);
+            notes().denied.add(again);
+        }
+    }
+
+    /// Earns `bytes`, up to `most` in all.
+    #[inline]
+    pub fn earn(&self, bytes: usize, most: usize) {
+        self.earned.set((self.earned.get() + bytes).min(most));
+    }
+
+    pub fn earned(&self) -> usize {
+        self.earned.get()
+    }
+
+    /// Whether it has earned or borrowed anything.
+    #[inline]
+    pub fn is_in_use(&self) -> bool {
+        self.earned.get() | self.borrowed.get() != 0
+    }
+
+    /// Whether the cache holds more than it has earned.
+    #[inline]
+    pub fn is_over(&self) -> bool {
+        self.held() > self.earned.get()
+    }
+
+    /// After evictions, repays the room that is no longer earned, a step at a time.
+    #[inline]
+    pub fn settle(&self) {
+        let excess = self.borrowed.get().saturating_sub(self.earned.get()).min(self.room.get());
+        if excess >= STEP || excess > 0 && self.earned.get() == 0 {
+            self.repay(excess);
+        }
+    }
+
+    /// Repays all the room. With `forget`, the cache starts again as a new one does.
+    pub fn repay_room(&self, forget: bool) {
+        self.repay(self.room.get());
+        if forget {
+            [&self.earned, &self.misses, &self.denied].iter().for_each(|count| count.set(0));
+        }
+    }
+
+    /// Takes over `bytes` of what `other` holds, with the loan for them.
+    pub fn take_over(&self, other: &Allowance, bytes: usize) {
+        other.borrowed.sub(bytes);
+        self.borrowed.add(bytes);
+    }
+
+    fn repay(&self, bytes: usize) {
+        if bytes > 0 {
+            self.room.sub(bytes);
+            self.borrowed.sub(bytes);
+            BUDGET.repay(bytes);
+        }
+    }
+}

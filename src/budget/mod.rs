@@ -1,0 +1,10 @@
+//! What the holders of free memory share with the reclaimer. A holder counts what it has and gives up
+//! what it is told to; none has a policy of its own.
+
+mod allowance;
+mod free_pages;
+mod scan;
+
+pub use allowance::{Allowance, BUDGET, Budget, MAX_LENDABLE, MIN_LENDABLE};
+pub use free_pages::FreePages;
+pub use scan::{Scan, Shrinker};

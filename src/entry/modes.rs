@@ -1,0 +1,133 @@
+//! The calls while a mode is on, and those on blocks that are not the heap's.
+
+use crate::heap::{self, Request, foreign};
+use crate::inspect::debug::{self, Family, Release};
+use crate::inspect::{guard, profile, report};
+use crate::os::plain::Plain;
+use crate::os::set_errno;
+use crate::page::{self, Run};
+use crate::reclaim;
+use crate::settings::modes::{self, CHECKED, GUARDED, LIBC, PERTURBED, PROFILED};
+use core::ffi::c_void;
+
+/// A block, or null.
+pub type Block = *mut c_void;
+
+/// `block`, or null with `errno` set for a request of `size` bytes that has failed.
+#[inline(always)]
+pub(super) fn or_fail(block: Option<usize>, size: usize) -> Block {
+    #[cold]
+    #[inline(never)]
+    fn fail(size: usize) -> Block {
+        report::out_of_memory(size);
+        set_errno(libc::ENOMEM);
+        core::ptr::null_mut()
+    }
+    block.map_or_else(|| fail(size), |block| block as Block)
+}
+
+/// What `M_PERTURB` has freed blocks filled with; new ones get its complement.
+static PERTURB: Plain<u8> = Plain::zero();
+
+/// Has blocks filled from now on if `value` is not zero, in all threads.
+pub fn set_perturb(value: i32) -> bool {
+    PERTURB.set(value as u8);
+    modes::switch(PERTURBED, value != 0);
+    // Without slabs, the others miss their fast paths, and close them as they look at the clock.
+    let told = heap::inside(|thread| {
+        reclaim::empty_others(thread);
+        thread.update_fast_paths();
+    });
+    told.is_some()
+}
+
+#[inline(never)]
+pub(super) fn alloc(request: Request, family: Family) -> Block {
+    let on = if heap::started() { modes::current() } else { 0 };
+    if on & LIBC != 0 {
+        return foreign::alloc(request.size, request.align, request.zero);
+    }
+    let block = if on & GUARDED != 0
+        && let Some(block) = guard::alloc_if_due(request)
+    {
+        Some(block)
+    } else if on & CHECKED != 0 {
+        debug::alloc(request, family.into())
+    } else if on & PROFILED != 0 {
+        profile::alloc(request)
+    } else {
+        heap::alloc(request)
+    };
+    if let Some(block) = block.filter(|_| on & PERTURBED != 0 && !request.zero) {
+        // SAFETY: the block is new, and this large.
+        unsafe { (block as *mut u8).write_bytes(!PERTURB.get(), request.size) };
+    }
+    or_fail(block, request.size)
+}
+
+/// Whose a block is.
+pub(super) enum Owner {
+    Heap(&'static Run),
+    Debugging,
+    Guard,
+    Libc,
+}
+
+/// Aborts if the block is nobody's that we know.
+#[inline(always)]
+pub(super) fn owner(block: usize) -> Owner {
+    if let Some(run) = page::lookup(block).filter(|_| !modes::any(CHECKED)) {
+        return Owner::Heap(run);
+    }
+    heap::started();
+    if modes::any(GUARDED) && guard::contains(block) {
+        Owner::Guard
+    } else if modes::any(CHECKED) && debug::is_checked(block) {
+        Owner::Debugging
+    } else if let Some(run) = heap::run_of(block) {
+        Owner::Heap(run)
+    } else {
+        if !modes::any(LIBC) {
+            foreign::check(block);
+        }
+        Owner::Libc
+    }
+}
+
+/// # Safety
+/// The caller gives up `block`.
+#[inline(never)]
+pub(super) unsafe fn free(block: Block, release: Release) {
+    let address = block as usize;
+    // SAFETY: the caller's promise.
+    unsafe {
+        match owner(address) {
+            Owner::Heap(run) => {
+                if modes::any(PERTURBED) {
+                    block.write_bytes(PERTURB.get(), heap::usable_size(run, address));
+                }
+                profile::forget(run);
+                heap::free(run, address);
+            }
+            Owner::Debugging => debug::free(address, debug::check_free(address, release)),
+            Owner::Guard => guard::free(address),
+            Owner::Libc => foreign::free(block),
+        }
+    }
+    if modes::any(GUARDED) {
+        guard::keep_count();
+    }
+}
+
+/// # Safety
+/// `block` is live.
+#[inline(never)]
+pub(super) unsafe fn usable_size(block: Block) -> usize {
+    match owner(block as usize) {
+        Owner::Heap(run) => heap::usable_size(run, block as usize),
+        Owner::Debugging => debug::size(block as usize),
+        Owner::Guard => guard::size(block as usize),
+        // SAFETY: the caller's promise.
+        Owner::Libc => unsafe { foreign::usable_size(block) },
+    }
+}

@@ -1,0 +1,32 @@
+//! Work on the heap as a whole, by a thread that has not come in through an allocation or a free.
+
+use super::route::carry_out_deferred;
+use super::start::started;
+use crate::reclaim;
+use crate::thread::{self, Thread};
+
+/// Runs `work` inside the allocator. `None` if the thread cannot enter.
+pub fn inside<T>(work: impl FnOnce(&Thread) -> T) -> Option<T> {
+    let thread = if started() { thread::enter()? } else { return None };
+    carry_out_deferred(&thread);
+    Some(work(&thread))
+}
+
+/// Returns all free pages but `keep` bytes to the system, and says how many bytes went.
+pub fn trim(keep: usize) -> usize {
+    inside(|thread| reclaim::trim(thread, keep)).unwrap_or(0)
+}
+
+/// Checks every structure; panics on a fault. No other thread may be allocating.
+#[cfg(any(test, feature = "unstable-internals"))]
+pub fn validate() {
+    let checked = inside(|thread| {
+        thread.slub.validate();
+        crate::slub::validate();
+        crate::slob::validate();
+        crate::genalloc::HEAPS[thread.node.get()].validate(&thread.chunks);
+        crate::slab::general::caches().into_iter().flatten().for_each(|cache| cache.validate());
+        crate::page::validate();
+    });
+    checked.expect("the thread can enter");
+}

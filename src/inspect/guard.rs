@@ -1,0 +1,261 @@
+//! Guarded blocks, after the kernel's KFENCE. Now and then a block is put at the end of a slot in a small
+//! pool, right before a page that cannot be touched. A freed slot cannot be touched either, and is used
+//! again as late as possible. Any thread may take a slot, by its state; the rest of it is then its own.
+
+use super::fault::{self, Block};
+use super::stack::Site;
+use super::tag::Family;
+use crate::heap::Request;
+use crate::os::plain::{Plain, Zeroed, zeroed_struct};
+use crate::os::sys::{self, page_size};
+use crate::os::{align_down, align_up};
+use crate::settings::{Tier, settings};
+use crate::slub::Path;
+use crate::thread::{self, Thread};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicU32, AtomicUsize};
+use once_cell::race::OnceNonZeroUsize;
+
+const SLOTS: usize = 256;
+/// The largest block that is guarded.
+const MAX_SIZE: usize = 16 << 10;
+const DEPTH: usize = 24;
+/// Fills the bytes before a block, and those that alignment leaves after it.
+const CANARY: u8 = 0xaa;
+const LEAD: usize = 32;
+/// A thread's fast path is closed for up to this many calls before the one that is guarded, so that it is
+/// not always a call that has missed. At a rate of under `ALWAYS_TRAPPED`, it stays closed.
+const TRAP: usize = 16;
+const ALWAYS_TRAPPED: usize = 1000;
+
+const FREE: u32 = 0;
+const CHANGING: u32 = 1;
+const LIVE: u32 = 2;
+
+zeroed_struct! {
+    struct Slot {
+        state: AtomicU32,
+        // The last block here, its size, and the addresses of the sites that allocated and freed it.
+        block: Plain<usize>,
+        size: Plain<usize>,
+        sites: [Plain<usize>; 2],
+    }
+}
+
+static POOL: OnceNonZeroUsize = OnceNonZeroUsize::new();
+static TABLE: [Slot; SLOTS] = Zeroed::ZERO;
+// Relaxed: hints.
+static HAND: AtomicUsize = AtomicUsize::new(0);
+static IN_USE: AtomicUsize = AtomicUsize::new(0);
+
+/// From one slot to the next: room for a block, and then the guard page.
+fn stride() -> usize {
+    align_up(MAX_SIZE + LEAD, page_size()) + page_size()
+}
+
+pub fn set_up() {
+    sys::map_with(0, SLOTS * stride(), libc::PROT_NONE)
+        .and_then(|pool| POOL.set(pool.try_into().ok()?).ok());
+}
+
+fn slot_at(address: usize) -> Option<&'static Slot> {
+    TABLE.get(address.checked_sub(POOL.get()?.get())? / stride())
+}
+
+pub fn contains(address: usize) -> bool {
+    slot_at(address).is_some()
+}
+
+/// Counts `calls`, and those that the fast path has served, and closes it once a block is nearly due.
+#[inline]
+fn count(thread: &Thread, calls: usize) {
+    let fast = thread.slub.counted(Path::AllocFast);
+    let unseen = fast.wrapping_sub(thread.fast_calls_seen.get());
+    thread.fast_calls_seen.set(fast);
+    if thread.trapped_for.get() == 0 {
+        thread.until_guard.sub(calls + unseen);
+        if thread.until_guard.get() as isize <= 0 {
+            trap(thread);
+        }
+    }
+}
+
+#[cold]
+fn trap(thread: &Thread) {
+    let (every, random) = (settings().guard, (thread.next_random() >> 16) as usize);
+    let gap = 1 + random % (2 * every - 1);
+    if every < ALWAYS_TRAPPED {
+        thread.until_guard.set(0);
+        thread.trapped_for.set(gap);
+    } else if thread.until_guard.get() == 0usize.wrapping_sub(1) && thread.looks.get() <= 1 {
+        // The thread's first call is no likelier to be guarded than any other.
+        thread.until_guard.set(gap);
+    } else {
+        thread.until_guard.add(gap);
+        thread.trapped_for.set(1 + random % TRAP);
+    }
+    thread.update_fast_paths();
+}
+
+/// For a `free` that has missed the fast path, which is when a busy thread's calls get counted.
+#[inline]
+pub fn keep_count() {
+    thread::current().inspect(|thread| count(thread, 0));
+}
+
+/// Counts a call that has missed the fast path, and serves it from the pool if its turn has come.
+#[inline]
+pub fn alloc_if_due(request: Request) -> Option<usize> {
+    let thread = thread::current().or_else(|| thread::enter().and_then(|_| thread::current()))?;
+    let [(small, small_end), _] = settings().tiers();
+    // SLUB counts most of its own.
+    count(
+        thread,
+        usize::from(small != Tier::Slub || request.size >= small_end || thread.looks.get() == 0),
+    );
+    thread.trapped_for.set(thread.trapped_for.get().checked_sub(1)?);
+    if thread.trapped_for.get() > 0 {
+        return None;
+    }
+    count(thread, 0);
+    thread.update_fast_paths();
+    alloc(request)
+}
+
+/// The pages that a block and its canaries are on.
+fn pages(block: usize, size: usize) -> (usize, usize) {
+    let start = align_down(block - LEAD, page_size());
+    (start, align_up(block + size, page_size()) - start)
+}
+
+/// The canaries before and after a block.
+fn canaries(block: usize, size: usize) -> [core::ops::Range<usize>; 2] {
+    [block - LEAD..block, block + size..align_up(block + size, page_size())]
+}
+
+#[inline(never)]
+fn alloc(request: Request) -> Option<usize> {
+    let (pool, Request { size, align, .. }) = (POOL.get()?.get(), request);
+    if !(1..=MAX_SIZE).contains(&size)
+        || align > page_size()
+        || request.node.is_some()
+        || IN_USE.load(Relaxed) >= SLOTS
+    {
+        return None;
+    }
+    // Blocks that live long would fill the pool. Once it is half full, each stack gets one slot.
+    let site = Site::here(DEPTH);
+    if IN_USE.load(Relaxed) >= SLOTS / 2 && site.guarded.load(Relaxed) > 0 {
+        return None;
+    }
+    // Acquire pairs with the Release in `free`.
+    let take = |&index: &usize| {
+        TABLE[index].state.compare_exchange(FREE, CHANGING, Acquire, Relaxed).is_ok()
+    };
+    let index = (0..SLOTS).map(|_| HAND.fetch_add(1, Relaxed) % SLOTS).find(take)?;
+    let (slot, block) =
+        (&TABLE[index], align_down(pool + (index + 1) * stride() - page_size() - size, align));
+    let (start, len) = pages(block, size);
+    // SAFETY: the slot is ours, and these are its pages.
+    unsafe {
+        if !sys::protect(start, len, libc::PROT_READ | libc::PROT_WRITE) {
+            slot.state.store(FREE, Release);
+            return None;
+        }
+        canaries(block, size)
+            .into_iter()
+            .for_each(|bytes| (bytes.start as *mut u8).write_bytes(CANARY, bytes.len()));
+        (block as *mut u8).write_bytes(0, if request.zero { size } else { 0 });
+    }
+    slot.block.set(block);
+    slot.size.set(size);
+    slot.sites[0].set(site.address());
+    slot.sites[1].set(0);
+    site.guarded.fetch_add(1, Relaxed);
+    IN_USE.fetch_add(1, Relaxed);
+    // Release pairs with the Acquire in `live`.
+    slot.state.store(LIVE, Release);
+    Some(block)
+}
+
+impl Slot {
+    fn block(&self) -> Option<Block> {
+        let sites = self.sites.each_ref().map(Plain::get);
+        let block = Block {
+            address: self.block.get(),
+            size: self.size.get(),
+            source: Family::Malloc.into(),
+            sites,
+        };
+        Some(block).filter(|block| block.address != 0)
+    }
+}
+
+/// The slot of a live block. Anything else is reported; `freed` says what it is to pass a freed one.
+fn live(block: usize, freed: &str) -> &'static Slot {
+    let slot = slot_at(block).expect("the caller has found it in the pool");
+    // Acquire pairs with the Release in `alloc`.
+    let what = match (slot.state.load(Acquire), slot.block.get() == block) {
+        (LIVE, true) => return slot,
+        (_, true) => freed,
+        _ => "interior pointer",
+    };
+    fault::abort(format_args!("{what}"), block, slot.block())
+}
+
+pub fn size(block: usize) -> usize {
+    live(block, "use after free").size.get()
+}
+
+/// # Safety
+/// The caller gives up `block`, which the pool contains.
+#[inline(never)]
+pub unsafe fn free(block: usize) {
+    let slot = live(block, "double free");
+    // Relaxed: `live` has acquired.
+    if slot.state.compare_exchange(LIVE, CHANGING, Relaxed, Relaxed).is_err() {
+        fault::abort(format_args!("double free"), block, slot.block());
+    }
+    let (start, len) = pages(block, slot.size.get());
+    // SAFETY: the bytes are on the block's pages, which the caller gives up. `alloc` stored the site.
+    unsafe {
+        for (mut bytes, what) in
+            canaries(block, slot.size.get()).into_iter().zip(["before the start", "past the end"])
+        {
+            if let Some(address) = bytes.find(|&address| *(address as *const u8) != CANARY) {
+                fault::abort(
+                    format_args!("red zone overwritten (write {what})"),
+                    address,
+                    slot.block(),
+                );
+            }
+        }
+        (*(slot.sites[0].get() as *const Site)).guarded.fetch_sub(1, Relaxed);
+        slot.sites[1].set(Site::here(DEPTH).address());
+        sys::protect(start, len, libc::PROT_NONE);
+    }
+    IN_USE.fetch_sub(1, Relaxed);
+    // Release pairs with the Acquire in `alloc`.
+    slot.state.store(FREE, Release);
+}
+
+/// Reports and aborts if `address`, which the instruction at `at` could not touch, is in the pool.
+pub fn report_if_ours(address: usize, at: usize, access: &str) {
+    let Some(slot) = slot_at(address) else { return };
+    let what = match slot.block() {
+        Some(block) if block.sites[1] != 0 => "use after free (",
+        Some(block) if address >= block.address => "heap overflow (",
+        _ => "heap underflow (",
+    };
+    let place = match slot.block() {
+        Some(block) if address >= block.address + block.size => " past the end",
+        Some(block) if address >= block.address => "",
+        _ => " before the start",
+    };
+    fault::abort_from(
+        Some(Site::interrupted_at(at)),
+        format_args!("{what}{access}{place})"),
+        address,
+        slot.block(),
+    );
+}

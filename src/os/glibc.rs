@@ -1,0 +1,107 @@
+//! The parts of glibc that are looked up at run time: those that are newer than 2.17, those that
+//! were in libpthread before 2.34, and those that we or the program may have interposed.
+
+use super::elf::{self, Object};
+use core::ffi::{CStr, c_char};
+use core::sync::atomic::{AtomicPtr, AtomicU8, Ordering::Relaxed};
+use once_cell::race::OnceNonZeroUsize;
+
+/// libc's bias, its program headers and how many there are.
+static LIBC: [OnceNonZeroUsize; 3] = [const { OnceNonZeroUsize::new() }; 3];
+
+static NEVER: AtomicU8 = AtomicU8::new(0);
+/// Before glibc 2.32 nothing says so, and the process counts as having threads. Relaxed: either
+/// value is valid, and start-up sets it.
+static SINGLE_THREADED: AtomicPtr<AtomicU8> = AtomicPtr::new(&raw const NEVER as *mut _);
+
+/// Finds libc, so that later look-ups in it need none of the loader's locks.
+pub fn set_up() {
+    let libc = elf::find(|object| object.symbol(c"gnu_get_libc_version").map(|_| object));
+    for (cell, part) in LIBC.iter().zip(libc.map_or([0; 3], Object::into_parts)) {
+        part.try_into().into_iter().for_each(|part| _ = cell.set(part));
+    }
+    // The program may have its own copy of the byte, which is then the one that glibc writes.
+    if let Some(flag) = elf::find(|object| object.symbol(c"__libc_single_threaded")) {
+        SINGLE_THREADED.store(flag as *mut AtomicU8, Relaxed);
+    }
+}
+
+fn libc() -> Option<Object> {
+    let parts = LIBC.each_ref().map(|cell| cell.get().map_or(0, usize::from));
+    // SAFETY: `set_up` stored these parts in order, and libc is never unloaded.
+    (parts[2] != 0).then(|| unsafe { Object::from_parts(parts) })
+}
+
+/// Whether the process has never started a second thread, as glibc knows it.
+#[inline(always)]
+pub fn single_threaded() -> bool {
+    // SAFETY: it points to a static byte. Relaxed: that changes only while there is one thread.
+    unsafe { (*SINGLE_THREADED.load(Relaxed)).load(Relaxed) != 0 }
+}
+
+/// A C function of type `F`, found on first use.
+pub struct Function<F> {
+    name: &'static CStr,
+    address: OnceNonZeroUsize,
+    signature: core::marker::PhantomData<F>,
+}
+
+impl<F: Copy> Function<F> {
+    /// # Safety
+    /// `F` is a pointer to a function with the C type of `name`.
+    pub const unsafe fn new(name: &'static CStr) -> Self {
+        Function { name, address: OnceNonZeroUsize::new(), signature: core::marker::PhantomData }
+    }
+
+    #[inline]
+    pub fn find_with(&self, search: fn(&CStr) -> Option<usize>) -> Option<F> {
+        let found = || search(self.name).and_then(|address| address.try_into().ok()).ok_or(());
+        let address = self.address.get_or_try_init(found).ok()?;
+        // SAFETY: the promise made to `new`.
+        Some(unsafe { core::mem::transmute_copy(&address) })
+    }
+
+    /// libc's own definition, whoever else has one. Takes no lock.
+    #[inline]
+    pub fn in_libc(&self) -> Option<F> {
+        self.find_with(|name| libc()?.symbol(name))
+    }
+
+    /// The definition that the loader would choose, such as libpthread's once that is loaded.
+    #[inline]
+    pub fn in_process(&self) -> Option<F> {
+        self.find_with(|name| elf::find(|object| object.symbol(name)))
+    }
+
+    /// libc's own definition or, before glibc 2.34, that of libpthread or libdl.
+    #[inline]
+    pub fn in_glibc(&self) -> Option<F> {
+        self.in_libc().or_else(|| self.in_process())
+    }
+}
+
+/// Declares statics of type [`Function`]: `NAME = c"symbol": fn(arguments) -> result;`
+macro_rules! functions {
+    ($($vis:vis $name:ident = $symbol:literal: fn($($arg:ty),*) $(-> $result:ty)?;)*) => {$(
+        $vis static $name: $crate::os::glibc::Function<unsafe extern "C" fn($($arg),*) $(-> $result)?> =
+            // SAFETY: as in an `extern` block, the declaration gives the function's C type.
+            unsafe { $crate::os::glibc::Function::new($symbol) };
+    )*};
+}
+pub(crate) use functions;
+
+/// What an error number means. `strerror` may allocate.
+pub fn describe(error: i32) -> &'static [u8] {
+    functions! { DESCRIBE = c"strerrordesc_np": fn(i32) -> *const c_char; }
+    // SAFETY: the function gives null or static text. Before glibc 2.32 there is the table instead,
+    // which has the first 125 numbers at least.
+    unsafe {
+        let listed = || {
+            let table = libc()?.symbol(c"sys_errlist")? as *const *const c_char;
+            (0..125).contains(&error).then(|| *table.add(error as usize))
+        };
+        let text = DESCRIBE.in_libc().map(|describe| describe(error)).or_else(listed);
+        text.filter(|text| !text.is_null())
+            .map_or(b"unknown error", |text| CStr::from_ptr(text).to_bytes())
+    }
+}

@@ -1,0 +1,188 @@
+//! Allocating and freeing runs.
+
+use super::arena::{Arena, COLD, Place, WARM};
+use super::arenas::{self, Locked, admit, dismiss, stocked};
+use super::huge::{self, HUGE};
+use super::map::{self, Plane, STEP};
+use super::region::{self, Wanted};
+use super::run::{Kind, Run};
+use crate::os::align_up;
+use crate::os::notes::notes;
+use crate::os::sys::{self, Advice, page_size};
+use crate::settings::{PurgeDelay, settings};
+use core::ops::Range;
+
+/// No request is larger, so sums of sizes and alignments cannot overflow.
+pub const MAX_REQUEST: usize = 1 << 47;
+/// Among blocks of up to this size, nine pages in ten or more hold the start of one. It takes in a
+/// page with a header, as SQLite allocates them.
+pub const DENSE_MAX: usize = 4608;
+/// Blocks from this size have arenas of their own, and move by `mremap` rather than by copying.
+pub(super) const LARGE: usize = 512 << 10;
+/// From this much memory in use, dense runs get huge pages. The last, partly used one costs 1 MiB on
+/// average. Set by the real programs of the benchmark.
+const HUGE_FROM: usize = 16 << 20;
+/// Dense runs are a multiple of this, and so stay aligned to it in a huge page.
+const DENSE_STEP: usize = 64 << 10;
+
+/// A request for a run.
+#[derive(Clone, Copy)]
+pub struct Request {
+    /// In bytes, at most [`MAX_REQUEST`]; rounded up to pages.
+    pub len: usize,
+    /// A power of two, at most [`MAX_REQUEST`].
+    pub align: usize,
+    pub kind: Kind,
+    pub node: usize,
+    /// The holder is about to write to every page, so they may be faulted in together.
+    pub dense: bool,
+}
+
+/// The part of the map that leads to a run in use.
+#[inline]
+fn entries(run: &Run) -> Range<usize> {
+    run.start()..if run.kind().is_divided() { run.end() } else { run.start() + STEP }
+}
+
+/// Allocates a run, with a payload of zeroes.
+pub fn alloc(request: Request) -> Option<&'static Run> {
+    let (len, align) = (align_up(request.len.max(1), page_size()), request.align.max(page_size()));
+    let dense =
+        request.dense && len.is_multiple_of(DENSE_STEP) && align <= DENSE_STEP && len < LARGE;
+    let request = Request { len, align, dense, ..request };
+    if !admit(len) {
+        return None;
+    }
+    let Some((run, fresh)) = find_pages(request) else {
+        dismiss(len);
+        return None;
+    };
+    run.clear();
+    map::set(entries(run), Some(run));
+    if request.kind == Kind::Slub {
+        Plane::Slabbed.fill(run.range(), true);
+    }
+    notes().taken.add(len);
+    notes().faulted.add(fresh);
+    if dense && fresh > len / 2 && !Plane::Dirty.get(run.end() - STEP) {
+        sys::advise(run.start(), len, Advice::Populate);
+    }
+    Some(run)
+}
+
+/// Takes the best pages for `request`, and says how many bytes of them were not resident before.
+fn find_pages(request: Request) -> Option<(&'static Run, usize)> {
+    let Request { len, align, kind, node, dense } = request;
+    let large = kind == Kind::Block && len >= LARGE;
+    let take = |arena: &Arena, (run, start): Place| {
+        let fresh = len - arena.carve(run, start..start + len);
+        run.describe(start, len, kind, node);
+        arena.used.add(len);
+        Some((run, fresh))
+    };
+
+    // Resident pages: the thread's own arena's, then any other's.
+    let arena = arenas::lock_own(node, large)?;
+    if let Some(place) = arena.find_resident(len, align) {
+        return take(&arena, place);
+    }
+    if dense && arena.huge_left.get() >= len {
+        return Some((take_from_huge_page(&arena, request), len));
+    }
+    let own = arena.number.get();
+    drop(arena);
+    for other in arenas::all() {
+        let hint = other.peek();
+        if hint.number.get() != own
+            && usize::from(hint.node.get()) == node
+            && hint.may_have_resident(len)
+            && let Some(other) = stocked(other.lock())
+            && let Some(place) = other.find_resident(len, align)
+        {
+            return take(&other, place);
+        }
+    }
+
+    if dense
+        && wants_huge_page(len)
+        && let Some(arena) = add_huge_page(node)
+    {
+        return Some((take_from_huge_page(&arena, request), len));
+    }
+    let (arena, place) = find_or_grow(node, large, len, align)?;
+    take(&arena, place)
+}
+
+/// A place among the arena's free runs, or else in a new region.
+fn find_or_grow(node: usize, large: bool, len: usize, align: usize) -> Option<(Locked, Place)> {
+    let arena = arenas::lock_own(node, large)?;
+    if let Some(place) = arena.find(WARM, len, align).or_else(|| arena.find(COLD, len, align)) {
+        return Some((arena, place));
+    }
+    let (mapped, frontier) = (arena.mapped.get(), arena.frontier.get());
+    // Set aside now, since other threads may use up the spare ones meanwhile.
+    let descriptors = [(); 3].map(|()| arena.descriptor());
+    drop(arena);
+    let bytes = len + (align - page_size());
+    let region = region::grow(Wanted { bytes, mapped, frontier, node, for_large: large });
+    let arena = arenas::of(descriptors[0]).lock();
+    descriptors.into_iter().for_each(|run| arena.retire(run));
+    let region = region?;
+    arena.frontier.set(region.start);
+    arena.mapped.add(region.len());
+    let place = Arena::place_in(arena.give_range(region, false), len, align)?;
+    Some((arena, place))
+}
+
+fn wants_huge_page(len: usize) -> bool {
+    let used = arenas::usage().used;
+    used >= HUGE_FROM
+        && settings().limit.is_none_or(|limit| used + HUGE <= limit)
+        && settings().purge_delay != PurgeDelay::After(0)
+        && huge::is_worth_trying(len)
+}
+
+/// The thread's arena, with a whole resident huge page for dense requests.
+fn add_huge_page(node: usize) -> Option<Locked> {
+    let (arena, (run, start)) = find_or_grow(node, false, HUGE, HUGE)?;
+    let dirty = arena.carve(run, start..start + HUGE);
+    drop(arena);
+    // SAFETY: the pages are free, and now ours alone.
+    let is_resident = unsafe { huge::fault_in(start) };
+    let arena = arenas::of(run).lock();
+    if !is_resident {
+        arena.give(run, dirty);
+        return None;
+    }
+    Plane::Dirty.fill(run.range(), true);
+    arena.release_huge_page();
+    arena.huge.set(Some(run));
+    arena.huge_left.set(HUGE);
+    stocked(arena).filter(|arena| arena.huge_left.get() >= LARGE)
+}
+
+/// Needs a spare descriptor, and enough left of the huge page.
+fn take_from_huge_page(arena: &Arena, Request { len, kind, node, .. }: Request) -> &'static Run {
+    let rest = arena.huge.get().expect("some is left");
+    let (start, left) = (rest.start(), rest.len() - len);
+    let run = if left == 0 { rest } else { arena.descriptor() };
+    rest.describe(start + len, left, Kind::Free, node);
+    run.describe(start, len, kind, node);
+    arena.huge.set((left > 0).then_some(rest));
+    arena.huge_left.set(left);
+    arena.used.add(len);
+    run
+}
+
+/// Frees a run. Its holder must not use it or its memory again.
+pub fn free(run: &'static Run) {
+    let len = run.len();
+    map::set(entries(run), None);
+    Plane::Dirty.fill(run.range(), true);
+    let arena = arenas::of(run).lock();
+    arena.used.sub(len);
+    arena.give(run, len);
+    drop(arena);
+    dismiss(len);
+    notes().freed.add(len);
+}

@@ -1,0 +1,90 @@
+//! Mapping and unmapping address space, and keeping count of the kernel's mappings. No lock is held.
+
+use super::map::{self, Plane, STEP};
+use super::{huge, numa};
+use crate::os::sys::{self, Advice};
+use crate::os::{align_down, align_up};
+use crate::settings::HugePages;
+use core::ops::Range;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+/// Regions grow with the heap, between these sizes, so address space stays in proportion to use.
+pub const MIN_REGION: usize = 1 << 20;
+const MAX_REGION: usize = 128 << 20;
+
+/// The bits set in the `Border` plane, which bound our share of the kernel's 65,000 mappings.
+/// Relaxed: it guards no data.
+static MAPPINGS: AtomicUsize = AtomicUsize::new(0);
+
+/// Whether there is room for another mapping that could be done without. Running out of address space
+/// is a better reason for one than tidiness or speed.
+pub fn may_split(at_limit: bool) -> bool {
+    MAPPINGS.load(Relaxed) < if at_limit { 3500 } else { 2000 }
+}
+
+fn add_border(address: usize) {
+    if !Plane::Border.get(address) {
+        Plane::Border.fill(address..address + STEP, true);
+        MAPPINGS.fetch_add(1, Relaxed);
+    }
+}
+
+/// Notes a new mapping, whose part of the map is prepared.
+pub fn own(range: Range<usize>) {
+    add_border(range.start);
+    Plane::Owned.fill(range, true);
+}
+
+/// Forgets pages before they are unmapped: afterwards, libc may hand out the same addresses. The
+/// caller holds the lock of their arena, so that the page after them stays as it is.
+pub fn disown(range: Range<usize>) {
+    if Plane::Owned.get(range.end) {
+        add_border(range.end);
+    }
+    MAPPINGS.fetch_sub(Plane::Border.count(range.clone()) / STEP, Relaxed);
+    for plane in [Plane::Owned, Plane::Dirty, Plane::Slabbed, Plane::Border] {
+        plane.fill(range.clone(), false);
+    }
+}
+
+/// What an arena wants of its next region.
+pub struct Wanted {
+    pub bytes: usize,
+    /// What the arena has so far, and where its last region starts.
+    pub mapped: usize,
+    pub frontier: usize,
+    pub node: usize,
+    pub for_large: bool,
+}
+
+/// Maps and owns a region.
+pub fn grow(Wanted { bytes, mapped, frontier, node, for_large }: Wanted) -> Option<Range<usize>> {
+    // Free runs for large blocks end with their region, so those regions grow faster.
+    let usual = if for_large { mapped + 2 * MIN_REGION } else { mapped / 4 };
+    let usual = usual.clamp(MIN_REGION, MAX_REGION);
+    let usual = align_up(usual, if usual > huge::HUGE { huge::HUGE } else { MIN_REGION });
+    // The kernel maps downwards. Asking for the addresses below the last region, with an aligned
+    // start, joins the regions into one mapping and wastes nothing on alignment.
+    let try_map = |size: usize, align: usize| {
+        let hint = align_down(frontier.saturating_sub(size), align);
+        let size = if hint == 0 { size } else { frontier - hint };
+        sys::map(hint, size).map(|start| start..start + size)
+    };
+    let roomy = || try_map(usual, if usual >= huge::HUGE { huge::HUGE } else { 64 << 10 });
+    let range =
+        (bytes <= usual).then(roomy).flatten().or_else(|| try_map(bytes, sys::page_size()))?;
+    if map::prepare(range.clone(), None).is_none() {
+        // SAFETY: just mapped, and not yet known to anyone.
+        unsafe { sys::unmap(range.start, range.len()) };
+        return None;
+    }
+    match huge::mode() {
+        HugePages::Always => _ = sys::advise(range.start, range.len(), Advice::Huge),
+        // A large block gets what the system gives any mapping, as under glibc.
+        HugePages::Auto if for_large => {}
+        _ => _ = sys::advise(range.start, range.len(), Advice::NoHuge),
+    }
+    numa::bind(range.clone(), node);
+    own(range.clone());
+    Some(range)
+}

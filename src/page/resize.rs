@@ -1,0 +1,94 @@
+//! Changing the length of a block without copying it.
+
+use super::alloc::LARGE;
+use super::arenas::{self, Locked, admit, dismiss, stocked};
+use super::map::{self, Plane, STEP, Stock};
+use super::region;
+use super::run::{Kind, Run};
+use crate::os::notes::notes;
+use crate::os::sys::{self, page_size};
+use crate::os::{align_down, align_up};
+
+/// Makes a block `len` bytes long without copying; it may move if `may_move`. False if that is not
+/// possible, or if copying to resident pages is the better way.
+pub fn resize(run: &'static Run, len: usize, may_move: bool) -> bool {
+    let len = align_up(len.max(1), page_size());
+    let more = len.saturating_sub(run.len());
+    if len == run.len() {
+        return true;
+    }
+    let Some(arena) = stocked(arenas::of(run).lock()) else { return false };
+    if more == 0 {
+        let tail = run.start() + len..run.end();
+        run.describe(run.start(), len, Kind::Block, run.node());
+        arena.used.sub(tail.len());
+        dismiss(tail.len());
+        notes().freed.add(tail.len());
+        arena.give_range(tail, true);
+        return true;
+    }
+    if !admit(more) {
+        return false;
+    }
+    let Some(fresh) = grow(arena, run, len, may_move) else {
+        dismiss(more);
+        return false;
+    };
+    notes().taken.add(more);
+    notes().faulted.add(fresh);
+    true
+}
+
+/// Says how many of the added bytes are not resident.
+fn grow(arena: Locked, run: &'static Run, len: usize, may_move: bool) -> Option<usize> {
+    let added = run.end()..run.start() + len;
+    let next = arena.neighbour(added.start, added.start).filter(|next| next.len() >= added.len());
+    // A block that becomes large takes its fresh pages from an arena for large blocks.
+    let belongs =
+        || arena.is_for_large() || len < LARGE || Plane::Dirty.find(added.clone(), false).is_none();
+    if let Some(next) = next.filter(|_| belongs()) {
+        let fresh = added.len() - arena.carve(next, added.clone());
+        arena.retire(next);
+        arena.used.add(added.len());
+        run.describe(run.start(), len, Kind::Block, run.node());
+        return Some(fresh);
+    }
+    let can_move = may_move
+        && arena.is_for_large()
+        && run.len() >= LARGE
+        && region::may_split(false)
+        && Plane::Slabbed.find(run.range(), true).is_none();
+    if !can_move || arena.find_resident(len, page_size()).is_some() {
+        return None;
+    }
+    remap(arena, run, len).then_some(added.len())
+}
+
+/// Grows a block to `len` by moving its pages, with free room behind it for more growth.
+fn remap(arena: Locked, run: &'static Run, len: usize) -> bool {
+    let (old, room) = (run.range(), arena.descriptor());
+    map::set_one(old.start, None);
+    region::disown(old.clone());
+    drop(arena);
+
+    let roomy = len + align_down(len.min(1 << 30), page_size());
+    let mut stock = Stock::new(roomy);
+    // SAFETY: the caller holds the block, and learns its new address from the descriptor.
+    let attempt = |size| unsafe { sys::remap(old.start, old.len(), size) }.map(|at| at..at + size);
+    let moved = stock.as_ref().and_then(|_| attempt(roomy).or_else(|| attempt(len)));
+    let new = moved.clone().unwrap_or(old.clone());
+    map::prepare(new.clone(), stock.as_mut()).expect("nodes were stocked");
+    region::own(new.clone());
+    let len = len.min(new.len());
+    run.describe(new.start, len, Kind::Block, run.node());
+    map::set(new.start..new.start + STEP, Some(run));
+
+    let arena = arenas::of(run).lock();
+    arena.retire(room);
+    arena.mapped.add(new.len() - old.len());
+    arena.used.add(len - old.len());
+    if new.len() > len {
+        arena.give_range(new.start + len..new.end, false);
+    }
+    moved.is_some()
+}

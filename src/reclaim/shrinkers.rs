@@ -1,0 +1,63 @@
+//! The holders of free memory other than threads and the page allocator.
+
+use crate::budget::{Scan, Shrinker};
+use crate::os::plain::{Plain, zeroed_struct};
+use crate::slab::general;
+use crate::{genalloc, magazine, slob, slub};
+use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+/// These pass free blocks and slabs on, and so cost no page fault.
+pub const CACHES: &[Shrinker] = &[magazine::shrink_depots, general::reap];
+/// These return the free pages inside slabs, spans and chunks.
+pub const RUNS: &[Shrinker] = &[slob::shrink, slub::shrink, general::shrink, genalloc::shrink];
+
+/// The number of a new pass; never zero.
+pub fn next_pass() -> u32 {
+    static PASSES: AtomicU32 = AtomicU32::new(0);
+    // Relaxed: it only has to differ.
+    PASSES.fetch_add(1, Relaxed).wrapping_add(1).max(1)
+}
+
+zeroed_struct! {
+    /// A pass over some shrinkers, which can stop and go on.
+    pub struct Pass {
+        // Zero if none is under way.
+        number: Plain<u32>,
+        shrinker: Plain<usize>,
+        cursor: Plain<usize>,
+    }
+}
+
+impl Pass {
+    /// Starts it, unless the last one is still under way.
+    pub fn start(&self) {
+        if self.number.get() == 0 {
+            self.number.set(next_pass());
+            self.shrinker.set(0);
+            self.cursor.set(0);
+        }
+    }
+
+    /// Does a small piece of the work; false if there was none left.
+    pub fn step(&self, shrinkers: &[Shrinker], everything: bool) -> bool {
+        while self.number.get() != 0 {
+            let Some(shrinker) = shrinkers.get(self.shrinker.get()) else { break };
+            let mut scan = Scan { pass: self.number.get(), everything, cursor: self.cursor.get() };
+            let worked = shrinker(&mut scan);
+            self.cursor.set(if worked { scan.cursor } else { 0 });
+            if worked {
+                return true;
+            }
+            self.shrinker.add(1);
+        }
+        self.number.set(0);
+        false
+    }
+}
+
+/// Has `shrinkers` give up all that is free, now.
+pub fn shrink_all(shrinkers: &[Shrinker]) {
+    let pass: Pass = crate::os::plain::Zeroed::ZERO;
+    pass.start();
+    while pass.step(shrinkers, true) {}
+}

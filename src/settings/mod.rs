@@ -1,0 +1,12 @@
+//! The environment, parsed once into plain values, and the modes that follow from it.
+
+mod backends;
+mod current;
+mod limit;
+pub mod modes;
+mod values;
+mod variables;
+
+pub use backends::{BACKENDS, Backend, MAX_MEDIUM, MAX_SMALL, Tier};
+pub use current::{load, settings};
+pub use variables::{Format, HugePages, MAX_NODES, Numa, PurgeDelay, Settings};

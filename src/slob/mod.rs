@@ -1,0 +1,23 @@
+//! SLOB: blocks of any length, first fit in address order, merged on free.
+//!
+//! | a span that is | is on | and |
+//! |---|---|---|
+//! | partly free | its shard's list for its sizes, in the bin of its largest hole | serves requests |
+//! | full | no list | rejoins its list at the next free |
+//! | away | no list | takes frees only, while the reclaimer returns its free pages |
+//! | wholly free | | goes back to the page allocator |
+//!
+//! Each shard has one lock, which covers its lists and its spans' holes. A thread allocates from its
+//! own shard, and any thread frees to the span's. A block's header belongs to the block's holder.
+//!
+//! The kernel's `slob_alloc`, `slob_free` and `slob_new_pages` have their names in `lists`, and its
+//! `slob_page_alloc` is `Span::alloc`.
+
+mod lists;
+mod span;
+
+#[cfg(any(test, feature = "unstable-internals"))]
+pub use lists::validate;
+pub use lists::{
+    SHARDS, Shards, Usage, resize, shrink, slob_alloc, slob_alloc_in_any_hole, slob_free,
+};

@@ -1,0 +1,219 @@
+//! What SLUB gives up when the reclaimer asks.
+//!
+//! A running thread gives the slabs that it is not using to the node itself. For a sleeping one, the
+//! reclaimer calls [`Local::shut`], waits a grace period, and calls [`Local::take_shut`]. A slab that
+//! has stayed on the node's list for a whole pass then returns its free pages.
+
+use super::free::slab_of_queued;
+use super::local::{ClassSlabs, Local};
+use super::node::{self, LISTS};
+use super::remote::{Chain, Thawed};
+use super::slab::{SLAB_BYTES, Slab};
+use crate::block::Class;
+use crate::budget::Scan;
+use crate::page::{self, List, STEP};
+use crate::settings::settings;
+
+/// A partial slab that got fewer frees than this in a whole pass is not worth owning.
+const FEW_FREES: u16 = 16;
+
+impl ClassSlabs {
+    fn active_slab(&self) -> Option<Slab> {
+        self.active.get()?.run.get().map(Slab)
+    }
+}
+
+impl Local {
+    /// About how many bytes a flush would give up or unpin.
+    pub fn reclaimable(&self) -> usize {
+        self.cached() + (self.partial_slabs() + self.pending.pinned_slabs()) * SLAB_BYTES / 2
+    }
+
+    /// Returns spare slabs until about `bytes` have gone, and says how many did.
+    pub fn shrink_spares(&self, bytes: usize) -> usize {
+        let slabs = (0..bytes.div_ceil(SLAB_BYTES)).take_while(|_| self.release_spare()).count();
+        self.spare_allowance.repay_room(false);
+        slabs * SLAB_BYTES
+    }
+
+    /// Gives up those partial slabs that `unwanted` picks, looking at up to `most` that pass `pass` has
+    /// not had. True if there are no more.
+    fn drain_partials(&self, pass: u32, most: usize, unwanted: impl Fn(Slab) -> bool) -> bool {
+        let lists = self.classes.iter().flat_map(|slabs| &slabs.partial);
+        let unvisited = lists.flat_map(|list| core::iter::from_fn(move || list.visit_front(pass)));
+        let visit = |run| {
+            if unwanted(Slab(run)) {
+                self.deactivate_slab(Slab(run));
+            }
+        };
+        unvisited.take(most).map(visit).count() < most
+    }
+
+    /// Gives up the partial slabs that have hardly been used since the last pass.
+    pub fn drain_unused_partials(&self, pass: u32, most: usize) -> bool {
+        self.drain_partials(pass, most, |slab| {
+            let (seen, out) = (slab.seen_out.get(), self.fast.slot(slab.0.start()).word().count());
+            slab.seen_out.set(out);
+            seen != u16::MAX
+                && seen.saturating_sub(out) < FEW_FREES.min(slab.capacity() / 16).max(1)
+        })
+    }
+
+    /// Gives up the partial slabs that other threads are freeing to.
+    pub fn drain_shared_partials(&self, pass: u32, most: usize) -> bool {
+        self.drain_partials(pass, most, |slab| {
+            let is_shared = slab.remote.peek().count > slab.capacity() / 16;
+            if is_shared {
+                slab.user.set(0);
+            }
+            is_shared
+        })
+    }
+
+    /// Sends the pending frees, and gives up the active slabs that have had no call since the last time.
+    pub fn drain_unused_actives(&self) {
+        self.send_pending();
+        for slabs in &self.classes {
+            let Some(slab) = slabs.active_slab() else {
+                self.uncharge(slabs);
+                continue;
+            };
+            let word = self.fast.slot(slab.0.start()).word().0;
+            if slab.seen_word.get() == word {
+                self.deactivate_slab(slab);
+                self.uncharge(slabs);
+            } else {
+                slab.seen_word.set(word);
+            }
+        }
+        self.active_allowance.repay_room(false);
+    }
+
+    fn uncharge(&self, slabs: &ClassSlabs) {
+        self.active_allowance.release(slabs.charged.get() as usize);
+        slabs.charged.set(0);
+        slabs.filled.set(0);
+    }
+
+    fn send_pending(&self) {
+        self.pending
+            .batched_slabs()
+            .for_each(|slab| self.evict_batch(self.fast.slot(slab.0.start())));
+        self.send_queue_to_slabs();
+    }
+
+    /// Sends the queue through the slabs' remote words, which touches no claim.
+    fn send_queue_to_slabs(&self) {
+        for block in self.pending.dequeue_all() {
+            let slab = slab_of_queued(block);
+            if self.hand_over(slab, Chain::of(slab.object(block))) {
+                self.let_go(slab);
+            }
+        }
+    }
+
+    /// For a thread that exits: its slabs stay for the next thread, but pin no others.
+    pub fn before_exit(&self) {
+        self.send_pending();
+    }
+
+    /// Gives up every slab. For the thread itself.
+    pub fn flush(&self) {
+        self.send_pending();
+        for slabs in &self.classes {
+            while let Some(slab) =
+                slabs.partial.iter().find_map(List::front).map(Slab).or(slabs.active_slab())
+            {
+                self.deactivate_slab(slab);
+            }
+        }
+        self.start_afresh();
+    }
+
+    fn start_afresh(&self) {
+        while self.release_spare() {}
+        for slabs in self.classes.iter().filter(|slabs| slabs.active.get().is_none()) {
+            self.uncharge(slabs);
+            slabs.shared.set(0);
+        }
+        self.shared.set(0);
+        self.spare_allowance.repay_room(true);
+        self.active_allowance.repay_room(true);
+    }
+
+    /// Stops the owner's fast paths on its batches, its active slabs and up to `most` partial ones, and
+    /// says on how many. The caller holds the owner's record, and goes on to [`Local::take_shut`].
+    pub fn shut(&self, most: usize) -> usize {
+        let partial = self.classes.iter().flat_map(|slabs| &slabs.partial).flat_map(List::iter);
+        let active = self.classes.iter().filter_map(ClassSlabs::active_slab);
+        let slabs = self.pending.batched_slabs().chain(active).chain(partial.take(most).map(Slab));
+        slabs.map(|slab| self.fast.slot(slab.0.start()).shut()).count()
+    }
+
+    /// Gives up the slabs that were shut a grace period ago. True if none is left.
+    ///
+    /// It opens no claim: a failing exchange of the owner's could still write the old word back.
+    pub fn take_shut(&self) -> bool {
+        let claim = |slab: Slab| self.fast.slot(slab.0.start());
+        for slab in self.pending.batched_slabs() {
+            if claim(slab).seal(slab) {
+                self.evict_batch(claim(slab));
+            }
+        }
+        let take = |slab: Slab| {
+            let sealed = claim(slab).seal(slab);
+            if sealed {
+                self.deactivate_slab(slab);
+            }
+            sealed
+        };
+        for slabs in &self.classes {
+            slabs.active_slab().map(take);
+            for list in &slabs.partial {
+                while let Some(slab) = list.front().map(Slab).filter(|&slab| !claim(slab).is_open())
+                {
+                    if !take(slab) {
+                        list.remove(slab.0);
+                        list.push_back(slab.0);
+                    }
+                }
+            }
+        }
+        self.send_queue_to_slabs();
+        self.start_afresh();
+        self.partial_slabs() == 0
+    }
+}
+
+/// Whether a listed slab has had enough frees since it was last trimmed to be worth walking again.
+fn is_due(slab: Slab, everything: bool) -> bool {
+    let (seen, trimmed) = (slab.seen_out.get(), slab.trimmed_out.get().min(slab.capacity()));
+    let out = slab.out.get().saturating_sub(slab.remote.peek().count);
+    slab.seen_out.set(out);
+    let bytes = |objects: u16| usize::from(objects) * slab.class().size();
+    let has_settled = seen == out || seen != u16::MAX && out <= trimmed - trimmed / 8;
+    out < trimmed && bytes(slab.capacity() - out) >= STEP && (everything || has_settled)
+}
+
+/// The shrinker of the nodes' lists.
+pub fn shrink(scan: &mut Scan) -> bool {
+    loop {
+        let (list, class, node) =
+            (scan.cursor % LISTS, scan.cursor / LISTS % 64, scan.cursor / LISTS / 64);
+        if node == settings().nodes {
+            return false;
+        }
+        let place = (node, Class::from_index(class as u8), list);
+        let Some(due) = node::visit(place, scan.pass, |slab| is_due(slab, scan.everything)) else {
+            scan.cursor += 1;
+            continue;
+        };
+        if let Some(slab) = due {
+            slab.trim();
+            if node::unfreeze(slab) == Thawed::Empty {
+                page::free(slab.retire());
+            }
+        }
+        return true;
+    }
+}

@@ -1,0 +1,16 @@
+//! A thread's record and its life, the mark that says it is inside the allocator, `fork`, and the
+//! reserve that serves a call which cannot enter.
+
+mod fork;
+pub mod gate;
+mod life;
+mod local;
+mod pace;
+mod reach;
+mod record;
+pub mod reserve;
+
+pub use fork::handle_forks;
+pub use life::{attached, briefly, enter, is_exit_noticed, set_up, without_handlers};
+pub use local::{current, for_free, for_malloc};
+pub use record::{THREADS, Thread};
