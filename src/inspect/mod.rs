@@ -5,6 +5,8 @@ pub mod debug;
 pub mod directory;
 pub mod endings;
 mod fault;
+#[cfg(target_arch = "x86_64")]
+mod frame_rules;
 pub mod guard;
 pub mod leaks;
 pub mod profile;
@@ -16,3 +18,5 @@ pub mod stack;
 pub mod stats;
 mod symbols;
 mod tag;
+#[cfg(target_arch = "x86_64")]
+mod unwind;

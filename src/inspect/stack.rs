@@ -85,6 +85,8 @@ pub fn set_up() {
         OWN[0].set(own.bias);
         OWN[1].set(own.end());
     }
+    #[cfg(target_arch = "x86_64")]
+    super::unwind::set_up();
     meta::new().map(|table| TABLE.set(table));
 }
 
@@ -108,6 +110,10 @@ impl Site {
     #[inline(never)]
     pub fn here(depth: usize) -> &'static Site {
         Self::walked(|raw| {
+            #[cfg(target_arch = "x86_64")]
+            if let Some(len) = super::unwind::walk(&mut raw[..depth], is_own) {
+                return len;
+            }
             let len = backtrace(&mut raw[..depth + EXTRA]);
             Self::keep_others(raw, 0..len).min(depth)
         })
