@@ -3,7 +3,7 @@
 #![allow(clippy::missing_safety_doc)]
 
 use allocator::c::cxx::{self, Family};
-use allocator::c::{self, CPool, Hook, ObjectCache, PoolAlgo, PoolSearch};
+use allocator::c::{self, CPool, Hook, ObjectCache, PoolAlgo, PoolSearch, WriteCallback};
 use core::ffi::{c_char, c_int, c_uint, c_void};
 
 type Block = *mut c_void;
@@ -62,6 +62,66 @@ export! {
     malloc_stats();
     malloc_info(options: c_int, stream: *mut libc::FILE) -> c_int;
     mallopt(parameter: c_int, value: c_int) -> c_int;
+
+    __libc_malloc(size: usize) -> Block = c::malloc(size);
+    __libc_free(block: Block) = c::free(block);
+    __libc_calloc(count: usize, size: usize) -> Block = c::calloc(count, size);
+    __libc_realloc(block: Block, size: usize) -> Block = c::realloc(block, size);
+    __libc_memalign(align: usize, size: usize) -> Block = c::memalign(align, size);
+    __libc_valloc(size: usize) -> Block = c::valloc(size);
+    __libc_pvalloc(size: usize) -> Block = c::pvalloc(size);
+    __libc_mallinfo() -> libc::mallinfo = c::mallinfo();
+    __libc_mallopt(parameter: c_int, value: c_int) -> c_int = c::mallopt(parameter, value);
+
+    mallocx(size: usize, flags: c_int) -> Block;
+    rallocx(block: Block, size: usize, flags: c_int) -> Block;
+    xallocx(block: Block, size: usize, extra: usize, flags: c_int) -> usize;
+    sallocx(block: Block, flags: c_int) -> usize;
+    dallocx(block: Block, flags: c_int);
+    sdallocx(block: Block, size: usize, flags: c_int);
+    nallocx(size: usize, flags: c_int) -> usize;
+    malloc_stats_print(callback: WriteCallback, opaque: *mut c_void, options: *const c_char);
+    mallctl(name: *const c_char, old: *mut c_void, old_len: *mut usize, new: *mut c_void, new_len: usize) -> c_int;
+    mallctlnametomib(name: *const c_char, mib: *mut usize, len: *mut usize) -> c_int;
+    mallctlbymib(mib: *const usize, len: usize, old: *mut c_void, old_len: *mut usize, new: *mut c_void, new_len: usize)
+        -> c_int;
+
+    tc_malloc(size: usize) -> Block = c::malloc(size);
+    tc_malloc_skip_new_handler(size: usize) -> Block = c::malloc(size);
+    tc_calloc(count: usize, size: usize) -> Block = c::calloc(count, size);
+    tc_realloc(block: Block, size: usize) -> Block = c::realloc(block, size);
+    tc_memalign(align: usize, size: usize) -> Block = c::memalign(align, size);
+    tc_posix_memalign(out: *mut Block, align: usize, size: usize) -> c_int = c::posix_memalign(out, align, size);
+    tc_valloc(size: usize) -> Block = c::valloc(size);
+    tc_pvalloc(size: usize) -> Block = c::pvalloc(size);
+    tc_free(block: Block) = cxx::tc_delete(block);
+    tc_cfree(block: Block) = cxx::tc_delete(block);
+    tc_free_sized(block: Block, _size: usize) = cxx::tc_delete(block);
+    tc_malloc_size(block: Block) -> usize = c::malloc_usable_size(block);
+    tc_nallocx(size: usize, flags: c_int) -> usize = c::nallocx(size, flags);
+    tc_malloc_stats() = c::malloc_stats();
+    tc_mallinfo() -> libc::mallinfo = c::mallinfo();
+    tc_mallopt(parameter: c_int, value: c_int) -> c_int = c::mallopt(parameter, value);
+    tc_new(size: usize) -> Block = cxx::tc_new(size, 1, THROWS);
+    tc_newarray(size: usize) -> Block = cxx::tc_new(size, 1, THROWS);
+    tc_new_nothrow(size: usize) -> Block = cxx::tc_new(size, 1, !THROWS);
+    tc_newarray_nothrow(size: usize) -> Block = cxx::tc_new(size, 1, !THROWS);
+    tc_new_aligned(size: usize, align: usize) -> Block = cxx::tc_new(size, align, THROWS);
+    tc_newarray_aligned(size: usize, align: usize) -> Block = cxx::tc_new(size, align, THROWS);
+    tc_new_aligned_nothrow(size: usize, align: usize) -> Block = cxx::tc_new(size, align, !THROWS);
+    tc_newarray_aligned_nothrow(size: usize, align: usize) -> Block = cxx::tc_new(size, align, !THROWS);
+    tc_delete(block: Block) = cxx::tc_delete(block);
+    tc_deletearray(block: Block) = cxx::tc_delete(block);
+    tc_delete_sized(block: Block) = cxx::tc_delete(block);
+    tc_deletearray_sized(block: Block) = cxx::tc_delete(block);
+    tc_delete_nothrow(block: Block) = cxx::tc_delete(block);
+    tc_deletearray_nothrow(block: Block) = cxx::tc_delete(block);
+    tc_delete_aligned(block: Block) = cxx::tc_delete(block);
+    tc_deletearray_aligned(block: Block) = cxx::tc_delete(block);
+    tc_delete_sized_aligned(block: Block) = cxx::tc_delete(block);
+    tc_deletearray_sized_aligned(block: Block) = cxx::tc_delete(block);
+    tc_delete_aligned_nothrow(block: Block) = cxx::tc_delete(block);
+    tc_deletearray_aligned_nothrow(block: Block) = cxx::tc_delete(block);
 
     slm_malloc_node(size: usize, node: c_int) -> Block;
     slm_node_of(block: *const c_void) -> c_int;

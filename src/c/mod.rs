@@ -7,8 +7,10 @@
 
 pub mod cxx;
 mod info;
+mod jemalloc;
+mod mallctl;
 mod malloc;
 mod slm;
 
 pub use crate::os::output::die;
-pub use {info::*, malloc::*, slm::*};
+pub use {info::*, jemalloc::*, mallctl::*, malloc::*, slm::*};

@@ -1,0 +1,119 @@
+//! jemalloc's extended allocation functions. Their flags for arenas and thread caches have no effect:
+//! there is one heap.
+
+use crate::block::UNIT;
+use crate::entry::{self, Block};
+use crate::heap::Request;
+use crate::inspect::debug::Family;
+use crate::inspect::report;
+use crate::os::text::Writer;
+use crate::settings::Format;
+use core::ffi::{CStr, c_char, c_int, c_void};
+
+const ZERO: c_int = 0x40;
+
+/// The low six bits are the logarithm of the alignment.
+#[inline(always)]
+fn alignment(flags: c_int) -> usize {
+    (1 << (flags & 0x3f)).max(UNIT)
+}
+
+/// With the flag, clears a block from byte `from` to the end of what may be used of it.
+unsafe fn clear_from(block: Block, from: usize, flags: c_int) -> Block {
+    if flags & ZERO != 0 && !block.is_null() {
+        // SAFETY: the block is the caller's.
+        unsafe {
+            block.byte_add(from).write_bytes(0, entry::usable_size(block).saturating_sub(from))
+        };
+    }
+    block
+}
+
+#[inline(always)]
+pub fn mallocx(size: usize, flags: c_int) -> Block {
+    if flags & ZERO == 0 {
+        return entry::aligned(size, alignment(flags));
+    }
+    let request = Request { zero: true, ..Request::aligned(size, alignment(flags)) };
+    // SAFETY: the block is new.
+    unsafe { clear_from(entry::alloc(request, Family::Malloc), size, flags) }
+}
+
+pub unsafe fn rallocx(block: Block, size: usize, flags: c_int) -> Block {
+    // SAFETY: the C contract.
+    unsafe {
+        let old = entry::usable_size(block);
+        let new = if block.is_null() {
+            entry::aligned(size, alignment(flags))
+        } else {
+            entry::realloc_aligned(block, size.max(1), alignment(flags))
+        };
+        clear_from(new, old.min(entry::usable_size(new)), flags)
+    }
+}
+
+pub unsafe fn xallocx(block: Block, size: usize, extra: usize, flags: c_int) -> usize {
+    // SAFETY: the C contract.
+    unsafe {
+        let (old, most) = (entry::usable_size(block), size.saturating_add(extra));
+        if old != most && !entry::resize_in_place(block, most) && old < size {
+            entry::resize_in_place(block, size);
+        }
+        let new = entry::usable_size(block);
+        clear_from(block, old.min(new), flags);
+        new
+    }
+}
+
+pub unsafe fn sallocx(block: Block, _flags: c_int) -> usize {
+    // SAFETY: the C contract.
+    unsafe { entry::usable_size(block) }
+}
+
+#[inline(always)]
+pub unsafe fn dallocx(block: Block, _flags: c_int) {
+    // SAFETY: the C contract. Programs pass these what they have from `new` too.
+    unsafe { entry::free_as(block, usize::MAX, Family::Any) }
+}
+
+/// The size may be anything from what was asked for to what was given, so nothing checks it.
+#[inline(always)]
+pub unsafe fn sdallocx(block: Block, _size: usize, flags: c_int) {
+    // SAFETY: the C contract.
+    unsafe { dallocx(block, flags) }
+}
+
+pub fn nallocx(size: usize, flags: c_int) -> usize {
+    entry::rounded_size(Request::aligned(size.max(1), alignment(flags))).unwrap_or(0)
+}
+
+/// The program's function for text, with its argument.
+pub type WriteCallback = Option<unsafe extern "C" fn(*mut c_void, *const c_char)>;
+
+/// Gives our own statistics, as JSON if the options have a `J`.
+pub unsafe fn malloc_stats_print(
+    callback: WriteCallback,
+    opaque: *mut c_void,
+    options: *const c_char,
+) {
+    struct Pieces(unsafe extern "C" fn(*mut c_void, *const c_char), *mut c_void);
+    impl core::fmt::Write for Pieces {
+        fn write_str(&mut self, text: &str) -> core::fmt::Result {
+            for piece in text.as_bytes().chunks(255) {
+                let mut terminated = [0u8; 256];
+                terminated[..piece.len()].copy_from_slice(piece);
+                // SAFETY: the caller gave the function for C strings.
+                unsafe { self.0(self.1, terminated.as_ptr().cast()) };
+            }
+            Ok(())
+        }
+    }
+    // SAFETY: the C contract.
+    let is_json =
+        !options.is_null() && unsafe { CStr::from_ptr(options) }.to_bytes().contains(&b'J');
+    let format = if is_json { Format::Json } else { Format::Text };
+    _ = match callback {
+        Some(callback) => report::write(&mut Pieces(callback, opaque), format),
+        None => report::write(&mut Writer::new(2), format),
+    };
+}
