@@ -11,6 +11,7 @@ mod jemalloc;
 mod mallctl;
 mod malloc;
 mod slm;
+pub mod tools;
 
 pub use crate::os::output::die;
 pub use {info::*, jemalloc::*, mallctl::*, malloc::*, slm::*};
