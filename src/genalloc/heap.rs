@@ -21,7 +21,7 @@ const BANDS: usize = 16;
 /// Best fit looks at this many holes, so that its time is bounded.
 const CHOICES: usize = 8;
 /// A request tries this many stacked chunks before it takes a new one, for the same reason.
-const TRIES: usize = 2;
+const TRIES: usize = 1;
 /// A sweep comes after this many chunks have become wholly free.
 const SWEEP_AFTER: usize = 64;
 
