@@ -16,10 +16,12 @@
 #define KIB ((size_t)1024)
 #define MIB (KIB * KIB)
 
-static int threads;
-
-/* The pattern itself, on thread `index` of `threads`. */
-static void run(int index);
+static inline long resident_kib(void) {
+    char text[128] = {0};
+    int fd = open("/proc/self/statm", O_RDONLY);
+    if (read(fd, text, sizeof text - 1) <= 0 || close(fd)) exit(2);
+    return atol(strchr(text, ' ')) * (getpagesize() / 1024);
+}
 
 static inline uint64_t now_ns(void) {
     struct timespec time;
@@ -58,11 +60,7 @@ static void report(void) {
 #else
 #define TIMED(statement) statement
 
-static void report(void) {
-    char text[128] = {0};
-    int fd = open("/proc/self/statm", O_RDONLY);
-    if (read(fd, text, sizeof text - 1) > 0) printf("rss_after_kib %ld\n", atol(strchr(text, ' ')) * (getpagesize() / 1024));
-}
+static inline void report(void) { printf("rss_after_kib %ld\n", resident_kib()); }
 #endif
 
 static inline char *checked(void *block) {
@@ -117,6 +115,12 @@ static inline void put_all(char **blocks, size_t count) {
     munmap(blocks, count * sizeof(char *));
 }
 
+#ifndef OWN_MAIN
+static int threads;
+
+/* The pattern itself, on thread `index` of `threads`. */
+static void run(int index);
+
 static void *start(void *index) {
 #ifdef LATENCY
     lane = (intptr_t)index % 64;
@@ -135,3 +139,4 @@ int main(int argc, char **argv) {
     for (int i = 1; i < threads; i++) pthread_join(others[i], NULL);
     report();
 }
+#endif
