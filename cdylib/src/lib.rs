@@ -27,18 +27,26 @@ core::arch::global_asm!(
     "rust_eh_personality:"
 );
 
-/// `name(arguments) -> result` is the function of that name in `c`, or else the call after `=`.
+/// `name(arguments) -> result` is the function of that name in `c`, or else the call after `=`. That is
+/// made out of line: merged with `malloc`, another name for it would show in its place in profilers.
 macro_rules! export {
     ($($name:ident($($arg:ident: $type:ty),*) $(-> $result:ty)? $(= $call:expr)?;)*) => {$(
         #[unsafe(no_mangle)]
         #[allow(unused_unsafe)]
         pub unsafe extern "C" fn $name($($arg: $type),*) $(-> $result)? {
             // SAFETY: the C caller keeps the contract of the function.
-            unsafe { export!(@call $name($($arg),*) $($call)?) }
+            unsafe { export!(@call $name($($arg: $type),*) [$($result)?] $($call)?) }
         }
     )*};
-    (@call $name:ident($($arg:ident),*)) => { c::$name($($arg),*) };
-    (@call $name:ident($($arg:ident),*) $call:expr) => { $call };
+    (@call $name:ident($($arg:ident: $type:ty),*) [$($result:ty)?]) => { c::$name($($arg),*) };
+    (@call $name:ident($($arg:ident: $type:ty),*) [$($result:ty)?] $call:expr) => {{
+        #[inline(never)]
+        unsafe extern "C" fn slm_alias($($arg: $type),*) $(-> $result)? {
+            // SAFETY: as above.
+            unsafe { $call }
+        }
+        slm_alias($($arg),*)
+    }};
 }
 
 export! {

@@ -40,6 +40,18 @@ pub unsafe fn erase(block: usize) {
     unsafe { ((block - HEADER) as *mut u32).write(0) }
 }
 
+/// What the header of `block` gives as its length, if `has_header`; a wrong tag makes that more than any
+/// span has. It takes no branch.
+///
+/// # Safety
+/// If `has_header`, the bytes of one are mapped and aligned.
+#[inline(always)]
+pub unsafe fn units_if(has_header: bool, block: usize) -> usize {
+    let header = core::hint::select_unpredictable(has_header, (block - HEADER) as *const u32, &0);
+    // SAFETY: the caller's promise.
+    (unsafe { header.read() } ^ tag(block)) as usize
+}
+
 /// The length in units of the live block at `block`, inside `run`, if there is one.
 #[inline(always)]
 pub fn check(run: &Run, block: usize) -> Option<usize> {

@@ -101,7 +101,10 @@ impl Allowance {
             if self.borrow(bytes, unused, BUDGET.lendable() / 8) {
                 return true;
             }
+            // It keeps its claim for as much as it has missed.
             self.denied.add(bytes);
+            self.earned.sub(bytes);
+            return false;
         }
         self.earned.set(self.earned.get().min(self.borrowed.get()).saturating_sub(bytes / 2));
         false
@@ -141,7 +144,7 @@ impl Allowance {
     /// Earns `bytes`, up to `most` in all.
     #[inline]
     pub fn earn(&self, bytes: usize, most: usize) {
-        self.earned.set((self.earned.get() + bytes).min(most));
+        self.earned.add(bytes.min(most.saturating_sub(self.earned.get())));
     }
 
     pub fn earned(&self) -> usize {

@@ -12,6 +12,7 @@ use crate::settings::modes::{self, GUARDED, PERTURBED, PROFILED};
 use crate::settings::{Tier, settings};
 use crate::slub::DIRECT_MAX;
 use crate::thread;
+use core::hint::select_unpredictable;
 
 /// Up to this size, a copy to a cached block costs less than SLOB's lock and lists.
 const SHORT_COPY: usize = 8 << 10;
@@ -52,17 +53,16 @@ fn with_room(size: usize, usable: usize) -> usize {
 fn stays(run: &Run, usable: usize, size: usize) -> bool {
     // A block keeps what `with_room` and a magazine together may have added, unless it is known to be
     // shrinking. An object of a size class could only shrink by being copied.
-    let slack = match run.kind() {
-        Kind::Span => usable / 8 * 3,
-        Kind::Block if (1..=size).contains(&run.resized_to.get()) => usable / 8 * 3,
-        Kind::Block => page::STEP,
-        _ => usable / 2,
-    };
-    let stays = suits(usable, size, slack);
-    if stays && run.kind() == Kind::Block {
-        run.resized_to.set(size);
+    match run.kind() {
+        Kind::Span | Kind::Block => suits(usable, size, slack_of_exact(run, usable, size)),
+        _ => suits(usable, size, usable / 2),
     }
-    stays
+}
+
+#[inline(always)]
+fn slack_of_exact(run: &Run, usable: usize, size: usize) -> usize {
+    let is_shrinking = (run.kind() == Kind::Block) & (run.resized_to.get().wrapping_sub(1) >= size);
+    select_unpredictable(is_shrinking, page::STEP, usable / 8 * 3)
 }
 
 #[inline(never)]
@@ -75,12 +75,11 @@ unsafe extern "C" fn move_small(block: Block, size: usize, usable: usize) -> Blo
 #[inline(never)]
 unsafe extern "C" fn realloc_slowpath(block: Block, size: usize) -> Block {
     #[inline(never)]
-    unsafe extern "C" fn change(
-        block: Block,
-        size: usize,
-        run: &'static Run,
-        usable: usize,
-    ) -> Block {
+    unsafe extern "C" fn change(block: Block, size: usize, run: &'static Run) -> Block {
+        let usable = heap::usable_size(run, block as usize);
+        if stays(run, usable, size) {
+            return block;
+        }
         // SAFETY: the caller's promise.
         unsafe { resize_or_move(run, block, usable, size, malloc) }
     }
@@ -89,8 +88,10 @@ unsafe extern "C" fn realloc_slowpath(block: Block, size: usize) -> Block {
         let (0, Some(run)) = (modes::current() & !GUARDED, page::lookup(block as usize)) else {
             return realloc_with_modes(block, size);
         };
-        let usable = heap::usable_size(run, block as usize);
-        if stays(run, usable, size) { block } else { change(block, size, run, usable) }
+        match heap::exact_size(run, block as usize) {
+            Some(usable) if suits(usable, size, slack_of_exact(run, usable, size)) => block,
+            _ => change(block, size, run),
+        }
     }
 }
 

@@ -5,6 +5,7 @@
 
 use super::request::Request;
 use super::tier::{Serve, with_tier};
+use crate::block::header::{self, HEADER};
 use crate::block::{Class, UNIT};
 use crate::os::plain::{Plain, Zeroed, zeroed_struct};
 use crate::os::sys::page_size;
@@ -14,6 +15,7 @@ use crate::settings::{MAX_MEDIUM, Tier, settings};
 use crate::slab::general;
 use crate::thread::{self, Thread, gate, reserve};
 use crate::{reclaim, slob};
+use core::hint::select_unpredictable;
 
 /// A request this large is mostly for address space. It gets a bare mapping.
 const SPARSE_FROM: usize = 64 << 30;
@@ -72,12 +74,7 @@ fn tier_for(request: &Request) -> Tier {
 /// The tier that a block in `run` is from; `None` for the reserve.
 #[inline(always)]
 fn tier_of(run: &Run) -> Option<Tier> {
-    // The likeliest first: a jump through a table is predicted less well.
-    let kind = run.kind();
-    if kind == Kind::Span {
-        return Some(Tier::Slob);
-    }
-    match kind {
+    match run.kind() {
         Kind::Slub => Some(Tier::Slub),
         Kind::Span => Some(Tier::Slob),
         Kind::Slab => Some(Tier::Slab),
@@ -164,7 +161,7 @@ fn alloc_at_limit(thread: &Thread, request: Request, node: usize) -> Option<usiz
     let from_any_hole = || {
         let size = Some(request.size).filter(|size| size + request.align <= MAX_MEDIUM)?;
         let block = slob::slob_alloc_in_any_hole(size, request.align, node)?;
-        thread.magazines.count_alloc(Tier::Slob, crate::block::header::units_for(size) * UNIT);
+        thread.magazines.count_alloc(Tier::Slob, header::units_for(size) * UNIT);
         Some(block)
     };
     let Some(block) = Class::all().filter(fits).find_map(from_larger_class).or_else(from_any_hole)
@@ -214,12 +211,22 @@ pub unsafe fn free(run: &'static Run, block: usize) {
 /// As for [`free`].
 #[inline(always)]
 pub unsafe fn free_cached(run: &'static Run, block: usize) -> bool {
-    let Some(tier) = tier_of(run) else { return false };
-    with_tier!(tier, T => thread::briefly(
-        // SAFETY: the caller's promise.
-        #[inline(always)] |thread| unsafe { T::put_cached(thread, run, block) }.then_some(()),
-    ))
-    .is_some()
+    #[inline(always)]
+    unsafe fn to(tier: Tier, run: &'static Run, block: usize) -> bool {
+        with_tier!(tier, T => thread::briefly(
+            // SAFETY: the caller's promise.
+            #[inline(always)] |thread| unsafe { T::put_cached(thread, run, block) }.then_some(()),
+        ))
+        .is_some()
+    }
+    // SAFETY: the caller's promise.
+    unsafe {
+        // The likeliest first: a jump through a table takes longer to resolve.
+        if crate::os::opaque(run.kind() as usize) == Kind::Span as usize {
+            return to(Tier::Slob, run, block);
+        }
+        tier_of(run).is_some_and(|tier| to(tier, run, block))
+    }
 }
 
 /// The second step of [`free`].
@@ -276,6 +283,19 @@ pub fn usable_size(run: &'static Run, block: usize) -> usize {
     // The reserve's blocks have the shapes of genalloc's and of the page allocator's.
     let like = if run.kind() == Kind::ReserveChunk { Tier::Genalloc } else { Tier::Page };
     with_tier!(tier_of(run).unwrap_or(like), T => T::usable_size(run, block))
+}
+
+/// [`usable_size`] for a live block of SLOB or of the page allocator. Among growing blocks, which of the
+/// two it is cannot be predicted, so this takes no branch for that.
+#[inline(always)]
+pub fn exact_size(run: &'static Run, block: usize) -> Option<usize> {
+    let (kind, offset) = (run.kind(), block - run.start());
+    let in_span = (kind == Kind::Span) & (offset != 0) & offset.is_multiple_of(UNIT);
+    // SAFETY: the header is aligned and inside the run, and otherwise it is not read.
+    let units = unsafe { header::units_if(in_span, block) };
+    let size = select_unpredictable(in_span, (units * UNIT).wrapping_sub(HEADER), run.len());
+    let is_block = in_span | (kind == Kind::Block) & (offset == 0);
+    (is_block & (size <= run.len() - offset)).then_some(size)
 }
 
 /// The least that `usable_size` is for a block of `request`; `None` if there can be no such block.

@@ -13,6 +13,10 @@ use crate::{genalloc, slob};
 
 /// The most that a thread's magazines hold where footprint comes first.
 const LEAN_MAX: usize = 128 << 10;
+/// Runs above this size earn only this much room, since each that is cached keeps its neighbours from
+/// merging. Set by the `tensors` pattern.
+const BULKY: usize = 256 << 10;
+const BULKY_MAX: usize = 2 << 20;
 
 zeroed_struct! {
     /// What one tier has served.
@@ -145,7 +149,8 @@ impl Local {
                 return Ok(block);
             }
         }
-        cache.allowance.missed(size, if settings().backend.lean { LEAN_MAX } else { MAX_LENDABLE });
+        let most = if size > BULKY { BULKY_MAX } else { MAX_LENDABLE };
+        cache.allowance.missed(size, if settings().backend.lean { LEAN_MAX } else { most });
         let Some(unfit) = cache.pop(cache.of(size)) else { return Err(size) };
         self.evict(unfit);
         Err(align_up(size, (1 << (size - 1).ilog2() >> 3).max(UNIT)))

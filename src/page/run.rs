@@ -58,7 +58,7 @@ zeroed_struct! {
         pub(super) prev: Link<Run>,
         pub(super) next: Link<Run>,
         payload: [AtomicU64; PAYLOAD_WORDS],
-        // For a block: the size that `realloc` was last asked for, or 0.
+        // For a block: the size for which `realloc` last changed it, or 0.
         pub resized_to: Plain<usize>,
     }
 }

@@ -1,6 +1,7 @@
 //! How much free memory stays, and for how long. Pure: it is told the time and what has happened.
 //!
-//! There is one budget for everything that is cached. What is over it goes back at once. It rises only
+//! There is one budget for everything that is cached. What is over it goes back at once, but for a leeway
+//! that spares a heap which only goes up and down a little. The budget rises only
 //! on evidence that it is too small: pages that went back and were soon faulted in again, or blocks
 //! that a cache had no room for and soon missed. It falls by whatever lies unused for the holding time,
 //! which goes back too.
@@ -14,6 +15,10 @@ const MIB: usize = 1 << 20;
 /// The part of the budget that is never lent to caches. With the least that is, it makes under a sixth
 /// of a spike of 150 MiB.
 const UNLENT: usize = 8 * MIB;
+/// Free pages may pass the budget by this much. Once they have, the heap is taken to be draining, and
+/// they are held to the budget itself until it has grown again by `REFILL`.
+const LEEWAY: usize = 64 * MIB;
+const REFILL: usize = 8 * MIB;
 /// The free pages that stay beside a heap that is at its largest: a huge page in use, and a little.
 const AT_PEAK: usize = 2 * MIB + MIB / 2;
 
@@ -49,6 +54,8 @@ zeroed_struct! {
         for_pages: Plain<usize>,
         longer: Plain<usize>,
         peak_used: Plain<usize>,
+        // While the heap is draining, the bytes in use at which that ends; else 0.
+        draining_below: Plain<usize>,
         // Bytes faulted in again lately, and bytes through the page allocator since the last tick.
         refaulted: Plain<usize>,
         traffic: Plain<usize>,
@@ -126,10 +133,20 @@ impl Policy {
             .saturating_add(self.for_pages.get())
     }
 
+    pub fn is_draining(&self) -> bool {
+        self.draining_below.get() != 0
+    }
+
+    /// Notes that there are more free pages than may stay, beside `used` bytes in use.
+    pub fn overflowed(&self, used: usize) {
+        self.draining_below.set(used + REFILL);
+    }
+
     /// The most free resident bytes that may stay while caches have borrowed `lent`.
     pub fn keep(&self, lent: usize) -> usize {
         self.threshold().unwrap_or(match self.delay() {
-            PurgeDelay::Auto => self.budget().saturating_sub(lent),
+            PurgeDelay::Auto if self.is_draining() => self.budget().saturating_sub(lent),
+            PurgeDelay::Auto => self.budget().saturating_add(LEEWAY).saturating_sub(lent),
             PurgeDelay::After(0) => 0,
             _ => usize::MAX,
         })
@@ -175,6 +192,9 @@ impl Policy {
     /// leaving `used` in use.
     pub fn moved(&self, traffic: usize, faulted: usize, used: usize) -> Growth {
         self.traffic.add(traffic);
+        if used >= self.draining_below.get() {
+            self.draining_below.set(0);
+        }
         let past_peak = used.saturating_sub(self.peak_used.get());
         self.peak_used.add(past_peak);
         let mut unexplained = faulted.saturating_sub(past_peak);
@@ -199,6 +219,11 @@ impl Policy {
         }
         // Free pages that did not fit this request would add to the peak.
         Growth { past_peak, keep: AT_PEAK + (self.peak_used.get() - used) + self.for_pages.get() }
+    }
+
+    /// Notes that caches have given up `bytes` for a new peak, which was then none.
+    pub fn made_room(&self, bytes: usize) {
+        self.peak_used.set(self.peak_used.get().saturating_sub(bytes));
     }
 
     /// Notes that `bytes` have gone back; `expired` if that was for lying unused.
@@ -334,7 +359,10 @@ mod tests {
         fn give(&mut self, bytes: usize) {
             (self.used, self.free) = (self.used - bytes, self.free + bytes);
             self.policy.moved(bytes, 0, self.used);
-            self.purge(self.free.saturating_sub(self.policy.keep(0)), false);
+            if self.free > self.policy.keep(0) {
+                self.policy.overflowed(self.used);
+                self.purge(self.free - self.policy.keep(0), false);
+            }
         }
 
         fn round(&mut self, bytes: usize) -> usize {
@@ -372,6 +400,14 @@ mod tests {
     }
 
     #[test]
+    fn a_small_swing_never_faults_again_even_after_a_spike() {
+        let mut heap = Heap::new(PurgeDelay::Auto);
+        heap.round(300 * MIB);
+        heap.trickle(5000);
+        assert_eq!([(); 3].map(|()| heap.round(80 * MIB)), [80 * MIB, 0, 0]);
+    }
+
+    #[test]
     fn a_cycle_faults_twice_and_goes_back_when_it_ends() {
         for pause in [0, 500, 1500, 2500] {
             let mut heap = Heap::new(PurgeDelay::Auto);
@@ -402,7 +438,7 @@ mod tests {
     #[test]
     fn caches_borrow_from_the_same_budget_up_to_a_bound() {
         let mut heap = Heap::new(PurgeDelay::Auto);
-        assert_eq!(heap.policy.keep(10 * MIB), BASE - 10 * MIB);
+        assert_eq!(heap.policy.keep(10 * MIB), BASE + LEEWAY - 10 * MIB);
         heap.policy.denied(1 << 40);
         assert_eq!(heap.policy.lendable(), MAX_LENDABLE);
         heap.trickle(10_000);

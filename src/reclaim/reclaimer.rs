@@ -167,10 +167,10 @@ fn balance(thread: &Thread) {
     let (denied, stranded) = (notes.denied.take(), notes.stranded.take());
     let usage = page::usage();
     note_peaks(usage);
-    let (mut keep, mut pressure) = (keep(usage.used), 0);
-
+    let (mut at_peak, mut pressure) = (usize::MAX, 0);
     let policy = RECLAIMER.policy.peek();
     if faulted > 0
+        || taken > freed && policy.is_draining()
         || denied > 0 && policy.may_lend_more()
         || policy.wants_traffic(usage.used + usage.dirty)
     {
@@ -178,11 +178,18 @@ fn balance(thread: &Thread) {
             policy.denied(denied);
             policy.moved(taken + freed, faulted, usage.used)
         });
-        (keep, pressure) = (keep.min(growth.keep), growth.past_peak);
+        (at_peak, pressure) = (growth.keep, growth.past_peak);
     }
+    if usage.dirty > keep(usage.used) {
+        change_policy(|policy| policy.overflowed(usage.used));
+    }
+    let keep = keep(usage.used).min(at_peak);
     if pressure > 0 {
-        let rest = pressure.saturating_sub(thread.slub.shrink_spares(pressure));
-        thread.magazines.shrink(rest, 256);
+        let spares = thread.slub.shrink_spares(pressure);
+        let gone = spares + thread.magazines.shrink(pressure.saturating_sub(spares), 256);
+        if gone > 0 {
+            change_policy(|policy| policy.made_room(gone.min(pressure)));
+        }
     }
     if let Some(caches) = general::caches()
         && let free @ 1.. = general::free_bytes(caches)

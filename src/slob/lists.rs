@@ -7,7 +7,8 @@ use super::span::Span;
 use crate::block::{UNIT, header};
 use crate::budget::{FreePages, Scan};
 use crate::os::lock::{Guard, Lock};
-use crate::os::plain::{Plain, Zeroed, zeroed_struct};
+use crate::os::notes::{Notes, notes};
+use crate::os::plain::{Link, Plain, Zeroed, zeroed_struct};
 use crate::os::single_threaded;
 use crate::page::{self, Bins, DENSE_MAX, Kind, Request, Run, STEP, bin_of};
 use crate::settings::{MAX_NODES, settings};
@@ -28,6 +29,10 @@ zeroed_struct! {
         bytes: Plain<usize>,
         free: Plain<usize>,
         holes: Plain<usize>,
+        // Hints: the notes of the thread that last allocated here as its own shard, and whether that
+        // thread has been here since another last wanted the holes.
+        user: Link<Notes>,
+        is_busy: Plain<bool>,
         lists: [Bins; LISTS],
     }
 }
@@ -131,6 +136,21 @@ impl Shard {
         self.free.get() > (self.bytes.get() / 8).max(1 << 20)
     }
 
+    #[inline(always)]
+    fn is_mine(&self) -> bool {
+        self.user.address() == notes() as *const Notes as usize
+    }
+
+    /// Whether the calling thread would be in nobody's way here. A thread that is at work in its shard
+    /// will use the holes itself, or is about to release the spans.
+    fn is_open_to_caller(&self) -> bool {
+        let was_busy = !self.is_mine() && self.is_busy.get();
+        if was_busy {
+            self.is_busy.set(false);
+        }
+        !was_busy
+    }
+
     fn may_fit(&self, list: usize, len: u16) -> bool {
         self.lists[list].occupied.first_from(bin_of(len.into())).is_some()
     }
@@ -153,7 +173,12 @@ pub fn slob_alloc(
     } else {
         shards.start + thread % shards.len()
     };
-    let found = SHARDS.get(own).lock().alloc(list, len, align);
+    let found = {
+        let shard = SHARDS.get(own).lock();
+        shard.user.set(Some(notes()));
+        shard.is_busy.set(true);
+        shard.alloc(list, len, align)
+    };
     let (span, block, hollow) = found.or_else(|| alloc_elsewhere(own, node, list, len, align))?;
     if zero {
         // SAFETY: the block is new and this large.
@@ -166,7 +191,9 @@ pub fn slob_alloc(
 #[inline(never)]
 fn alloc_elsewhere(own: usize, node: usize, list: usize, len: u16, align: usize) -> Option<Found> {
     let shards = if single_threaded() { own..own + 1 } else { shards_of(node) };
-    let in_surplus = SHARDS.in_use(shards).filter(|shard| shard.peek().has_surplus());
+    let in_surplus = SHARDS
+        .in_use(shards)
+        .filter(|shard| shard.peek().has_surplus() && shard.peek().is_open_to_caller());
     alloc_in_any(in_surplus, len, align).or_else(|| slob_new_pages(own, node, list, len, align))
 }
 
@@ -219,6 +246,7 @@ fn lock(span: Span) -> Guard<'static, Shard> {
 #[inline(always)]
 fn update_or_release(span: Span, change: impl FnOnce(Span)) {
     let shard = lock(span);
+    shard.is_busy.set(shard.is_busy.get() | shard.is_mine());
     let emptied = shard.update(span, |span| {
         change(span);
         let emptied = span.free.get() == span.capacity() && !span.away.get();

@@ -4,7 +4,7 @@ use super::serve::Serve;
 use crate::block::UNIT;
 use crate::heap::request::Request;
 use crate::magazine::MAX_SIZE;
-use crate::os::sys::page_size;
+use crate::os::sys::{known_page_size, page_size};
 use crate::os::{Misuse, align_up, misuse};
 use crate::page::{self, Kind, Run};
 use crate::settings::Tier;
@@ -14,17 +14,14 @@ pub struct Page;
 
 #[inline(always)]
 fn is_cacheable(request: Request) -> bool {
-    request.size <= MAX_SIZE && (request.align == UNIT || request.align <= page_size())
+    request.size <= MAX_SIZE && request.align <= page::STEP
 }
 
 impl Serve for Page {
     #[inline(always)]
     fn take_cached(thread: &Thread, request: Request) -> Option<usize> {
-        if is_cacheable(request) {
-            thread.magazines.take(Tier::Page, Self::rounded_size(request), UNIT)
-        } else {
-            None
-        }
+        let page_size = known_page_size().filter(|_| is_cacheable(request))?;
+        thread.magazines.take(Tier::Page, align_up(request.size.max(1), page_size), UNIT)
     }
 
     unsafe fn clear_cached(block: usize, size: usize) {
