@@ -206,9 +206,8 @@ impl Policy {
             unexplained -= again;
             slot.returned.sub(again);
             self.refaulted.add(again);
-            // A little more, since the next round will not fall in just the same places.
-            self.for_pages
-                .set((self.for_pages.get() + again + again / 4).min(self.peak_used.get()));
+            // More than that, since the next round will not fall in just the same places.
+            self.for_pages.set((self.for_pages.get() + 3 * again).min(self.peak_used.get()));
             if self.refaulted.get() >= (4 * MIB).max(self.peak_used.get() / 8) {
                 let hold = (ago + slot.waited.get() + 3).clamp(MIN_HOLD, MAX_HOLD);
                 self.longer.set(self.longer.get().max(hold - MIN_HOLD));
