@@ -15,7 +15,30 @@ fn links_with(argument: &str) -> Option<bool> {
     Some(rustc.status().ok()?.success())
 }
 
+/// Compiles the allocator in a cargo run of its own, and shows `extern crate` where it is.
+///
+/// One run gives each crate the features that any of its users wants. The command's crates want
+/// `once_cell` with `std`, which would bring libgcc, a panic handler that allocates, and symbols of a
+/// recent glibc into the library.
+fn build_allocator() {
+    let [out, target, profile] = ["OUT_DIR", "TARGET", "PROFILE"].map(|name| var(name).unwrap());
+    let status = Command::new(var("CARGO").unwrap())
+        .args(["build", "--manifest-path", "../Cargo.toml", "--package", "slubmalloc"])
+        .args(["--features", "unstable-static-tls", "--target", &target, "--target-dir", &out])
+        .args((profile == "release").then_some("--release"))
+        .env_remove("RUSTC_WORKSPACE_WRAPPER")
+        .status()
+        .expect("cargo runs");
+    assert!(status.success(), "the allocator did not build");
+    println!("cargo::rustc-link-search=crate={out}/{target}/{profile}");
+    println!("cargo::rustc-link-search=dependency={out}/{target}/{profile}/deps");
+    for input in ["../src", "../build.rs", "../Cargo.toml", "../Cargo.lock"] {
+        println!("cargo::rerun-if-changed={input}");
+    }
+}
+
 fn main() {
+    build_allocator();
     // Blocks, thread destructors and fork handlers outlive any `dlclose`.
     println!("cargo::rustc-cdylib-link-arg=-Wl,-z,nodelete");
     let layout = concat!("-T", env!("CARGO_MANIFEST_DIR"), "/layout.ld");

@@ -2,7 +2,10 @@
 #![cfg_attr(not(test), no_std)]
 #![allow(clippy::missing_safety_doc)]
 
+extern crate slubmalloc as allocator;
+
 use allocator::c::cxx::{self, Family};
+use allocator::c::libc;
 use allocator::c::{self, CPool, Hook, ObjectCache, PoolAlgo, PoolSearch, WriteCallback};
 use core::ffi::{c_char, c_int, c_uint, c_void};
 
@@ -94,7 +97,7 @@ export! {
     mallctlbymib(mib: *const usize, len: usize, old: *mut c_void, old_len: *mut usize, new: *mut c_void, new_len: usize)
         -> c_int;
 
-    tc_malloc(size: usize) -> Block = c::malloc(size);
+    tc_malloc(size: usize) -> Block;
     tc_malloc_skip_new_handler(size: usize) -> Block = c::malloc(size);
     tc_calloc(count: usize, size: usize) -> Block = c::calloc(count, size);
     tc_realloc(block: Block, size: usize) -> Block = c::realloc(block, size);

@@ -11,7 +11,9 @@ mod jemalloc;
 mod mallctl;
 mod malloc;
 mod slm;
+mod tcmalloc;
 pub mod tools;
 
 pub use crate::os::output::die;
-pub use {info::*, jemalloc::*, mallctl::*, malloc::*, slm::*};
+pub use libc;
+pub use {info::*, jemalloc::*, mallctl::*, malloc::*, slm::*, tcmalloc::*};

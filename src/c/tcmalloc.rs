@@ -1,0 +1,33 @@
+//! gperftools' functions that are more than another name for one of ours.
+
+use crate::entry::{self, Block};
+use crate::os::elf;
+use crate::os::glibc::functions;
+use crate::os::plain::Plain;
+use core::ffi::CStr;
+
+/// tcmalloc sets itself up by calling `tc_malloc` from its constructor. That call comes here, and we pass
+/// one on, since a program's later calls to its `MallocExtension` would crash otherwise.
+#[cold]
+fn start_tcmalloc() {
+    functions! {
+        MALLOC = c"tc_malloc": fn(usize) -> Block;
+        FREE = c"tc_free": fn(Block);
+    }
+    let in_tcmalloc = |name: &CStr| elf::symbol_beside(c"tc_version", name);
+    if let (Some(malloc), Some(free)) = (MALLOC.find_with(in_tcmalloc), FREE.find_with(in_tcmalloc))
+    {
+        // SAFETY: they are a pair.
+        unsafe { free(malloc(1)) };
+    }
+}
+
+#[inline(always)]
+pub fn tc_malloc(size: usize) -> Block {
+    static WAS_CALLED: Plain<bool> = Plain::zero();
+    if !WAS_CALLED.get() {
+        WAS_CALLED.set(true);
+        start_tcmalloc();
+    }
+    entry::malloc(size)
+}
