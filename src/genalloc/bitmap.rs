@@ -40,16 +40,39 @@ impl<'a> Bitmap<'a> {
     /// The first unit in `within` that is allocated, or free; else the end of `within`.
     #[inline]
     pub(crate) fn next(&self, within: Range<usize>, allocated: bool) -> usize {
-        let (flip, mut unit) = (if allocated { 0 } else { !0 }, within.start);
-        while unit < within.end {
-            // Relaxed: a hint; `claim` and `release` decide.
-            let bits = (self.words[unit / 64].load(Relaxed) ^ flip) >> (unit % 64);
-            if bits != 0 {
-                return within.end.min(unit + bits.trailing_zeros() as usize);
-            }
-            unit = (unit | 63) + 1;
+        if within.is_empty() {
+            return within.end;
         }
-        within.end
+        // Relaxed: a hint; `claim` and `release` decide.
+        let wanted = |word: &AtomicU64| word.load(Relaxed) ^ if allocated { 0 } else { !0 };
+        let mut words = self.words[within.start / 64..within.end.div_ceil(64)].iter();
+        let mut bits = words.next().map_or(0, wanted) & !0 << (within.start % 64);
+        if bits == 0 {
+            bits = words.by_ref().map(wanted).find(|&bits| bits != 0).unwrap_or(0);
+        }
+        let word = within.end.div_ceil(64) - words.len() - 1;
+        within.end.min(word * 64 + bits.trailing_zeros() as usize)
+    }
+
+    /// The first unit from `from` on that is free, as are the next ones to make `len` or to the end of its
+    /// word; else the end of the chunk. So the holes that are too small are passed a word at a time.
+    #[inline]
+    pub(crate) fn next_roomy(&self, mut from: usize, len: usize) -> usize {
+        while from < self.units {
+            // Relaxed: as in `next`.
+            let (mut blocked, mut covered) =
+                (self.words[from / 64].load(Relaxed) >> (from % 64), 1);
+            while covered < len.min(64) {
+                let step = covered.min(len - covered);
+                (blocked, covered) = (blocked | blocked >> step, covered + step);
+            }
+            let (found, word_end) = (from + blocked.trailing_ones() as usize, (from | 63) + 1);
+            if found < word_end {
+                return found.min(self.units);
+            }
+            from = word_end;
+        }
+        self.units
     }
 
     /// The stretches of free units, from unit `from` up.

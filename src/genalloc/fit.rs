@@ -43,7 +43,7 @@ pub(super) fn first(
     adjust: impl Fn(usize) -> Option<usize>,
 ) -> Option<usize> {
     loop {
-        let start = adjust(map.next(from..map.units(), false))?;
+        let start = adjust(map.next_roomy(from, units))?;
         let end = start.checked_add(units).filter(|&end| end <= map.units())?;
         from = map.next(start..end, true);
         if from == end {
@@ -55,7 +55,10 @@ pub(super) fn first(
 /// The smallest hole that fits, among the first `choices` that do from unit `from` up.
 pub(super) fn best(map: Bitmap, from: usize, units: usize, choices: usize) -> Option<usize> {
     let mut best: Option<core::ops::Range<usize>> = None;
-    for hole in map.holes(from).filter(|hole| hole.len() >= units).take(choices) {
+    let fit = |from: usize| {
+        first(map, from, units, Some).map(|start| start..map.next(start..map.units(), true))
+    };
+    for hole in core::iter::successors(fit(from), |hole| fit(hole.end)).take(choices) {
         if hole.len() == units {
             return Some(hole.start);
         }

@@ -222,7 +222,8 @@ impl Heap {
             if let Some(block) = chunk.alloc(units, align, policy.best_fit) {
                 return Some(block);
             }
-            if chunk.fields().cursor.get() > 0 && chunk.avail() >= chunk.capacity() / 2 {
+            let passed = chunk.fields().cursor.get();
+            if passed > chunk.capacity() / 8 && chunk.avail() >= chunk.capacity() / 2 {
                 chunk.fields().cursor.set(0);
             } else if Self::set_aside(chunk) {
                 slot.set(None);
