@@ -234,6 +234,13 @@ impl Local {
         self.caches[0].allowance.held().wrapping_add(self.caches[1].allowance.held())
     }
 
+    /// The bytes that the thread has allocated less those that it has freed, which wraps.
+    #[inline]
+    pub fn live_bytes(&self) -> usize {
+        crate::os::view::total(self.tiers.iter().map(|tier| tier.bytes.get()))
+            .wrapping_sub(self.cached())
+    }
+
     /// What the thread has had from `tier`: allocations, frees, and live bytes, which wrap.
     pub fn served(&self, tier: Tier) -> [usize; 3] {
         let own = &self.tiers[tier as usize];

@@ -18,7 +18,7 @@ zeroed_struct! {
         pub freed: Plain<usize>,
         pub stranded: Plain<usize>,
         pub denied: Plain<usize>,
-        // Bytes that it has given back since it last started a vigil.
+        // Bytes that it has given back to the page allocator since that last started a vigil.
         pub unwatched: Plain<usize>,
         // Full slabs that its frees have made partial, since it last looked at the clock.
         pub adopted: Plain<usize>,

@@ -54,6 +54,9 @@ zeroed_struct! {
         for_pages: Plain<usize>,
         longer: Plain<usize>,
         peak_used: Plain<usize>,
+        // Free pages that have lately gone for the peak's sake, and how many more may now stay there.
+        shed: Plain<usize>,
+        for_peak: Plain<usize>,
         // While the heap is draining, the bytes in use at which that ends; else 0.
         draining_below: Plain<usize>,
         // Bytes faulted in again lately, and bytes through the page allocator since the last tick.
@@ -198,6 +201,10 @@ impl Policy {
         let past_peak = used.saturating_sub(self.peak_used.get());
         self.peak_used.add(past_peak);
         let mut unexplained = faulted.saturating_sub(past_peak);
+        // Free pages between small runs are seldom of use, and those between large ones often.
+        let again = unexplained.min(self.shed.get());
+        self.shed.sub(again);
+        self.for_peak.add(if faulted >= MIB { 4 * again } else { again / 2 });
         for ago in 0..MEMORY {
             let (slot, again) = (self.slot(ago), unexplained.min(self.slot(ago).returned.get()));
             if again == 0 {
@@ -217,7 +224,12 @@ impl Policy {
             return Growth { past_peak: 0, keep: usize::MAX };
         }
         // Free pages that did not fit this request would add to the peak.
-        Growth { past_peak, keep: AT_PEAK + (self.peak_used.get() - used) + self.for_pages.get() }
+        Growth { past_peak, keep: AT_PEAK + (self.peak_used.get() - used) + self.for_peak.get() }
+    }
+
+    /// Notes that `bytes` of free pages are going for the peak's sake.
+    pub fn shed(&self, bytes: usize) {
+        self.shed.add(bytes);
     }
 
     /// Notes that caches have given up `bytes` for a new peak, which was then none.
@@ -241,9 +253,14 @@ impl Policy {
 
     /// Forgets the evidence, after the program has asked for everything to go back.
     pub fn reset(&self) {
-        for count in
-            [&self.for_caches, &self.for_pages, &self.longer, &self.refaulted, &self.fewest]
-        {
+        for count in [
+            &self.for_caches,
+            &self.for_pages,
+            &self.for_peak,
+            &self.longer,
+            &self.refaulted,
+            &self.fewest,
+        ] {
             count.set(0);
         }
         self.history
@@ -304,6 +321,7 @@ impl Policy {
             self.slot(0).unused.set(core::mem::replace(&mut fewest, low_water));
             self.slot(0).returned.set(0);
             self.refaulted.set(self.refaulted.get() / 2);
+            self.shed.set(self.shed.get() / 2);
             self.for_caches.sub(self.for_caches.get().div_ceil(8));
         }
         if self.delay() == PurgeDelay::Never || self.threshold().is_some() {
@@ -313,7 +331,9 @@ impl Policy {
         self.history
             .iter()
             .for_each(|slot| slot.unused.set(slot.unused.get().saturating_sub(expired)));
-        self.for_pages.set(self.for_pages.get().saturating_sub(expired));
+        for learnt in [&self.for_pages, &self.for_peak] {
+            learnt.set(learnt.get().saturating_sub(expired));
+        }
         expired
     }
 }

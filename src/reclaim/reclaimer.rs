@@ -184,10 +184,12 @@ fn balance(thread: &Thread) {
         change_policy(|policy| policy.overflowed(usage.used));
     }
     let keep = keep(usage.used).min(at_peak);
-    if pressure > 0 {
-        let spares = thread.slub.shrink_spares(pressure);
-        let gone = spares + thread.magazines.shrink(pressure.saturating_sub(spares), 256);
-        if gone > 0 {
+    // If free pages did not fit, the blocks cached between them may be what keeps them from merging.
+    let in_the_way = if usage.dirty >= 4 * MIB && at_peak != usize::MAX { 16 * faulted } else { 0 };
+    if let wanted @ 1.. = pressure.max(in_the_way) {
+        let spares = thread.slub.shrink_spares(wanted);
+        let gone = spares + thread.magazines.shrink(wanted.saturating_sub(spares), 256);
+        if gone.min(pressure) > 0 {
             change_policy(|policy| policy.made_room(gone.min(pressure)));
         }
     }
@@ -202,7 +204,11 @@ fn balance(thread: &Thread) {
     if dirty > keep {
         // By a margin, so that the next free need not purge again.
         let excess = dirty - keep + (keep / 4).min(4 * MIB);
-        pressure += purge_for_budget(excess.min(2 * (taken + freed + notes.freed.get()) + 4 * MIB));
+        let gone = purge_for_budget(excess.min(2 * (taken + freed + notes.freed.get()) + 4 * MIB));
+        if keep == at_peak {
+            change_policy(|policy| policy.shed(gone));
+        }
+        pressure += gone;
     }
     if freed > taken && usage.dirty >= 2 * MIB {
         notes.unwatched.add(freed - taken);

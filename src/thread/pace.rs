@@ -19,12 +19,21 @@ const VIGIL_AFTER_PAUSE: usize = 512;
 const VIGIL_AFTER_FREEING: usize = 128;
 /// Making this many full slabs partial is freeing much.
 const MANY_SLABS: usize = 64;
+/// So is a fall by this much in the thread's live medium and large blocks.
+const MANY_BYTES: usize = 2 << 20;
 
 impl Thread {
     /// Counts a call that the caches are about to serve. False if it must take the slow path, and look.
     #[inline(always)]
     pub fn count_quick_call(&self) -> bool {
         self.notes.calls_left.sub(self.call_weight.get());
+        !self.must_look()
+    }
+
+    /// Likewise for a free of `bytes` to the magazines, which must not fill up unseen.
+    #[inline(always)]
+    pub fn count_quick_free(&self, bytes: usize) -> bool {
+        self.notes.calls_left.sub(1 + bytes / (MANY_BYTES / CALLS_PER_LOOK));
         !self.must_look()
     }
 
@@ -58,6 +67,17 @@ impl Thread {
         self.update_fast_paths();
     }
 
+    /// Whether it has freed much since the last time that this was true.
+    #[inline]
+    fn has_freed_much(&self, allocating: bool) -> bool {
+        let live = self.magazines.live_bytes();
+        let fall = self.most_live.get().wrapping_sub(live) as isize;
+        if !(0..MANY_BYTES as isize).contains(&fall) {
+            self.most_live.set(live);
+        }
+        fall >= MANY_BYTES as isize || self.notes.adopted.get() >= MANY_SLABS && !allocating
+    }
+
     /// Reads the coarse clock, and sets when to look next. For the thread itself, in a call to
     /// `malloc` if `allocating`.
     #[inline]
@@ -66,7 +86,7 @@ impl Thread {
         self.paused_ms.set(now.saturating_sub(self.looked_at.get()));
         if self.paused_ms.get() >= PAUSE_MS {
             vigil = VIGIL_AFTER_PAUSE;
-        } else if self.notes.adopted.get() >= MANY_SLABS && !allocating {
+        } else if self.has_freed_much(allocating) {
             vigil = vigil.max(VIGIL_AFTER_FREEING);
         }
         if allocating {

@@ -33,11 +33,13 @@ zeroed_struct! {
         // What the thread's TLS word becomes when it gives the record back.
         pub(super) resume: Plain<usize>,
         pub node: Plain<usize>,
-        // When it last looked at the clock and how long after the time before, how often it has, and for how many more calls it looks at each.
+        // When it last looked at the clock and how long after the time before, how often it has,
+        // for how many more calls it looks at each, and the most live bytes that it has seen since.
         pub(super) looked_at: Plain<u64>,
         pub(super) paused_ms: Plain<u64>,
         pub looks: Plain<usize>,
         pub(super) vigil: Plain<usize>,
+        pub(super) most_live: Plain<usize>,
         // Hints that reclaimers write: `looks` when one last came by, whether the record has been used
         // since it was last emptied, whether it seems to sleep, whether it is to give up everything, and the passes in which it is to give
         // up what it has not used and what others use.

@@ -55,8 +55,10 @@ impl Serve for Page {
 
     #[inline(always)]
     unsafe fn put_cached(thread: &Thread, run: &'static Run, block: usize) -> bool {
-        // SAFETY: the caller's promise.
-        block == run.start() && unsafe { thread.magazines.put(Tier::Page, run, block, run.len()) }
+        block == run.start()
+            && thread.count_quick_free(run.len())
+            // SAFETY: the caller's promise.
+            && unsafe { thread.magazines.put(Tier::Page, run, block, run.len()) }
     }
 
     #[inline(never)]

@@ -48,7 +48,8 @@ impl Serve for Slob {
     unsafe fn put_cached(thread: &Thread, run: &'static Run, block: usize) -> bool {
         // SAFETY: the caller's promise.
         header::check(run, block).is_some_and(|units| unsafe {
-            thread.magazines.put(Tier::Slob, run, block, units * UNIT)
+            thread.count_quick_free(units * UNIT)
+                && thread.magazines.put(Tier::Slob, run, block, units * UNIT)
         })
     }
 
