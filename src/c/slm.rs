@@ -6,7 +6,7 @@ use crate::entry::{self, Block};
 use crate::genalloc::{AlignedFit, BestFit, Bitmap, FirstFit, Fit, Search};
 use crate::heap::{self, Backing, Request};
 use crate::inspect::debug::Family;
-use crate::inspect::report;
+use crate::inspect::{guard, report};
 use crate::os::plain::Plain;
 use crate::os::text::Writer;
 use crate::settings::Format;
@@ -90,7 +90,8 @@ pub fn slm_malloc_node(size: usize, on: c_int) -> Block {
 }
 
 pub unsafe fn slm_node_of(block: *const c_void) -> c_int {
-    crate::page::lookup(block as usize).map_or(-1, |run| run.node() as c_int)
+    let otherwise = || if guard::contains(block as usize) { 0 } else { -1 };
+    crate::page::lookup(block as usize).map_or_else(otherwise, |run| run.node() as c_int)
 }
 
 pub fn slm_stats_write(fd: c_int, format: c_int) -> c_int {
