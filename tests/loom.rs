@@ -4,10 +4,14 @@
 
 #[path = "../src/genalloc/bitmap.rs"]
 mod bitmap;
+#[path = "../src/thread/reach.rs"]
+mod reach;
 #[path = "../src/slub/remote.rs"]
 mod remote;
 #[path = "../src/os/stack.rs"]
 mod stack;
+#[path = "../src/slub/word.rs"]
+mod word;
 
 mod os {
     pub(crate) use super::{atomic, plain};
@@ -26,6 +30,13 @@ mod atomic {
     thread_local! {
         /// The half of each ordering that is dropped. loom runs a model's threads on one thread.
         pub static WEAKENED: std::cell::Cell<Option<Ordering>> = const { std::cell::Cell::new(None) };
+    }
+
+    /// Together, this and the reclaimer's grace period do what a full fence on each side does.
+    pub fn light_fence() {
+        if WEAKENED.get() != Some(SeqCst) {
+            loom::sync::atomic::fence(SeqCst);
+        }
     }
 
     fn weak(order: Ordering) -> Ordering {
@@ -52,6 +63,9 @@ mod atomic {
         }
         pub fn swap(&self, value: u64, order: Ordering) -> u64 {
             self.0.swap(value, weak(order))
+        }
+        pub fn fetch_or(&self, value: u64, order: Ordering) -> u64 {
+            self.0.fetch_or(value, weak(order))
         }
         pub fn fetch_and(&self, value: u64, order: Ordering) -> u64 {
             self.0.fetch_and(value, weak(order))
@@ -255,6 +269,104 @@ fn a_stack_gives_each_node_to_one_thread() {
     assert_eq!(held + stack.iter().count(), 2);
 }
 
+/// A thread's record, with a cache in plain memory.
+#[derive(Default)]
+struct Record(reach::Reach, Cell<u8>);
+
+// SAFETY: loom checks every access to the cell.
+unsafe impl Sync for Record {}
+
+impl Record {
+    /// These say whether they got at the cache.
+    fn use_as_owner(&self) -> u8 {
+        let enter = || self.0.enter(reach::Mark::Brief);
+        let entered = enter() || self.0.refuse() && enter();
+        if entered {
+            self.1.set(self.1.get() + 1);
+            self.0.leave();
+        }
+        entered.into()
+    }
+
+    fn use_as_reclaimer(&self, ticket: u64) -> u8 {
+        let seized = self.0.ask(ticket) && {
+            atomic::light_fence();
+            self.0.seize(ticket)
+        };
+        if seized {
+            self.1.set(self.1.get() + 1);
+            self.0.release();
+        }
+        seized.into()
+    }
+}
+
+fn a_record_has_one_user_at_a_time() {
+    let record = Arc::new(Record::default());
+    let reclaimer = spawn({
+        let record = record.clone();
+        move || record.use_as_reclaimer(4)
+    });
+    let uses = record.use_as_owner() + reclaimer.join().unwrap();
+    assert_eq!(record.1.get(), uses);
+}
+
+#[test]
+fn reclaimers_take_turns() {
+    loom::model(two_reclaimers);
+}
+
+fn two_reclaimers() {
+    let record = Arc::new(Record::default());
+    let reclaimers = [4, 8].map(|ticket| {
+        let record = record.clone();
+        spawn(move || record.use_as_reclaimer(ticket))
+    });
+    let uses: u8 = reclaimers.map(|thread| thread.join().unwrap()).iter().sum();
+    assert!(uses >= 1 && record.1.get() == uses);
+}
+
+#[test]
+#[should_panic(expected = "Causality violation")]
+fn taking_a_record_needs_the_grace_period() {
+    atomic::WEAKENED.set(Some(Ordering::SeqCst));
+    loom::model(a_record_has_one_user_at_a_time);
+}
+
+/// The owner's unlocked exchange is a load and then a store, and a reclaimer's `shut` may fall between
+/// them. A mutex stands for the instruction, which the grace period outlasts.
+fn shut_out_a_fast_path(with_grace_period: bool) {
+    let shared = Arc::new((AtomicU64::new(0), Mutex::new(())));
+    let owner = spawn({
+        let shared = shared.clone();
+        move || {
+            let _instruction = shared.1.lock().unwrap();
+            // It has read the word, as 0, at some earlier time.
+            let seen = shared.0.fetch_or(0, Ordering::Relaxed);
+            shared.0.swap(if seen == 0 { word::ONE_OBJECT } else { seen }, Ordering::Relaxed);
+            u16::from(seen == 0)
+        }
+    });
+    word::shut(&shared.0);
+    if with_grace_period {
+        drop(shared.1.lock());
+    }
+    let taken = word::seal(&shared.0).then(|| word::Word(shared.0.load(Ordering::Relaxed)).count());
+    let allocated = owner.join().unwrap();
+    assert!(taken.is_none_or(|count| count == allocated), "an object is both live and free");
+}
+
+#[test]
+fn a_sealed_word_has_every_allocation() {
+    loom::model(|| shut_out_a_fast_path(true));
+}
+
+#[test]
+#[should_panic(expected = "both live and free")]
+fn sealing_needs_the_grace_period() {
+    loom::model(|| shut_out_a_fast_path(false));
+}
+
 macro_rules! models {
     ($($model:ident),*) => {$(
         mod $model {
@@ -287,5 +399,6 @@ models!(
     unfreezing_races_with_frees,
     freezing_races_with_the_last_frees,
     a_clash_is_undone,
-    a_stack_gives_each_node_to_one_thread
+    a_stack_gives_each_node_to_one_thread,
+    a_record_has_one_user_at_a_time
 );
