@@ -14,6 +14,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/prctl.h>
 #include <sys/resource.h>
 #include <sys/time.h>
 #include <sys/wait.h>
@@ -159,6 +160,14 @@ static inline long proc_bytes(const char *path, const char *key) {
     CHECK(fd >= 0 && read(fd, text, sizeof text - 1) > 0 && strstr(text, key));
     close(fd);
     return atol(strstr(text, key) + strlen(key)) * 1024;
+}
+
+/* Whether a short file is there and has `words` in it. */
+static inline int proc_has(const char *path, const char *words) {
+    char text[256] = {0};
+    int fd = open(path, O_RDONLY), has = fd >= 0 && read(fd, text, sizeof text - 1) > 0 && strstr(text, words);
+    close(fd);
+    return has;
 }
 
 static inline long resident(void) { return proc_bytes("/proc/self/smaps_rollup", "Anonymous:"); }

@@ -5,27 +5,16 @@
 #include <link.h>
 #include <ucontext.h>
 
-/* The next `lines` apply only to a call from the `len` bytes at `start`. */
-#define IF_CALLED_FROM(start, len, lines)                         \
-    LOAD(offsetof(struct seccomp_data, instruction_pointer)),     \
-        BPF_STMT(BPF_ALU | BPF_SUB | BPF_K, (uint32_t)(start)), \
-        BPF_JUMP(BPF_JMP | BPF_JGE | BPF_K, len, lines, 0)
-#define TRAP(call) BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_##call, 0, 1), RETURN(SECCOMP_RET_TRAP)
-
 static long calls, first_failure, last_failure, failures;
 
 static void on_call(int number, siginfo_t *info, void *context) {
-    greg_t *r = ((ucontext_t *)context)->uc_mcontext.gregs;
-    int saved = errno;
     (void)number;
     if (++calls >= first_failure && calls <= last_failure) {
         failures++;
-        r[REG_RAX] = -ENOMEM;
+        ((ucontext_t *)context)->uc_mcontext.gregs[REG_RAX] = -ENOMEM;
     } else {
-        long result = syscall(info->si_syscall, r[REG_RDI], r[REG_RSI], r[REG_RDX], r[REG_R10], r[REG_R8], r[REG_R9]);
-        r[REG_RAX] = result == -1 ? -errno : result;
+        carry_out(info, context);
     }
-    errno = saved;
 }
 
 static int trap_library(struct dl_phdr_info *object, size_t size, void *unused) {
@@ -35,7 +24,7 @@ static int trap_library(struct dl_phdr_info *object, size_t size, void *unused) 
     for (int i = 0; i < object->dlpi_phnum; i++)
         if (object->dlpi_phdr[i].p_flags & PF_X) end = object->dlpi_phdr[i].p_vaddr + object->dlpi_phdr[i].p_memsz;
     struct sock_filter code[] = {
-        IF_CALLED_FROM((uintptr_t)dlsym(RTLD_DEFAULT, "syscall"), 64, 1), RETURN(SECCOMP_RET_ALLOW),
+        ALLOW_OUR_OWN,
         IF_CALLED_FROM(object->dlpi_addr, end, 8),
         LOAD(offsetof(struct seccomp_data, nr)),
         ALLOW(openat), ALLOW(read), ALLOW(close) /* the settings */,
