@@ -37,6 +37,15 @@ fn threads_take_from_their_own_node() {
 }
 
 #[test]
+fn no_node_is_folded_onto_another() {
+    passes(
+        "tests/api/many_nodes.c",
+        &BACKENDS.map(|backend| &*format!("NUMA=simulate:64 {backend}").leak()),
+        &[],
+    );
+}
+
+#[test]
 fn the_c_examples_run() {
     assert_eq!(
         succeed(&mut preloaded(program("examples/cache.c"), "")).lines().last(),
@@ -150,6 +159,9 @@ mod binary {
         );
         let imports = succeed(tool("nm").args(["-D", "--undefined-only"]).arg(library()));
         assert!(imports.contains("memcpy") && !imports.contains("__tls_get_addr"));
+        let versions =
+            imports.lines().filter_map(|line| line.split_once("@GLIBC_2.")?.1.split('.').next());
+        assert_eq!(versions.map(|minor| minor.parse::<u8>().unwrap()).max(), Some(17), "{imports}");
     }
 
     #[test]

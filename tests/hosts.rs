@@ -9,6 +9,7 @@ const DEFAULT: [&str; 1] = [""];
 const GLIBC: [&str; 1] = ["BACKEND=glibc"];
 /// A correct program gets no report.
 const CHECKED: [&str; 1] = ["DEBUG=FZP"];
+const WATCHED: [&str; 2] = ["GUARD=3", "PROFILE=/dev/null"];
 
 /// `topic/name.c: settings | settings, arguments;`
 macro_rules! programs {
@@ -35,12 +36,14 @@ mod contract {
     programs! {
         contract/blocks_are_aligned_and_unique.c: BACKENDS | GLIBC;
         contract/failures_set_enomem_and_keep_the_block.c: BACKENDS | GLIBC | CHECKED;
-        contract/usable_size_is_usable.c: BACKENDS | GLIBC | CHECKED;
-        contract/any_power_of_two_aligns.c: BACKENDS | GLIBC | CHECKED;
+        contract/usable_size_is_usable.c: BACKENDS | GLIBC | CHECKED | WATCHED;
+        contract/any_power_of_two_aligns.c: BACKENDS | GLIBC | CHECKED | WATCHED;
         cxx/new_runs_the_handler_and_throws.cc: BACKENDS | GLIBC;
         cxx/new_throws_from_a_local_runtime.c: DEFAULT | CHECKED, plugin();
         cxx/own_malloc_gets_only_its_own_blocks.cc: DEFAULT | GLIBC | CHECKED;
         cxx/own_new_serves_the_other_forms.cc: DEFAULT | CHECKED;
+        cxx/own_new_is_found_by_the_older_hash_table.cc: DEFAULT;
+        cxx/no_size_wraps.cc: BACKENDS | GLIBC | CHECKED | WATCHED;
         contract/heap_information_is_true.c: DEFAULT;
         contract/reused_blocks_fit_their_requests.c: DEFAULT;
     }
@@ -55,7 +58,8 @@ mod life_cycle {
         start/first_call_can_come_from_anywhere.c: BACKENDS | EARLY_CHECKED, "free", "atexit", "atfork", "dlsym", "setspecific";
         start/wrappers_that_allocate_are_not_called.c: BACKENDS;
         other_allocators/libc_blocks_go_back_to_libc.c: BACKENDS | CHECKED, plugin();
-        threads/threads_free_each_others_blocks.c: BACKENDS | GLIBC;
+        threads/threads_free_each_others_blocks.c: BACKENDS | GLIBC | WATCHED;
+        threads/taking_caches_survives_signals_and_fork.c: BACKENDS;
         threads/blocks_pass_from_consumer_to_producer.c: DEFAULT, "48 0", "16 1000", "3000 0", "1100 20000", "65536 0";
         fork/fork_while_threads_allocate.c: BACKENDS | CHECKED, "fork";
         fork/fork_from_a_handler_inside_malloc.c: BACKENDS;
@@ -79,11 +83,28 @@ mod native {
     const DELAYS: [&str; 3] = ["PURGE_DELAY=0", "PURGE_DELAY=200ms", "PURGE_DELAY=never"];
     const BACKGROUND: [&str; 2] = ["BACKGROUND=1", "BACKGROUND=1 PURGE_DELAY=100ms"];
 
+    const SMALL_PAGES: [&str; 1] = ["HUGEPAGES=never"];
+
     programs! {
+        contract/mallopt_is_obeyed.c: DEFAULT;
+        other_allocators/every_name_means_one_heap.c: BACKENDS | GLIBC | CHECKED | WATCHED;
+        other_allocators/mallctl_answers_from_our_heap.c: DEFAULT;
+        #[cfg(target_arch = "x86_64")]
+        other_allocators/patched_libc_hears_of_returned_pages.c: BACKENDS;
+        #[cfg(target_arch = "x86_64")]
+        threads/no_lock_is_held_across_a_system_call.c: BACKENDS;
+        threads/background_thread_ends_with_the_last.c: BACKGROUND;
         threads/late_destructors_leak_no_cache.c: BACKENDS;
+        limits/address_space_goes_back_and_small_requests_fail_last.c: BACKENDS, "64", "3000", "100000";
+        limits/huge_pages_need_no_populating.c: DEFAULT | SMALL_PAGES;
+        memory/sleeping_threads_give_up_their_caches.c: BACKENDS, "trim", "100", "1000";
+        memory/free_pages_between_survivors_go_back.c: BACKENDS, "200 main", "900 thread", "3000 thread", "20000 main";
+        memory/a_cycle_keeps_its_pages_until_it_ends.c: DEFAULT, "100", "3000", "70000", "8000000";
+        memory/untouched_pages_are_not_resident.c: BACKENDS;
+        memory/a_vast_block_grows_without_a_copy.c: DEFAULT;
         limits/address_space_limit_gives_enomem_then_recovers.c: BACKENDS, "from-the-start", "lowered";
         limits/locked_memory_stays_small_and_calloc_is_zero.c: BACKENDS;
-        limits/many_large_blocks_need_few_mappings.c: DEFAULT, "100000 140000", "6000 530000", "10000 9000000";
+        limits/many_large_blocks_need_few_mappings.c: DEFAULT, "100000 140000", "6000 530000", "10000 9000000", "";
         limits/seccomp_sees_only_mallocs_usual_calls.c: BACKENDS;
         #[cfg(target_arch = "x86_64")]
         limits/each_system_call_may_fail.c: BACKENDS;
@@ -115,6 +136,28 @@ mod native {
             &GLIBC,
             &["free", "atfork"],
         );
+    }
+
+    #[test]
+    fn a_limit_reaches_sleeping_threads() {
+        let limited = BACKENDS.map(|backend| &*format!("LIMIT=64M {backend}").leak());
+        passes("tests/hosts/memory/sleeping_threads_give_up_their_caches.c", &limited, &["limit"]);
+    }
+
+    #[test]
+    fn a_strangers_block_is_named() {
+        let binary = program("tests/hosts/other_allocators/a_strangers_block_is_named.c");
+        for library in ["libjemalloc.so.2", "libtcmalloc_minimal.so.4"] {
+            for (size, call) in
+                [("48", "free"), ("1024", "realloc"), ("4096", "size"), ("3000000", "free")]
+            {
+                let report = aborted(preloaded(&binary, "").args([library, size, call]));
+                assert!(
+                    report.lines().count() == 1 && report.contains("another allocator"),
+                    "{report}"
+                );
+            }
+        }
     }
 
     #[test]

@@ -83,3 +83,24 @@ fn sqlite() {
         r#"sed s/170000/20000/ "$ROOT/bench-programs/real/database.sql" | sqlite3 test.db"#,
     );
 }
+
+/// Debian's Redis links jemalloc, and reads its figures through `mallctl`.
+#[test]
+fn redis_has_true_figures_and_shrinks_on_request() {
+    let script = r#"redis-server --port 0 --unixsocket socket --save '' --enable-debug-command yes >log &
+        trap "kill $!" EXIT
+        until redis-cli -s socket debug populate 300000 key 300 >/dev/null 2>&1; do sleep 0.05; done
+        figures() { sleep 0.3; redis-cli -s socket info memory | tr -d '\r' | grep -E '^(used_memory|used_memory_rss|allocator_allocated):'; }
+        figures; redis-cli -s socket memory malloc-stats; redis-cli -s socket flushall; redis-cli -s socket memory purge; figures"#;
+    let folder = tempfile::tempdir().unwrap();
+    let output = succeed(preloaded("sh", "").args(["-ec", script]).current_dir(&folder));
+    assert!(output.contains("slubmalloc: statistics"), "{output}");
+    let figures: Vec<f64> =
+        output.lines().filter_map(|line| line.split_once(':')?.1.parse().ok()).collect();
+    let [used, resident, allocated, _, resident_after, _] = figures[..] else { panic!("{output}") };
+    assert!(
+        used > 90e6 && (allocated / used - 1.0).abs() < 0.02 && resident < used + 25e6,
+        "{output}"
+    );
+    assert!(resident_after < 18e6, "{output}");
+}
