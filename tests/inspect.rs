@@ -68,6 +68,10 @@ mod settings {
             ("SMALL_MAX", "1MB", "from 0 to 32 KiB"),
             ("PURGE_DELAY", "10", "500ms"),
             ("DEBUG", "FZX", "FZPUT"),
+            ("LIMIT", "1,5G", "a comma in a number is ambiguous"),
+            ("LIMIT", "\"1G", "has a quote in it"),
+            ("PROFILE", "1", "a path"),
+            ("GUARD", "5k", "such as 5000"),
         ];
         for (name, value, accepted) in cases {
             let (warnings, report) = with(name, value);
@@ -77,6 +81,21 @@ mod settings {
             );
             assert_eq!(serving_tiers(&report), ["slob", "slub"]);
         }
+    }
+
+    #[test]
+    fn words_and_quotes_mean_what_people_mean() {
+        let folder = tempfile::tempdir().unwrap();
+        let settings = "STATS='json' BACKEND=\"slob\" LIMIT=none HUGEPAGES=off PROFILE=0 PROFILE_PEAK=off OUTPUT=stderr";
+        assert_eq!(
+            json(&stderr(counted(settings, "exit").current_dir(&folder)))["backend"],
+            "slob"
+        );
+        assert_eq!(
+            json(&succeed(counted("STATS=json OUTPUT=stdout", "exit").current_dir(&folder)))["backend"],
+            "hybrid"
+        );
+        assert_eq!(folder.path().read_dir().unwrap().count(), 0);
     }
 
     #[test]
