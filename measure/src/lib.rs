@@ -1,13 +1,17 @@
 //! The measuring engine of `slubmalloc compare` and of the benchmark.
 
 mod contestant;
+mod interrupt;
+mod lines;
 mod plot;
 mod process;
 mod race;
 mod results;
 
 pub use contestant::{BACKENDS, Contestant, Preload};
-pub use plot::{Panel, plot};
+pub use interrupt::{catch_interrupt, is_interrupted};
+pub use lines::{Chart, Line, Scale, Stroke, plot_lines};
+pub use plot::{Bar, Panel, plot};
 pub use process::Job;
 pub use race::Race;
 pub use results::{Cell, Figure, Results, Row, Run, geometric_mean};

@@ -8,7 +8,7 @@ use std::path::Path;
 /// Raised when a key changes its meaning or goes; `Results::load` must then convert older files.
 const FORMAT_VERSION: u32 = 1;
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Run {
     pub seconds: f64,
     pub peak_rss_kib: u64,
@@ -16,6 +16,9 @@ pub struct Run {
     /// Figures that the program printed.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub reported: BTreeMap<String, f64>,
+    /// Memory over time: seconds, resident KiB and live KiB.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub samples: Vec<[f64; 3]>,
 }
 
 /// The runs of one program under one contestant.
@@ -47,7 +50,21 @@ pub enum Figure {
     Seconds,
     PeakRss,
     PageFaults,
+    /// The resident KiB of the last sample.
+    FinalRss,
     Reported(&'static str),
+}
+
+impl Run {
+    pub fn get(&self, figure: Figure) -> Option<f64> {
+        match figure {
+            Figure::Seconds => Some(self.seconds),
+            Figure::PeakRss => Some(self.peak_rss_kib as f64),
+            Figure::PageFaults => Some(self.page_faults as f64),
+            Figure::FinalRss => self.samples.last().map(|sample| sample[1]),
+            Figure::Reported(name) => self.reported.get(name).copied(),
+        }
+    }
 }
 
 impl Cell {
@@ -57,12 +74,7 @@ impl Cell {
 
     /// The values of all runs, ascending; none if a run failed.
     fn sorted(&self, figure: Figure) -> Vec<f64> {
-        let value = |run: &Run| match figure {
-            Figure::Seconds => Some(run.seconds),
-            Figure::PeakRss => Some(run.peak_rss_kib as f64),
-            Figure::PageFaults => Some(run.page_faults as f64),
-            Figure::Reported(name) => run.reported.get(name).copied(),
-        };
+        let value = |run: &Run| run.get(figure);
         let mut values: Vec<_> =
             self.runs.iter().filter(|_| self.error.is_none()).filter_map(value).collect();
         values.sort_by(f64::total_cmp);
@@ -102,6 +114,13 @@ impl Row {
 
     pub fn ratio(&self, contestant: &str, base: &str, figure: Figure) -> Option<f64> {
         Some(self.best(contestant, figure)? / self.best(base, figure)?)
+    }
+
+    /// Why `contestant` or `base` has no figure.
+    pub fn failure(&self, contestant: &str, base: &str) -> String {
+        let error = |name| self.cell(name)?.error.as_ref();
+        let of_base = || error(base).map(|error| format!("on {base}, {error}"));
+        error(contestant).cloned().or_else(of_base).unwrap_or("it was not measured".into())
     }
 }
 
@@ -150,8 +169,7 @@ mod tests {
     use super::*;
 
     fn cell(times: &[f64]) -> Cell {
-        let run =
-            |&seconds| Run { seconds, peak_rss_kib: 1, page_faults: 1, reported: BTreeMap::new() };
+        let run = |&seconds| Run { seconds, ..Run::default() };
         Cell { runs: times.iter().map(run).collect(), ..Cell::new("any") }
     }
 
