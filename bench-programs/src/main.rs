@@ -1,38 +1,39 @@
-//! Runs the real programs and the patterns under every allocator. `scripts/bench` starts it.
+//! Runs the workloads under every allocator. `scripts/bench` starts it.
 
+mod builder;
+mod contestants;
+mod figures;
+mod plots;
+mod real;
 mod report;
+mod sharing;
 mod targets;
 mod workloads;
 
 use anyhow::{Context, Result, ensure};
+use builder::Builder;
 use clap::Parser;
-use slubmalloc_measure::{BACKENDS, Contestant, Race, Results, Row};
+use contestants::OURS;
+use slubmalloc_measure::{Contestant, Race, Results, Row, catch_interrupt, is_interrupted};
 use std::collections::HashSet;
 use std::path::PathBuf;
 use std::process::ExitCode;
-use workloads::{Builder, Workload};
+use workloads::{LATENCY, LIFE, SHARING, STARTUP, Workload};
 
-/// The default backend with a tool switched on. These run only if `--with` names them.
-const INSPECTING: [(&str, &str, &str); 3] = [
-    ("FZP", "SLUBMALLOC_DEBUG", "FZP"),
-    ("FZPU", "SLUBMALLOC_DEBUG", "FZPU"),
-    ("profile", "SLUBMALLOC_PROFILE", "/dev/null"),
-];
-
-/// Compares slubmalloc with other allocators on real programs and on patterns.
+/// Compares slubmalloc with other allocators on real programs, patterns and the lives of services.
 #[derive(Parser)]
 #[command(name = "scripts/bench", bin_name = "scripts/bench")]
 struct Options {
-    /// More allocators to measure
+    /// More allocators to measure; one called previous counts as an earlier build of ours
     #[arg(value_name = "NAME=path.so", value_parser = Contestant::parse)]
     extra: Vec<Contestant>,
     /// About a minute: one round of some workloads, without our other backends
     #[arg(long)]
     quick: bool,
-    /// Only the workloads with one of these names, or in one of these groups (real, pattern)
+    /// Only the workloads with one of these names, or in one of these groups (real, pattern, life, curve)
     #[arg(long, value_delimiter = ',', value_name = "NAMES")]
     only: Vec<String>,
-    /// Only these allocators, beside glibc and any given as NAME=path.so; FZP, FZPU and profile
+    /// Only these allocators, beside glibc and any given as NAME=path.so; FZP, FZPU, guard and profile
     /// are the default backend with that tool on
     #[arg(long, value_delimiter = ',', value_name = "NAMES")]
     with: Vec<String>,
@@ -52,35 +53,11 @@ struct Options {
     target: PathBuf,
 }
 
-fn contestants(options: &Options) -> Result<Vec<Contestant>> {
-    let built =
-        |name: &str| Contestant::new(name, options.target.join(format!("bench/lib{name}.so")));
-    let mut all: Vec<_> = BACKENDS
-        .map(|name| Contestant::backend(name, &options.target.join("release/libslubmalloc.so")))
-        .into();
-    // A page for each small block would exhaust the machine on the real programs.
-    all[BACKENDS.len() - 1].variables.push(("SLUBMALLOC_LIMIT".into(), "1G".into()));
-    let library = all[0].library.clone();
-    all.extend(INSPECTING.map(|(name, variable, value)| Contestant {
-        variables: vec![(variable.into(), value.into())],
-        ..Contestant::new(name, &library)
-    }));
-    all.extend(
-        Contestant::installed()
-            .into_iter()
-            .filter(|peer| ["jemalloc", "tcmalloc"].contains(&peer.name.as_str())),
-    );
-    all.extend(["mimalloc", "snmalloc"].map(built));
-    let mut unasked = INSPECTING.map(|(name, ..)| name).to_vec();
-    unasked.extend(BACKENDS[1..].iter().filter(|_| options.quick));
-    Contestant::choose(all, &options.with, &unasked, &options.extra)
-}
-
-fn measure(options: &Options) -> Result<Results> {
-    let (contestants, builder) =
-        (contestants(options)?, Builder::new(&options.target.join("bench"))?);
-    let mut workloads = builder.workloads()?;
-    let names: Vec<_> = workloads.iter().map(|workload| workload.name.as_str()).collect();
+fn chosen_workloads(options: &Options, builder: &Builder) -> Result<Vec<Workload>> {
+    let mut workloads = real::workloads(builder)?;
+    workloads.extend(workloads::synthetic(builder)?);
+    let named = workloads.iter().filter(|workload| !workload.answers_to("curve"));
+    let names: Vec<_> = named.map(|workload| workload.name.as_str()).collect();
     for word in &options.only {
         ensure!(
             workloads.iter().any(|w| w.answers_to(word)),
@@ -92,33 +69,55 @@ fn measure(options: &Options) -> Result<Results> {
         options.only.iter().any(|word| w.answers_to(word))
             || options.only.is_empty() && (w.quick || !options.quick)
     });
+    Ok(workloads)
+}
+
+fn measure(options: &Options) -> Result<Results> {
+    let all = contestants::choose(&options.target, &options.with, options.quick, &options.extra)?;
+    let builder = Builder::new(&options.target.join("bench"))?;
+    let workloads = chosen_workloads(options, &builder)?;
     let rounds = usize::from(options.rounds.unwrap_or(if options.quick { 1 } else { 5 }));
-    let with_latency = |workload: &Workload| {
-        workload.latency.clone().filter(|_| !options.no_latency && !options.quick)
-    };
     let mut programs = HashSet::new();
-    let plan: Vec<_> = workloads
-        .iter()
-        .map(|w| (w, programs.insert(&w.job.words[0]), rounds * w.repeats))
-        .collect();
-    let runs = plan.iter().map(|&(w, prove, rounds)| {
-        rounds + usize::from(prove) + usize::from(with_latency(w).is_some())
+    let plan = workloads.iter().map(|workload| {
+        let takes_part = |c: &&Contestant| {
+            !options.with.is_empty() || contestants::takes_part(&c.name, workload.group)
+        };
+        let prove =
+            programs.insert(&workload.job.words[0]) && ![STARTUP, LIFE].contains(&workload.group);
+        let latency = workload.latency.as_ref().filter(|_| !options.no_latency && !options.quick);
+        (workload, all.iter().filter(takes_part).cloned().collect::<Vec<_>>(), prove, latency)
     });
-    let race = Race::new(runs.sum::<usize>() * contestants.len());
-    let mut rows = Vec::new();
-    for (workload, prove, rounds) in plan {
-        let (name, group) = (workload.name.clone(), workload.group);
-        let mut entrants = contestants.clone();
-        if group == workloads::STARTUP {
+    let plan: Vec<_> = plan.collect();
+    let runs = plan.iter().map(|(workload, entrants, prove, latency)| {
+        entrants.len()
+            * (workload.rounds(rounds) + usize::from(*prove) + usize::from(latency.is_some()))
+    });
+    let (race, mut rows) = (Race::new(runs.sum()), Vec::new());
+    catch_interrupt();
+    for (workload, mut entrants, prove, latency) in plan {
+        let (name, job) = (&workload.name, &workload.job);
+        let row = |group: &str, cells| Row { name: name.clone(), group: group.into(), cells };
+        if workload.group == STARTUP {
             entrants.push(builder.empty_library()?);
         }
-        let cells =
-            race.run(&name, &workload.job, &entrants, rounds, prove && group != workloads::STARTUP);
-        if let Some(job) = with_latency(workload) {
-            let cells = race.run(&format!("{name}, latency"), &job, &contestants, 1, false);
-            rows.push(Row { name: name.clone(), group: workloads::LATENCY.into(), cells });
+        let cells = match workload.group {
+            LIFE => race.run_together(name, job, &entrants),
+            _ => race.run(name, job, &entrants, workload.rounds(rounds), prove),
+        };
+        let latency =
+            latency.map(|job| race.run(&format!("{name}, latency"), job, &entrants, 1, false));
+        let ours = entrants.iter().find(|c| c.name == OURS && workload.counts_sharing);
+        let counts = ours.filter(|_| !is_interrupted()).map(|ours| sharing::count(job, ours));
+        if is_interrupted() {
+            eprintln!("interrupted: these are the workloads before {name}");
+            break;
         }
-        rows.push(Row { name, group: group.into(), cells });
+        rows.push(row(workload.group, cells));
+        rows.extend(latency.map(|cells| row(LATENCY, cells)));
+        match counts.transpose() {
+            Ok(cell) => rows.extend(cell.map(|cell| row(SHARING, vec![cell]))),
+            Err(error) => eprintln!("cannot count what {name} shares: {error:#}"),
+        }
     }
     Ok(Results::new(rows))
 }
@@ -135,7 +134,7 @@ fn run(options: Options) -> Result<()> {
     let results = options.from.as_deref().map_or_else(|| measure(&options), Results::load)?;
     print!("{}{}", report::tables(&results), targets::table(&results));
     let json = options.from.is_none().then(|| ("results.json".into(), results.to_json()));
-    for (name, contents) in json.into_iter().chain(report::plots(&results)?) {
+    for (name, contents) in json.into_iter().chain(plots::all(&results)?) {
         let path = out.join(name);
         std::fs::write(&path, contents)
             .with_context(|| format!("cannot write {}", path.display()))?;

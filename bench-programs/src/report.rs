@@ -1,40 +1,23 @@
-//! Tables and plots. Every figure is a ratio to glibc's in the same row.
+//! The tables.
 
-use crate::workloads::{LATENCY, PATTERN, REAL, STARTUP};
-use anyhow::Result;
-use slubmalloc_measure::{Figure, Panel, Results, Row, geometric_mean, plot, table};
-
-pub const OURS: &str = "hybrid";
-pub const BASE: &str = "glibc";
-pub const RSS_AFTER: Figure = Figure::Reported("rss_after_kib");
-
-pub fn rows<'a>(results: &'a Results, group: &'a str) -> impl Iterator<Item = &'a Row> {
-    results.rows.iter().filter(move |row| row.group == group)
-}
-
-pub fn names<'a>(results: &'a Results, group: &'a str) -> Vec<&'a str> {
-    rows(results, group)
-        .take(1)
-        .flat_map(|row| &row.cells)
-        .map(|cell| cell.contestant.as_str())
-        .collect()
-}
-
-pub fn mean(results: &Results, group: &str, name: &str, figure: Figure) -> Option<f64> {
-    geometric_mean(rows(results, group).map(|row| row.ratio(name, BASE, figure)))
-}
-
-/// How much longer a call takes with ten times the live blocks.
-pub fn growth(results: &Results, name: &str) -> Option<f64> {
-    let row = rows(results, PATTERN).find(|row| row.name == "scale")?;
-    Some(
-        row.best(name, Figure::Reported("ns_per_call_1m"))?
-            / row.best(name, Figure::Reported("ns_per_call_100k"))?,
-    )
-}
+use crate::contestants::{BASE, OURS};
+use crate::figures::{P999, PER_CALL, RSS_AFTER, by_rounds, growth, mean, names, rows};
+use crate::workloads::{CURVES, LATENCY, LIFE, PATTERN, SHARING, STARTUP, TIMED};
+use slubmalloc_measure::{Figure, Results, Row, table};
 
 fn number(value: Option<f64>, digits: usize) -> String {
     value.map_or("-".into(), |value| format!("{value:.digits$}"))
+}
+
+fn line<'a>(first: &str, names: &[&'a str], cell: impl Fn(&'a str) -> String) -> Vec<String> {
+    [first.into()].into_iter().chain(names.iter().copied().map(cell)).collect()
+}
+
+fn titled(title: &str, columns: &[&str], lines: Vec<Vec<String>>) -> String {
+    if lines.is_empty() || columns.is_empty() {
+        return String::new();
+    }
+    format!("{title}\n\n{}\n\n", table(line("", columns, str::to_owned), lines))
 }
 
 /// glibc's column has the figure itself, in units of `unit`.
@@ -52,16 +35,44 @@ fn ratios(results: &Results, group: &str, title: &str, figure: Figure, unit: f64
         };
         value + &spread.map_or(String::new(), |spread| format!(" +{:.0}%", spread * 100.0))
     };
-    let line = |first: &str, cell: &dyn Fn(&str) -> String| {
-        [first.into()].into_iter().chain(names.iter().map(|name| cell(name))).collect()
+    let body = rows(results, group).map(|row| line(&row.name, &names, |name| cell(row, name)));
+    let means =
+        line("geometric mean", &names, |name| number(mean(results, group, name, figure), 3));
+    titled(title, &names, body.chain([means]).collect())
+}
+
+/// Every column has the figure itself.
+fn amounts(results: &Results, group: &str, title: &str, figure: Figure, unit: f64) -> String {
+    let names = names(results, group);
+    let row = |row: &Row| {
+        line(&row.name, &names, |name| number(row.best(name, figure).map(|n| n / unit), 1))
     };
-    let body = rows(results, group).map(|row| line(&row.name, &|name| cell(row, name)));
-    let means = line("geometric mean", &|name| number(mean(results, group, name, figure), 3));
-    if names.is_empty() {
-        String::new()
-    } else {
-        format!("{title}\n\n{}\n\n", table(line("", &str::to_owned), body.chain([means])))
-    }
+    titled(title, &names, rows(results, group).map(row).collect())
+}
+
+fn intervals(results: &Results, group: &str, title: &str) -> String {
+    let row = |name: &str| {
+        let [low, mean, high] = by_rounds(results, group, name).filter(|_| name != OURS)?;
+        Some(vec![name.into(), format!("{mean:.3}"), format!("{low:.3} to {high:.3}")])
+    };
+    let title = format!("{title}: time of {OURS} over each other's, by all rounds");
+    titled(
+        &title,
+        &["mean", "95% confidence"],
+        names(results, group).into_iter().filter_map(row).collect(),
+    )
+}
+
+fn sharing(results: &Results) -> String {
+    let columns = ["locks", "lock_waits", "shared_writes"];
+    let row = |row: &Row| {
+        line(&row.name, &columns, |name| number(row.best(OURS, Figure::Reported(name)), 2))
+    };
+    titled(
+        &format!("What threads share in {OURS}, for each 1,000 calls"),
+        &columns,
+        rows(results, SHARING).map(row).collect(),
+    )
 }
 
 pub fn tables(results: &Results) -> String {
@@ -70,22 +81,34 @@ pub fn tables(results: &Results) -> String {
         results.cpu, results.cores
     );
     text += "Times are the best run; +n% is the spread of the runs above it.\n\n";
-    for (group, title) in [(REAL, "Real programs"), (PATTERN, "Patterns")] {
+    for (group, title) in TIMED {
         text += &ratios(results, group, &format!("{title}: time (ms)"), Figure::Seconds, 1e-3);
+        text += &intervals(results, group, title);
         text +=
             &ratios(results, group, &format!("{title}: peak RSS (MiB)"), Figure::PeakRss, 1024.0);
         text += &ratios(results, group, &format!("{title}: page faults"), Figure::PageFaults, 1.0);
     }
     text += &ratios(results, PATTERN, "Patterns: RSS after the frees (MiB)", RSS_AFTER, 1024.0);
-    text += &ratios(
-        results,
-        LATENCY,
-        "Patterns: p99.9 of a call (ns)",
-        Figure::Reported("p999_ns"),
-        1.0,
-    );
+    text += &ratios(results, LATENCY, "Patterns: p99.9 of a call (ns)", P999, 1.0);
     text += &ratios(results, STARTUP, "Start-up: time (µs)", Figure::Seconds, 1e-6);
     text += &ratios(results, STARTUP, "Start-up: RSS (KiB)", RSS_AFTER, 1.0);
+    text += &amounts(
+        results,
+        LIFE,
+        "Service lives: resident MiB at the end, not ratios",
+        Figure::FinalRss,
+        1024.0,
+    );
+    for (group, what) in CURVES {
+        text += &amounts(
+            results,
+            group,
+            &format!("Nanoseconds for a call by {what}, not ratios"),
+            PER_CALL,
+            1.0,
+        );
+    }
+    text += &sharing(results);
     let growths: Vec<_> = names(results, PATTERN)
         .into_iter()
         .filter_map(|name| Some(format!("{name} {:.2}", growth(results, name)?)))
@@ -106,45 +129,4 @@ pub fn tables(results: &Results) -> String {
         }
     }
     text
-}
-
-/// File names and their SVG.
-pub fn plots(results: &Results) -> Result<Vec<(String, String)>> {
-    let mut files = Vec::new();
-    for (group, title) in [(REAL, "Real programs"), (PATTERN, "Patterns")] {
-        let names = names(results, group);
-        let means = |what: &str, figure| Panel {
-            title: format!("{title}: {what}, glibc = 1"),
-            bars: names
-                .iter()
-                .map(|&name| (name.into(), mean(results, group, name, figure), name == OURS))
-                .collect(),
-        };
-        let against_best = |what: &str, figure| Panel {
-            title: format!("{what} of {OURS}, the row's best peer = 1"),
-            bars: rows(results, group)
-                .map(|row| {
-                    (
-                        row.name.clone(),
-                        crate::targets::against_best_peer(row, figure).map(|(ratio, _)| ratio),
-                    )
-                })
-                .map(|(name, ratio)| (name, ratio, ratio.is_none_or(|ratio| ratio > 1.15)))
-                .collect(),
-        };
-        if !names.is_empty() {
-            files.push((
-                format!("{group}.svg"),
-                plot(&[means("time", Figure::Seconds), means("peak RSS", Figure::PeakRss)])?,
-            ));
-            files.push((
-                format!("{group}-rows.svg"),
-                plot(&[
-                    against_best("Time", Figure::Seconds),
-                    against_best("Peak RSS", Figure::PeakRss),
-                ])?,
-            ));
-        }
-    }
-    Ok(files)
 }

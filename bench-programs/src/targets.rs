@@ -1,87 +1,87 @@
 //! The targets of the default backend, and whether the results meet them.
 
-use crate::report::{BASE, OURS, RSS_AFTER, growth, mean, names, rows};
-use crate::workloads::{PATTERN, REAL, STARTUP};
-use slubmalloc_measure::{BACKENDS, Figure, Results, Row};
+use crate::contestants::{BASE, OURS, PREVIOUS};
+use crate::figures::{P999, RSS_AFTER, against_best_peer, best_peer, mean, names, rows};
+use crate::workloads::{LATENCY, LIFE, PATTERN, REAL, STARTUP};
+use slubmalloc_measure::{Figure, Results, geometric_mean};
 
-/// The least of a figure among the allocators that are not ours, and whose it is.
-fn best_peer<'a>(
-    names: impl IntoIterator<Item = &'a str>,
-    figure: impl Fn(&str) -> Option<f64>,
-) -> Option<(f64, &'a str)> {
-    let peers = names.into_iter().filter(|name| {
-        !BACKENDS.contains(name) && crate::INSPECTING.iter().all(|tool| tool.0 != *name)
-    });
-    peers.filter_map(|name| Some((figure(name)?, name))).min_by(|a, b| a.0.total_cmp(&b.0))
-}
+/// Added to both sides of a life's ratio, in KiB, so that two nearly empty heaps count as alike.
+const LIFE_MARGIN: f64 = 8192.0;
 
-pub fn against_best_peer(row: &Row, figure: Figure) -> Option<(f64, &str)> {
-    let (best, peer) = best_peer(row.cells.iter().map(|cell| cell.contestant.as_str()), |name| {
-        row.best(name, figure)
-    })?;
-    Some((row.best(OURS, figure)? / best, peer))
+#[derive(Default)]
+struct Lines(Vec<Vec<String>>);
+
+impl Lines {
+    fn check(&mut self, what: &str, value: Option<f64>, target: f64) {
+        let verdict = |value| if value <= target { "met" } else { "MISSED" };
+        let line = |value| {
+            vec![what.into(), format!("{value:.3}"), target.to_string(), verdict(value).into()]
+        };
+        self.0.extend(value.map(line));
+    }
+
+    /// The worst row, and every other that misses.
+    fn check_each(&mut self, each: impl Iterator<Item = (String, f64)>, target: f64) {
+        let mut each: Vec<_> = each.collect();
+        each.sort_by(|a, b| b.1.total_cmp(&a.1));
+        for (index, (what, ratio)) in each.into_iter().enumerate() {
+            self.check(&what, Some(ratio).filter(|&ratio| index == 0 || ratio > target), target);
+        }
+    }
 }
 
 pub fn table(results: &Results) -> String {
-    let mut lines = Vec::new();
-    let mut check = |what: String, value: Option<f64>, target: f64| {
-        let verdict = |value| if value <= target { "met" } else { "MISSED" };
-        lines.extend(value.map(|value| {
-            vec![what, format!("{value:.3}"), target.to_string(), verdict(value).into()]
-        }));
+    let mut lines = Lines::default();
+    let over = |group, other: &str, figure| {
+        Some(mean(results, group, OURS, figure)? / mean(results, group, other, figure)?)
     };
-    let mut against_peers = |what: &str,
-                             peers: Vec<&str>,
-                             figure: &dyn Fn(&str) -> Option<f64>,
-                             target| {
-        if let Some((best, peer)) = best_peer(peers, figure) {
-            check(format!("{what}, over {peer}'s"), figure(OURS).map(|ours| ours / best), target);
+    for (group, what, target) in [(REAL, "real programs", 0.92), (PATTERN, "patterns", 0.85)] {
+        let time = |name: &str| mean(results, group, name, Figure::Seconds);
+        if let Some((_, peer)) = best_peer(names(results, group), time) {
+            lines.check(
+                &format!("time on {what}, over {peer}'s"),
+                over(group, peer, Figure::Seconds),
+                target,
+            );
         }
+        lines.check(
+            &format!("time on {what}, over the previous build's"),
+            over(group, PREVIOUS, Figure::Seconds),
+            1.0,
+        );
+    }
+    lines.check("p99.9 on patterns, over the previous build's", over(LATENCY, PREVIOUS, P999), 1.0);
+    lines.check("peak RSS on real programs, over glibc's", over(REAL, BASE, Figure::PeakRss), 1.0);
+    let peaks = rows(results, REAL).filter_map(|row| {
+        Some((
+            format!("peak RSS of {}, over glibc's", row.name),
+            row.ratio(OURS, BASE, Figure::PeakRss)?,
+        ))
+    });
+    lines.check_each(peaks, 1.1);
+    let each = |group, what: &'static str, figure, margin| {
+        rows(results, group).filter_map(move |row| {
+            let (ratio, peer) = against_best_peer(row, figure, margin)?;
+            Some((format!("{what} of {}, over {peer}'s", row.name), ratio))
+        })
     };
-    let time = |group| move |name: &str| mean(results, group, name, Figure::Seconds);
-    let rss = |name: &str| mean(results, REAL, name, Figure::PeakRss);
-    against_peers("time on real programs", names(results, REAL), &time(REAL), 0.95);
-    against_peers("time on real programs", vec![BASE], &time(REAL), 0.75);
-    against_peers("time on patterns", names(results, PATTERN), &time(PATTERN), 1.0);
-    against_peers("peak RSS on real programs", vec![BASE], &rss, 1.03);
-    against_peers(
-        "peak RSS on real programs",
-        names(results, REAL).into_iter().filter(|&name| name != BASE).collect(),
-        &rss,
-        1.0,
-    );
-    against_peers(
-        "growth with ten times the blocks",
-        names(results, PATTERN),
-        &|name| growth(results, name),
-        1.0,
-    );
+    let lives = rows(results, LIFE)
+        .map(|row| Some(against_best_peer(row, Figure::FinalRss, LIFE_MARGIN)?.0));
+    lines.check("memory in the lives, over each one's leanest peer's", geometric_mean(lives), 0.9);
+    lines.check_each(each(LIFE, "memory", Figure::FinalRss, LIFE_MARGIN), 1.25);
     for row in rows(results, STARTUP) {
         let extra = |figure| Some(row.best(OURS, figure)? - row.best("empty", figure)?);
-        check(
-            "start-up, µs more than an empty library".into(),
-            extra(Figure::Seconds).map(|seconds| seconds * 1e6),
-            100.0,
-        );
-        check("start-up, KiB more than an empty library".into(), extra(RSS_AFTER), 300.0);
+        let microseconds = extra(Figure::Seconds).map(|seconds| seconds * 1e6);
+        lines.check("start-up, µs more than an empty library", microseconds, 100.0);
+        lines.check("start-up, KiB more than an empty library", extra(RSS_AFTER), 300.0);
     }
-    let timed = rows(results, REAL).chain(rows(results, PATTERN));
-    let mut each: Vec<_> = timed
-        .filter_map(|row| Some((against_best_peer(row, Figure::Seconds)?, &row.name)))
-        .collect();
-    each.sort_by(|a, b| b.0.0.total_cmp(&a.0.0));
-    // The worst row, and every other that misses.
-    for (index, ((ratio, peer), name)) in each.into_iter().enumerate() {
-        check(
-            format!("time of {name}, over {peer}'s"),
-            Some(ratio).filter(|&ratio| index == 0 || ratio > 1.15),
-            1.15,
-        );
-    }
+    let times =
+        [REAL, PATTERN].into_iter().flat_map(|group| each(group, "time", Figure::Seconds, 0.0));
+    lines.check_each(times, 1.15);
     let header = ["targets of the default backend", "measured", "at most", ""].map(String::from);
-    if lines.is_empty() {
+    if lines.0.is_empty() {
         String::new()
     } else {
-        format!("\n{}\n", slubmalloc_measure::table(header.into(), lines))
+        format!("\n{}\n", slubmalloc_measure::table(header.into(), lines.0))
     }
 }
