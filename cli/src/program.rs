@@ -24,7 +24,12 @@ impl Unrunnable {
 
 impl std::fmt::Display for Unrunnable {
     fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
-        write!(out, "cannot run {}: {}", self.0.display(), self.1)
+        match self.1.kind() {
+            ErrorKind::NotFound => {
+                write!(out, "cannot run {}: there is no such program", self.0.display())
+            }
+            _ => write!(out, "cannot run {}: {}", self.0.display(), self.1),
+        }
     }
 }
 
