@@ -1,13 +1,17 @@
 //! The `slubmalloc` command.
 
 mod compare;
+mod explain;
 mod library;
+mod output;
 mod program;
 mod run;
+mod summary;
+mod target;
+mod top;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::{CommandFactory, Parser, Subcommand};
-use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -21,6 +25,7 @@ use std::process::ExitCode;
   slubmalloc run -- python3 script.py
   slubmalloc run --backend slob --stats -- sqlite3 data.db .dump
   slubmalloc compare -- jq . large.json
+  slubmalloc top $(pidof server)
   LD_PRELOAD=$(slubmalloc path) ./server"
 )]
 struct Arguments {
@@ -32,6 +37,8 @@ struct Arguments {
 enum Command {
     Run(run::Options),
     Compare(compare::Options),
+    Top(top::Options),
+    Explain(explain::Options),
     /// Print the library's path, for LD_PRELOAD in a systemd unit or a Dockerfile
     Path,
     /// Print a completion script for a shell
@@ -48,30 +55,26 @@ enum Command {
     },
 }
 
-fn print(bytes: &[u8]) -> Result<()> {
-    match std::io::stdout().write_all(bytes) {
-        Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => Ok(()),
-        result => Ok(result?),
-    }
-}
-
 fn dispatch(command: Command) -> Result<()> {
     let mut text = Vec::new();
     match command {
         Command::Run(options) => match run::run(options)? {},
         Command::Compare(options) => return compare::compare(options),
+        Command::Top(options) => return top::top(options),
+        Command::Explain(options) => return explain::explain(options),
         Command::Path => text.extend([library::find()?.as_os_str().as_bytes(), b"\n"].concat()),
         Command::Completions { shell } => {
             clap_complete::generate(shell, &mut Arguments::command(), "slubmalloc", &mut text)
         }
         Command::Man { out: Some(folder) } => {
-            clap_mangen::generate_to(Arguments::command(), folder)?
+            clap_mangen::generate_to(Arguments::command(), &folder)
+                .with_context(|| format!("cannot write to {}", folder.display()))?
         }
         Command::Man { out: None } => {
             clap_mangen::Man::new(Arguments::command()).render(&mut text)?
         }
     }
-    print(&text)
+    output::print(&text)
 }
 
 fn main() -> ExitCode {
