@@ -9,4 +9,4 @@ mod variables;
 
 pub use backends::{BACKENDS, Backend, MAX_MEDIUM, MAX_SMALL, Tier};
 pub use current::{load, settings};
-pub use variables::{Format, HugePages, MAX_NODES, Numa, PurgeDelay, Settings};
+pub use variables::{Format, HugePages, MAX_NODES, Numa, PurgeDelay, Settings, path};

@@ -118,7 +118,7 @@ fn is_off(text: &[u8]) -> bool {
 }
 
 /// A path or, where `text` is off, none. Other words that look like a switch or a stream are refused.
-fn path(name: &[u8]) -> Option<Option<Pattern<'_>>> {
+pub fn path(name: &[u8]) -> Option<Option<Pattern<'_>>> {
     if is_off(name) {
         return Some(None);
     }
