@@ -1,51 +1,11 @@
 //! The command, as users run it.
 
+mod home;
+
+use home::Home;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::ExitStatusExt;
-use std::path::{Path, PathBuf};
-use std::process::{Command, Output};
-
-/// A folder to work in, which is also the home folder.
-struct Home(tempfile::TempDir);
-
-impl Home {
-    fn new() -> Home {
-        let home = Home(tempfile::tempdir().unwrap());
-        std::fs::create_dir(home.path("bin")).unwrap();
-        // Through `cp`: a file that this process has open for writing may not be executed.
-        home.shell(&format!("cp '{}' bin", env!("CARGO_BIN_EXE_slubmalloc")));
-        home
-    }
-
-    fn path(&self, name: &str) -> PathBuf {
-        self.0.path().join(name)
-    }
-
-    fn try_shell(&self, script: &str) -> Output {
-        let path = format!("{}:{}", self.path("bin").display(), std::env::var("PATH").unwrap());
-        let mut shell = Command::new("sh");
-        shell
-            .args(["-ec", script])
-            .current_dir(&self.0)
-            .env("HOME", self.0.path())
-            .env("PATH", path);
-        shell.env_remove("XDG_DATA_HOME").output().unwrap()
-    }
-
-    /// Standard output and then standard error.
-    #[track_caller]
-    fn expect(&self, status: i32, script: &str) -> String {
-        let output = self.try_shell(script);
-        let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
-        assert_eq!(output.status.code(), Some(status), "{script}: {text}");
-        text
-    }
-
-    #[track_caller]
-    fn shell(&self, script: &str) -> String {
-        self.expect(0, script)
-    }
-}
+use std::path::Path;
 
 #[test]
 fn run_serves_the_program_with_the_chosen_settings() {
@@ -160,7 +120,7 @@ fn compare_measures_and_flags_a_failure() {
 #[test]
 fn there_is_help_with_examples_completions_and_a_manual() {
     let home = Home::new();
-    for command in ["", "run", "compare"] {
+    for command in ["", "run", "compare", "top", "explain"] {
         assert!(
             home.shell(&format!("slubmalloc {command} --help")).contains("Examples:\n  slubmalloc")
         );
@@ -170,4 +130,53 @@ fn there_is_help_with_examples_completions_and_a_manual() {
             .contains("--backend")
     );
     assert!(home.shell("slubmalloc man").contains(".TH slubmalloc 1"));
+}
+
+#[test]
+fn a_bad_flag_starts_nothing() {
+    let home = Home::new();
+    for (flags, reason) in [
+        ("--limit junk", "a size from 1 MiB"),
+        ("--limit 1,5G", "a comma"),
+        ("--debug=X", "FZPUT"),
+        ("--guard=-1", "a whole number"),
+        ("--signal KILL", "can be caught"),
+        ("--profile ''", "empty"),
+        ("--output nowhere/log", "no folder nowhere"),
+    ] {
+        let output = home.expect(2, &format!("slubmalloc run {flags} -- touch started"));
+        assert!(output.contains(reason) && !home.path("started").exists(), "{output}");
+    }
+    let script = "mkdir 100%p; cd 100%p; slubmalloc run --signal USR2 --output log -- sh -c 'cd /; kill -USR2 $$'; cat log";
+    assert!(home.shell(script).starts_with("slubmalloc: statistics"));
+}
+
+#[test]
+fn compare_uses_redirected_input_a_shell_line_and_preparation() {
+    let home = Home::new();
+    let compare = "slubmalloc compare --runs 3 --with hybrid";
+    home.shell(&format!(
+        "echo text > in; {compare} -- grep text < in; echo text | {compare} -- grep text"
+    ));
+    assert!(home.expect(1, &format!("{compare} --input in -- cat < in")).contains("choose one"));
+    let output = home.shell(&format!(
+        "SLUBMALLOC_PURGE_DELAY=0 {compare} --prepare 'touch made' 'rm made && echo run >> runs'"
+    ));
+    assert!(output.contains("SLUBMALLOC_PURGE_DELAY=0 is in the environment"), "{output}");
+    assert!(output.contains("sh -c 'rm made && echo run >> runs'\n"), "{output}");
+    assert_eq!(home.shell("wc -l < runs"), "8\n");
+    let output =
+        home.expect(1, "slubmalloc compare -- sh -c 'echo no such table >&2; exit 1' 2>/dev/null");
+    assert_eq!(output, "FAILED on glibc: exit status: 1: no such table\n");
+}
+
+#[test]
+fn compare_keeps_its_results_on_an_interrupt() {
+    let home = Home::new();
+    let program = "sh -c 'echo >> runs; [ $(wc -l < runs) -lt 7 ] || kill -INT $PPID'";
+    let output =
+        home.expect(1, &format!("slubmalloc compare --with hybrid --json out.json -- {program}"));
+    assert!(output.contains("interrupted after 2 of 7") && output.contains("| hybrid"), "{output}");
+    let results = slubmalloc_measure::Results::load(&home.path("out.json")).unwrap();
+    assert_eq!(results.rows[0].cell("hybrid").unwrap().runs.len(), 2);
 }
