@@ -44,6 +44,7 @@ pub fn find<T>(mut probe: impl FnMut(Object) -> Option<T>) -> Option<T> {
 }
 
 /// How many objects have been unloaded so far.
+#[cfg(target_arch = "x86_64")]
 pub fn unloads() -> u64 {
     unsafe extern "C" fn first(info: *mut dl_phdr_info, _: usize, count: *mut c_void) -> c_int {
         // SAFETY: the loader passes a valid record, and `count` is the integer below.
