@@ -76,6 +76,22 @@ fn frames_at(
     frames.into_iter().map(|frame| (frame, format!("{path}+{address:#x}"))).collect()
 }
 
+/// `name` without what is in angle brackets after a word, which leaves room for the rest in a graph.
+fn without_type_arguments(name: &str) -> String {
+    let (mut short, mut depth) = (String::new(), 0usize);
+    for c in name.chars() {
+        let follows_word = short.ends_with(|c: char| c.is_alphanumeric() || c == '_')
+            && !short.ends_with("operator");
+        match c {
+            '<' if depth > 0 || follows_word => depth += 1,
+            '>' if depth > 0 => depth -= 1,
+            _ if depth == 0 => short.push(c),
+            _ => {}
+        }
+    }
+    short
+}
+
 impl Profile {
     /// By the bytes that are live, unless there are none or `all` asks for all that were ever allocated.
     pub fn parse(text: &str, all: bool) -> Result<Profile> {
@@ -166,7 +182,8 @@ impl Profile {
         // Semicolons divide the frames.
         let name = |(frame, origin): &(Frame, String)| {
             let module = || format!("[{}]", origin.rsplit('/').next().unwrap_or_default());
-            printable(&frame.function.clone().unwrap_or_else(module)).replace(';', ",")
+            printable(&frame.function.as_deref().map_or_else(module, without_type_arguments))
+                .replace(';', ",")
         };
         let fold = |stack: &Stack| {
             let names: Vec<_> = stack.frames.iter().rev().map(name).collect();
@@ -179,6 +196,7 @@ impl Profile {
         let (lines, mut svg): (Vec<_>, _) = (self.stacks.iter().map(fold).collect(), Vec::new());
         let mut options = flamegraph::Options::default();
         options.title = format!("Bytes {} by the stack that allocated them", self.meaning);
+        options.font_width = 0.62;
         options.count_name = "bytes".into();
         options.colors = color::Palette::Basic(color::BasicPalette::Mem);
         options.text_truncate_direction = flamegraph::TextTruncateDirection::Right;
