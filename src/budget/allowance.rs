@@ -9,11 +9,13 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// The reclaimer lends between these amounts, however many threads there are.
 pub const MIN_LENDABLE: usize = 16 << 20;
-pub const MAX_LENDABLE: usize = 96 << 20;
+pub const MAX_LENDABLE: usize = 256 << 20;
 
 /// Misses that earn nothing, so that a thread with a few blocks keeps none. Set by the
 /// `idle_threads_are_cheap` test.
 const GRACE: usize = 32;
+/// Set by the `handoff` pattern.
+const LARGE: usize = 2 << 20;
 /// The least that is borrowed at a time.
 const STEP: usize = 64 << 10;
 
@@ -131,6 +133,10 @@ impl Allowance {
     #[inline]
     pub fn missed(&self, bytes: usize, most: usize) {
         self.misses.add(1);
+        // A large cache that misses while it is well stocked has the wrong sizes, and not too little room.
+        if self.earned.get() >= LARGE && self.held() > self.earned.get() / 8 {
+            return;
+        }
         if self.misses.get() > GRACE {
             self.earn(bytes, most);
         }

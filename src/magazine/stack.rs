@@ -104,6 +104,7 @@ impl Magazine {
             misuse(Misuse::CorruptList, top.block());
         }
         self.top.set(next);
+        crate::os::arch::prefetch(Entry(next).block());
     }
 
     pub fn pop(&self) -> Option<Entry> {

@@ -9,17 +9,21 @@ use super::glibc::single_threaded;
 use super::notes::notes;
 use super::plain::Zeroed;
 use super::sys;
-use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicBool, AtomicU32};
 
 const FREE: u32 = 0;
 const HELD: u32 = 1;
-const WANTED: u32 = 2;
+/// Unlocking is a plain store, since a locked instruction would wait for all the holder's cache misses.
+/// So it can miss a thread that goes to sleep in the same instant, which then wakes after this long.
+const NAP_US: u64 = 1000;
 
 /// A value made of `Plain` cells, and the right to write them.
 #[repr(C)]
 pub struct Lock<T> {
     state: AtomicU32,
+    /// A thread may be asleep. Relaxed: see `NAP_US`.
+    is_wanted: AtomicBool,
     value: T,
 }
 
@@ -33,7 +37,7 @@ impl<T> Lock<T> {
     #[inline]
     pub fn lock(&self) -> Guard<'_, T> {
         self.try_lock().unwrap_or_else(|| {
-            contend(&self.state);
+            contend(&self.state, &self.is_wanted);
             Guard(self)
         })
     }
@@ -64,7 +68,7 @@ fn try_lock(state: &AtomicU32) -> bool {
 }
 
 #[cold]
-fn contend(state: &AtomicU32) {
+fn contend(state: &AtomicU32, is_wanted: &AtomicBool) {
     notes().waits.add(1);
     for _ in 0..200 {
         // Relaxed: a hint; `try_lock` decides.
@@ -73,11 +77,14 @@ fn contend(state: &AtomicU32) {
         }
         core::hint::spin_loop();
     }
-    // Acquire pairs with the Release in `Guard::drop`.
-    while state.swap(WANTED, Acquire) != FREE {
+    loop {
+        // Also by a thread that has been woken, on behalf of those that have not.
+        is_wanted.store(true, Relaxed);
+        if try_lock(state) {
+            return;
+        }
         notes().asleep.set(true);
-        // The time limit keeps a waiter going if a wake-up call fails.
-        sys::wait(state, WANTED, Some(100_000));
+        sys::wait(state, HELD, Some(NAP_US));
         notes().asleep.set(false);
         signal_fence();
     }
@@ -94,12 +101,16 @@ impl<T> core::ops::Deref for Guard<'_, T> {
 impl<T> Drop for Guard<'_, T> {
     #[inline]
     fn drop(&mut self) {
-        let state = &self.0.state;
-        // Release pairs with the Acquire in `try_lock` and `contend`.
-        if single_threaded() {
-            state.store(FREE, Release);
-        } else if state.swap(FREE, Release) == WANTED {
+        #[cold]
+        fn wake_one(state: &AtomicU32, is_wanted: &AtomicBool) {
+            is_wanted.store(false, Relaxed);
             sys::wake(state);
+        }
+        // Release pairs with the Acquire in `try_lock`.
+        self.0.state.store(FREE, Release);
+        signal_fence();
+        if self.0.is_wanted.load(Relaxed) {
+            wake_one(&self.0.state, &self.0.is_wanted);
         }
     }
 }

@@ -54,6 +54,7 @@ zeroed_struct! {
         for_pages: Plain<usize>,
         longer: Plain<usize>,
         peak_used: Plain<usize>,
+        peak_live: Plain<usize>,
         // Free pages that have lately gone for the peak's sake, and how many more may now stay there.
         shed: Plain<usize>,
         for_peak: Plain<usize>,
@@ -178,7 +179,17 @@ impl Policy {
     }
 
     pub fn may_lend_more(&self) -> bool {
-        self.lendable() < MAX_LENDABLE
+        self.lendable() < self.most_lendable()
+    }
+
+    /// Past a point, caches get no more than the program has had live at one time.
+    fn most_lendable(&self) -> usize {
+        self.peak_live.get().clamp(4 * MIN_LENDABLE, MAX_LENDABLE)
+    }
+
+    /// Notes that `bytes` are in use and in no cache.
+    pub fn live(&self, bytes: usize) {
+        self.peak_live.set(self.peak_live.get().max(bytes));
     }
 
     /// Whether `moved` need be told of traffic without faults, in a heap of `resident` bytes.
@@ -188,7 +199,8 @@ impl Policy {
 
     /// Notes that caches have missed `bytes` that they had had no room for.
     pub fn denied(&self, bytes: usize) {
-        self.for_caches.set((self.for_caches.get() + bytes).min(MAX_LENDABLE - MIN_LENDABLE));
+        self.for_caches
+            .set((self.for_caches.get() + bytes).min(self.most_lendable() - MIN_LENDABLE));
     }
 
     /// Notes `traffic` bytes through the page allocator, of which `faulted` were taken and not resident,
@@ -459,8 +471,11 @@ mod tests {
         let mut heap = Heap::new(PurgeDelay::Auto);
         assert_eq!(heap.policy.keep(10 * MIB), BASE + LEEWAY - 10 * MIB);
         heap.policy.denied(1 << 40);
+        assert_eq!(heap.policy.lendable(), 64 * MIB);
+        heap.policy.live(1 << 40);
+        heap.policy.denied(1 << 40);
         assert_eq!(heap.policy.lendable(), MAX_LENDABLE);
-        heap.trickle(10_000);
+        heap.trickle(12_000);
         assert!(heap.policy.lendable() < MIN_LENDABLE + MIB);
     }
 

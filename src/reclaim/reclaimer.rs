@@ -175,6 +175,7 @@ fn balance(thread: &Thread) {
         || policy.wants_traffic(usage.used + usage.dirty)
     {
         let growth = change_policy(|policy| {
+            policy.live(usage.used.saturating_sub(BUDGET.lent()));
             policy.denied(denied);
             policy.moved(taken + freed, faulted, usage.used)
         });

@@ -6,13 +6,14 @@ use super::local::{ClassSlabs, Local, SHARED_IN_ALL};
 use super::node;
 use super::slab::{SLAB_BYTES, Slab};
 use crate::block::Class;
-use crate::budget::MAX_LENDABLE;
 use crate::os::{align_up, single_threaded};
 use crate::page::{DENSE_MAX, List, STEP};
 
 /// A new thread takes this many objects of a class from the node's slabs before it gets a slab of its
 /// own, so that a thread with a few blocks does not cost a page for each size.
 const SHARED_OBJECTS: u8 = 16;
+/// The most room that a thread earns for empty slabs.
+const MOST_SPARE_BYTES: usize = 6 << 20;
 /// Those objects are whole cache lines, so that threads do not share one.
 const LINE: usize = 64;
 /// After this many poor refills in a row, a new slab gives the partial ones time to gather frees.
@@ -175,7 +176,7 @@ impl Local {
             slab.format(class);
             slab
         } else {
-            self.spare_allowance.missed(SLAB_BYTES, MAX_LENDABLE / 16);
+            self.spare_allowance.missed(SLAB_BYTES, MOST_SPARE_BYTES);
             Slab::new(
                 class,
                 node,
