@@ -22,7 +22,10 @@ static void run(int index) {
     size_t low = atol(getenv("SIZE")), live = atol(getenv("SET")) / threads / (low ? low * 3 / 2 : 2455) + 1;
     uint64_t state = index;
     char **blocks = slots(live);
-    for (size_t i = 0; i < live; i++) blocks[i] = get(low ? size_from(&state, low, 1) : size_from(&state, 16, 10));
+    for (size_t i = 0; i < live; i++) {
+        size_t size = low ? size_from(&state, low, 1) : size_from(&state, 16, 10);
+        blocks[i] = touch(get(size), 0, size);
+    }
     pthread_once(&once, make_barrier);
     /* The first lap warms up. */
     for (int lap = 0; lap < 2; lap++) {

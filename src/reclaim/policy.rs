@@ -19,8 +19,8 @@ const UNLENT: usize = 8 * MIB;
 /// they are held to the budget itself until it has grown again by `REFILL`.
 const LEEWAY: usize = 64 * MIB;
 const REFILL: usize = 8 * MIB;
-/// The free pages that stay beside a heap that is at its largest: a huge page in use, and a little.
-const AT_PEAK: usize = 2 * MIB + MIB / 2;
+/// What may be cached beside a heap that is at its largest: a huge page in use, and a little.
+pub const AT_PEAK: usize = 2 * MIB + MIB / 2;
 
 pub const TICK_MS: u64 = 250;
 /// The holding time, in ticks. It grows towards the longer one for a program that cycles slowly.
@@ -53,12 +53,12 @@ zeroed_struct! {
         for_caches: Plain<usize>,
         for_pages: Plain<usize>,
         longer: Plain<usize>,
-        peak_used: Plain<usize>,
-        peak_live: Plain<usize>,
-        // Free pages that have lately gone for the peak's sake, and how many more may now stay there.
+        // The most bytes that have been in use and in no cache.
+        peak: Plain<usize>,
+        // Bytes that have lately gone for the peak's sake, and how many more may now stay there.
         shed: Plain<usize>,
         for_peak: Plain<usize>,
-        // While the heap is draining, the bytes in use at which that ends; else 0.
+        // While the heap is draining, the live bytes at which that ends; else 0.
         draining_below: Plain<usize>,
         // Bytes faulted in again lately, and bytes through the page allocator since the last tick.
         refaulted: Plain<usize>,
@@ -79,10 +79,10 @@ zeroed_struct! {
 /// What to do after the heap has taken pages.
 #[derive(PartialEq, Eq, Debug)]
 pub struct Growth {
-    /// How far it has passed its peak. Caches give up as much, so that they do not add to the peak.
+    /// How far it has passed its peak.
     pub past_peak: usize,
-    /// The most free resident bytes that may stay, for the same reason.
-    pub keep: usize,
+    /// What is cached must not take the resident bytes past this, or it would add to the peak.
+    pub ceiling: usize,
 }
 
 /// What to do after a tick.
@@ -141,9 +141,9 @@ impl Policy {
         self.draining_below.get() != 0
     }
 
-    /// Notes that there are more free pages than may stay, beside `used` bytes in use.
-    pub fn overflowed(&self, used: usize) {
-        self.draining_below.set(used + REFILL);
+    /// Notes that there are more free pages than may stay, beside `live` bytes.
+    pub fn overflowed(&self, live: usize) {
+        self.draining_below.set(live + REFILL);
     }
 
     /// The most free resident bytes that may stay while caches have borrowed `lent`.
@@ -184,12 +184,12 @@ impl Policy {
 
     /// Past a point, caches get no more than the program has had live at one time.
     fn most_lendable(&self) -> usize {
-        self.peak_live.get().clamp(4 * MIN_LENDABLE, MAX_LENDABLE)
+        self.peak.get().clamp(4 * MIN_LENDABLE, MAX_LENDABLE)
     }
 
-    /// Notes that `bytes` are in use and in no cache.
-    pub fn live(&self, bytes: usize) {
-        self.peak_live.set(self.peak_live.get().max(bytes));
+    /// Whether the heap is so nearly empty that what was learnt about its peak no longer applies.
+    pub fn ends_a_phase(&self, live: usize) -> bool {
+        live < self.peak.get() / 8 && self.for_peak.get() | self.shed.get() != 0
     }
 
     /// Whether `moved` need be told of traffic without faults, in a heap of `resident` bytes.
@@ -204,14 +204,18 @@ impl Policy {
     }
 
     /// Notes `traffic` bytes through the page allocator, of which `faulted` were taken and not resident,
-    /// leaving `used` in use.
-    pub fn moved(&self, traffic: usize, faulted: usize, used: usize) -> Growth {
+    /// leaving `live` in use and in no cache.
+    pub fn moved(&self, traffic: usize, faulted: usize, live: usize) -> Option<Growth> {
         self.traffic.add(traffic);
-        if used >= self.draining_below.get() {
+        if live >= self.draining_below.get() {
             self.draining_below.set(0);
         }
-        let past_peak = used.saturating_sub(self.peak_used.get());
-        self.peak_used.add(past_peak);
+        if self.ends_a_phase(live) {
+            self.for_peak.set(0);
+            self.shed.set(0);
+        }
+        let past_peak = live.saturating_sub(self.peak.get());
+        self.peak.add(past_peak);
         let mut unexplained = faulted.saturating_sub(past_peak);
         // Free pages between small runs are seldom of use, and those between large ones often.
         let again = unexplained.min(self.shed.get());
@@ -226,27 +230,19 @@ impl Policy {
             slot.returned.sub(again);
             self.refaulted.add(again);
             // More than that, since the next round will not fall in just the same places.
-            self.for_pages.set((self.for_pages.get() + 3 * again).min(self.peak_used.get()));
-            if self.refaulted.get() >= (4 * MIB).max(self.peak_used.get() / 8) {
+            self.for_pages.set((self.for_pages.get() + 3 * again).min(self.peak.get()));
+            if self.refaulted.get() >= (4 * MIB).max(self.peak.get() / 8) {
                 let hold = (ago + slot.waited.get() + 3).clamp(MIN_HOLD, MAX_HOLD);
                 self.longer.set(self.longer.get().max(hold - MIN_HOLD));
             }
         }
-        if faulted == 0 || !self.is_automatic() {
-            return Growth { past_peak: 0, keep: usize::MAX };
-        }
-        // Free pages that did not fit this request would add to the peak.
-        Growth { past_peak, keep: AT_PEAK + (self.peak_used.get() - used) + self.for_peak.get() }
+        let ceiling = self.peak.get() + AT_PEAK + self.for_peak.get();
+        (faulted > 0 && self.is_automatic()).then_some(Growth { past_peak, ceiling })
     }
 
-    /// Notes that `bytes` of free pages are going for the peak's sake.
+    /// Notes that `bytes` have left the caches or the process for the peak's sake.
     pub fn shed(&self, bytes: usize) {
         self.shed.add(bytes);
-    }
-
-    /// Notes that caches have given up `bytes` for a new peak, which was then none.
-    pub fn made_room(&self, bytes: usize) {
-        self.peak_used.set(self.peak_used.get().saturating_sub(bytes));
     }
 
     /// Notes that `bytes` have gone back; `expired` if that was for lying unused.
@@ -472,7 +468,7 @@ mod tests {
         assert_eq!(heap.policy.keep(10 * MIB), BASE + LEEWAY - 10 * MIB);
         heap.policy.denied(1 << 40);
         assert_eq!(heap.policy.lendable(), 64 * MIB);
-        heap.policy.live(1 << 40);
+        heap.take(1 << 40);
         heap.policy.denied(1 << 40);
         assert_eq!(heap.policy.lendable(), MAX_LENDABLE);
         heap.trickle(12_000);
@@ -480,13 +476,13 @@ mod tests {
     }
 
     #[test]
-    fn free_pages_do_not_add_to_a_new_peak() {
-        let policy = Policy::ZERO;
-        assert_eq!(policy.moved(MIB, MIB, 50 * MIB), Growth { past_peak: 50 * MIB, keep: AT_PEAK });
-        assert_eq!(
-            policy.moved(MIB, MIB, 40 * MIB),
-            Growth { past_peak: 0, keep: AT_PEAK + 10 * MIB }
-        );
+    fn caches_add_to_the_peak_only_as_far_as_that_saves_faults() {
+        let (policy, ceiling) = (Policy::ZERO, 50 * MIB + AT_PEAK);
+        assert_eq!(policy.moved(MIB, MIB, 50 * MIB), Some(Growth { past_peak: 50 * MIB, ceiling }));
+        assert_eq!(policy.moved(MIB, MIB, 40 * MIB), Some(Growth { past_peak: 0, ceiling }));
+        policy.shed(MIB);
+        let ceilings = [40 * MIB, MIB].map(|live| policy.moved(MIB, MIB, live).unwrap().ceiling);
+        assert_eq!(ceilings, [ceiling + 4 * MIB, ceiling]);
     }
 
     #[test]

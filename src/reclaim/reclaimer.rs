@@ -1,6 +1,6 @@
 //! Feeds the policy from the program's own calls, and carries out its orders a little at a time.
 
-use super::policy::Policy;
+use super::policy::{AT_PEAK, Growth, Policy};
 use super::shrinkers::{CACHES, Pass, RUNS, shrink_all};
 use super::threads;
 use crate::budget::BUDGET;
@@ -167,50 +167,29 @@ fn balance(thread: &Thread) {
     let (denied, stranded) = (notes.denied.take(), notes.stranded.take());
     let usage = page::usage();
     note_peaks(usage);
-    let (mut at_peak, mut pressure) = (usize::MAX, 0);
-    let policy = RECLAIMER.policy.peek();
-    if faulted > 0
+    let (policy, live) = (RECLAIMER.policy.peek(), usage.used.saturating_sub(BUDGET.lent()));
+    let is_news = faulted > 0
         || taken > freed && policy.is_draining()
         || denied > 0 && policy.may_lend_more()
-        || policy.wants_traffic(usage.used + usage.dirty)
-    {
-        let growth = change_policy(|policy| {
-            policy.live(usage.used.saturating_sub(BUDGET.lent()));
-            policy.denied(denied);
-            policy.moved(taken + freed, faulted, usage.used)
-        });
-        (at_peak, pressure) = (growth.keep, growth.past_peak);
-    }
+        || policy.ends_a_phase(live)
+        || policy.wants_traffic(usage.used + usage.dirty);
+    let tell = |policy: &Policy| {
+        policy.denied(denied);
+        policy.moved(taken + freed, faulted, live)
+    };
+    let growth = if is_news { change_policy(tell) } else { None };
+    let mut pressure = growth.map_or(0, |growth| spare_the_peak(thread, growth, faulted));
     if usage.dirty > keep(usage.used) {
-        change_policy(|policy| policy.overflowed(usage.used));
+        change_policy(|policy| policy.overflowed(live));
     }
-    let keep = keep(usage.used).min(at_peak);
-    // If free pages did not fit, the blocks cached between them may be what keeps them from merging.
-    let in_the_way = if usage.dirty >= 4 * MIB && at_peak != usize::MAX { 16 * faulted } else { 0 };
-    if let wanted @ 1.. = pressure.max(in_the_way) {
-        let spares = thread.slub.shrink_spares(wanted);
-        let gone = spares + thread.magazines.shrink(wanted.saturating_sub(spares), 256);
-        if gone.min(pressure) > 0 {
-            change_policy(|policy| policy.made_room(gone.min(pressure)));
-        }
-    }
+    let keep = keep(usage.used);
     if let Some(caches) = general::caches()
         && let free @ 1.. = general::free_bytes(caches)
         && (pressure > 0 || usage.dirty + free > keep)
     {
         shrink_all(&[general::reap]);
     }
-
-    let dirty = page::usage().dirty;
-    if dirty > keep {
-        // By a margin, so that the next free need not purge again.
-        let excess = dirty - keep + (keep / 4).min(4 * MIB);
-        let gone = purge_for_budget(excess.min(2 * (taken + freed + notes.freed.get()) + 4 * MIB));
-        if keep == at_peak {
-            change_policy(|policy| policy.shed(gone));
-        }
-        pressure += gone;
-    }
+    pressure += purge_down_to(keep, taken + freed + notes.freed.get());
     if freed > taken && usage.dirty >= 2 * MIB {
         notes.unwatched.add(freed - taken);
         if notes.unwatched.get() >= 4 * MIB {
@@ -220,6 +199,37 @@ fn balance(thread: &Thread) {
     }
     if pressure | stranded != 0 && !single_threaded() {
         relieve(thread, pressure, stranded, usage.used);
+    }
+}
+
+/// For a thread that has had to fault in `faulted` bytes: gives up what would otherwise add to the peak.
+/// Says by how much other threads' caches are in the way.
+fn spare_the_peak(thread: &Thread, Growth { past_peak, ceiling }: Growth, faulted: usize) -> usize {
+    let usage = page::usage();
+    if past_peak == 0 && usage.used + usage.dirty <= ceiling {
+        return 0;
+    }
+    // Many times as much, since a few cached blocks can keep many free pages from merging.
+    let spares = thread.slub.shrink_spares(16 * faulted);
+    let shed = match spares + thread.magazines.shrink((16 * faulted).saturating_sub(spares), 256) {
+        cached if cached < faulted => {
+            cached + purge_down_to(ceiling.saturating_sub(usage.used).max(AT_PEAK), faulted)
+        }
+        _ if past_peak > 0 => 0,
+        cached => cached,
+    };
+    if shed > 0 {
+        change_policy(|policy| policy.shed(shed));
+    }
+    faulted
+}
+
+/// Returns the free pages beyond `keep` bytes, for a thread that has `moved` this many. Says how many went.
+fn purge_down_to(keep: usize, moved: usize) -> usize {
+    match page::usage().dirty.saturating_sub(keep) {
+        0 => 0,
+        // By a margin, so that the next free need not purge again.
+        excess => purge_for_budget((excess + (keep / 4).min(4 * MIB)).min(2 * moved + 4 * MIB)),
     }
 }
 
