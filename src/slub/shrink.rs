@@ -112,9 +112,18 @@ impl Local {
         }
     }
 
-    /// For a thread that exits: its slabs stay for the next thread, but pin no others.
+    /// For a thread that exits. Its empty slabs stay for the next thread. Those with many live objects go
+    /// to the node, since whoever has the objects may get another record.
     pub fn before_exit(&self) {
         self.send_pending();
+        for slabs in &self.classes {
+            let is_in_use =
+                |slab: &Slab| self.fast.slot(slab.0.start()).word().count() >= FEW_FREES;
+            let partial = || slabs.partial.iter().find_map(List::front).map(Slab);
+            while let Some(slab) = partial().or(slabs.active_slab().filter(is_in_use)) {
+                self.deactivate_slab(slab);
+            }
+        }
     }
 
     /// Gives up every slab. For the thread itself.

@@ -21,7 +21,7 @@ const FIELD: u64 = (1 << 13) - 1;
 
 /// After this many allocations from one slab, a free goes to the slow path. That is how a thread that
 /// never misses comes to look at the clock.
-const CALLS_PER_LOOK: u64 = 128;
+const CALLS_PER_LOOK: u64 = 256;
 
 /// A free whose new word has any of these bits goes to the slow path.
 pub const STOPS_A_FREE: u64 = GUARD | SHUT | ((FIELD & !(CALLS_PER_LOOK - 1)) * ONE_CALL);

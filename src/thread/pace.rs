@@ -1,6 +1,6 @@
 //! How often a thread looks at the clock, which is all that drives the reclaimer.
 //!
-//! A busy thread looks once in 128 calls, which costs it next to nothing. For a thread that makes a call
+//! A busy thread looks once in some hundred calls, at little cost. For a thread that makes a call
 //! a second, that would be minutes. So one that has paused, or has just freed much, keeps a *vigil*: its
 //! fast path of `malloc` is closed, and each call looks, until it has shown that it is busy again.
 
