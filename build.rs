@@ -1,5 +1,5 @@
-//! Refuses an unsupported target with one message, before the compiler gives a hundred. Also gives the
-//! build a fingerprint, by which `slubmalloc top` tells whether it can read a process.
+//! Refuses an unsupported target with one message, before the compiler gives a hundred. Also gives
+//! the build a fingerprint, by which `slubmalloc top` tells whether it can read a process.
 
 use std::path::Path;
 

@@ -18,8 +18,8 @@ fn links_with(argument: &str) -> Option<bool> {
 /// Compiles the allocator in a cargo run of its own, and shows `extern crate` where it is.
 ///
 /// One run gives each crate the features that any of its users wants. The command's crates want
-/// `once_cell` with `std`, which would bring libgcc, a panic handler that allocates, and symbols of a
-/// recent glibc into the library.
+/// `once_cell` with `std`, which would bring libgcc, a panic handler that allocates, and symbols of
+/// a recent glibc into the library.
 fn build_allocator() {
     let [out, target, profile] = ["OUT_DIR", "TARGET", "PROFILE"].map(|name| var(name).unwrap());
     let status = Command::new(var("CARGO").unwrap())

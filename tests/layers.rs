@@ -107,7 +107,8 @@ fn imports(root: &Path) -> Imports {
     all
 }
 
-/// The files on circles: those that are left once all that import none, or that none imports, are gone.
+/// The files on circles: those that are left once all that import none, or that none imports, are
+/// gone.
 fn in_circles(mut imports: Imports) -> Vec<PathBuf> {
     loop {
         let before = imports.clone();

@@ -333,8 +333,8 @@ fn taking_a_record_needs_the_grace_period() {
     loom::model(a_record_has_one_user_at_a_time);
 }
 
-/// The owner's unlocked exchange is a load and then a store, and a reclaimer's `shut` may fall between
-/// them. A mutex stands for the instruction, which the grace period outlasts.
+/// The owner's unlocked exchange is a load and then a store, and a reclaimer's `shut` may fall
+/// between them. A mutex stands for the instruction, which the grace period outlasts.
 fn shut_out_a_fast_path(with_grace_period: bool) {
     let shared = Arc::new((AtomicU64::new(0), Mutex::new(())));
     let owner = spawn({

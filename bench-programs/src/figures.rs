@@ -47,7 +47,8 @@ pub fn against_best_peer(row: &Row, figure: Figure, margin: f64) -> Option<(f64,
     Some(((row.best(OURS, figure)? + margin) / (best + margin), peer))
 }
 
-/// The mean of `values` as ratios, with its 95% confidence interval: the low end, the mean, the high end.
+/// The mean of `values` as ratios, with its 95% confidence interval: the low end, the mean, the
+/// high end.
 fn interval(values: &[f64]) -> Option<[f64; 3]> {
     /// Student's t, from 2 degrees of freedom. The last is on the safe side for more.
     const T: [f64; 14] =

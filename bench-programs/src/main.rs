@@ -30,11 +30,12 @@ struct Options {
     /// About a minute: one round of some workloads, without our other backends
     #[arg(long)]
     quick: bool,
-    /// Only the workloads with one of these names, or in one of these groups (real, pattern, life, curve)
+    /// Only the workloads with one of these names, or in one of these groups (real, pattern, life,
+    /// curve)
     #[arg(long, value_delimiter = ',', value_name = "NAMES")]
     only: Vec<String>,
-    /// Only these allocators, beside glibc and any given as NAME=path.so; FZP, FZPU, guard and profile
-    /// are the default backend with that tool on
+    /// Only these allocators, beside glibc and any given as NAME=path.so; FZP, FZPU, guard and
+    /// profile are the default backend with that tool on
     #[arg(long, value_delimiter = ',', value_name = "NAMES")]
     with: Vec<String>,
     /// Runs of each workload under each allocator [default: 5]

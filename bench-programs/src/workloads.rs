@@ -12,7 +12,8 @@ pub const STARTUP: &str = "startup";
 pub const LATENCY: &str = "latency";
 pub const LIFE: &str = "life";
 pub const SHARING: &str = "sharing";
-/// The groups whose whole runs are timed, with their titles. The last is what `slubmalloc compare` stores.
+/// The groups whose whole runs are timed, with their titles. The last is what `slubmalloc compare`
+/// stores.
 pub const TIMED: [(&str, &str); 3] =
     [(REAL, "Real programs"), (PATTERN, "Patterns"), ("program", "Your program")];
 /// The curves, and what varies along each. A row's name is its value.

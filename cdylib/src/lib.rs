@@ -30,8 +30,9 @@ core::arch::global_asm!(
     "rust_eh_personality:"
 );
 
-/// `name(arguments) -> result` is the function of that name in `c`, or else the call after `=`. That is
-/// made out of line: merged with `malloc`, another name for it would show in its place in profilers.
+/// `name(arguments) -> result` is the function of that name in `c`, or else the call after `=`.
+/// That is made out of line: merged with `malloc`, another name for it would show in its place in
+/// profilers.
 macro_rules! export {
     ($($name:ident($($arg:ident: $type:ty),*) $(-> $result:ty)? $(= $call:expr)?;)*) => {$(
         #[unsafe(no_mangle)]

@@ -73,7 +73,8 @@ fn setting(name: &'static str) -> impl TypedValueParser<Value = OsString> {
     })
 }
 
-/// Makes a file's name absolute, so that children in other folders agree. A word such as `stderr` stays.
+/// Makes a file's name absolute, so that children in other folders agree. A word such as `stderr`
+/// stays.
 fn file(name: OsString) -> Result<OsString> {
     if !allocator::c::tools::names_a_file(name.as_bytes()) {
         return Ok(name);

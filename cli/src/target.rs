@@ -55,7 +55,8 @@ impl Copies<'_> {
     }
 }
 
-// SAFETY: a copy is aligned and long enough, and its buffer stays where it is until the view is dropped.
+// SAFETY: a copy is aligned and long enough, and its buffer stays where it is until the view is
+// dropped.
 unsafe impl View for Copies<'_> {
     fn bytes(&self, address: usize, len: usize) -> Option<*const u8> {
         let mut parts = self.parts.borrow_mut();

@@ -12,8 +12,8 @@ use std::time::{Duration, Instant};
 
 /// Watch the heap of a running process
 ///
-/// It works on any process that runs on this version of slubmalloc, and does not stop it. USE is the
-/// part of a size's slabs that is live. The key q quits.
+/// It works on any process that runs on this version of slubmalloc, and does not stop it. USE is
+/// the part of a size's slabs that is live. The key q quits.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   slubmalloc top $(pidof server)

@@ -24,8 +24,8 @@ pub struct Job {
     pub input: Option<PathBuf>,
     /// A shell command line that runs before each run, unmeasured and on glibc.
     pub prepare: Option<OsString>,
-    /// A command that loads the program, a server, and then tells it to stop. It runs on glibc, with
-    /// `SERVER_PID` set. In its words and the program's, `@SCRATCH@` is a new, empty folder.
+    /// A command that loads the program, a server, and then tells it to stop. It runs on glibc,
+    /// with `SERVER_PID` set. In its words and the program's, `@SCRATCH@` is a new, empty folder.
     pub client: Vec<OsString>,
     /// Whether lines of "name number" on the standard output of either are figures, and lines of
     /// "sample" and three numbers are samples.
@@ -71,7 +71,8 @@ impl Job {
         Job { words: words.into_iter().map(Into::into).collect(), ..Job::default() }
     }
 
-    /// Runs the program once, and checks with the loader that `contestant` serves it. That takes time.
+    /// Runs the program once, and checks with the loader that `contestant` serves it. That takes
+    /// time.
     pub fn run_proven(&self, contestant: &Contestant) -> Result<Run> {
         let logs = tempfile::tempdir()?;
         let mut job = self.clone();

@@ -12,7 +12,8 @@ pub struct Race {
 }
 
 impl Race {
-    /// Shows progress on stderr over `runs` runs: a bar on a terminal, else a line for each program.
+    /// Shows progress on stderr over `runs` runs: a bar on a terminal, else a line for each
+    /// program.
     pub fn new(runs: usize) -> Race {
         let style = ProgressStyle::with_template("{bar:30} {pos}/{len} runs, {eta} left: {msg}");
         Race {
@@ -48,8 +49,8 @@ impl Race {
     }
 
     /// A cell for each contestant. If `prove`, an unmeasured run first shows that it serves the
-    /// program, and warms the caches. A contestant that fails once is out. The race ends early on an
-    /// interrupt, and if the first contestant, which all are compared with, has failed.
+    /// program, and warms the caches. A contestant that fails once is out. The race ends early on
+    /// an interrupt, and if the first contestant, which all are compared with, has failed.
     pub fn run(
         &self,
         name: &str,

@@ -40,8 +40,8 @@ pub unsafe fn erase(block: usize) {
     unsafe { ((block - HEADER) as *mut u32).write(0) }
 }
 
-/// What the header of `block` gives as its length, if `has_header`; a wrong tag makes that more than any
-/// span has. It takes no branch.
+/// What the header of `block` gives as its length, if `has_header`; a wrong tag makes that more
+/// than any span has. It takes no branch.
 ///
 /// # Safety
 /// If `has_header`, the bytes of one are mapped and aligned.

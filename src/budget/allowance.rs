@@ -90,8 +90,8 @@ impl Allowance {
         self.room.add(bytes);
     }
 
-    /// As `hold`, borrowing more if the cache has earned that. Otherwise the cache has overflowed, and
-    /// the caller evicts from it while it [`is_over`](Self::is_over).
+    /// As `hold`, borrowing more if the cache has earned that. Otherwise the cache has overflowed,
+    /// and the caller evicts from it while it [`is_over`](Self::is_over).
     #[inline]
     pub fn hold_or_borrow(&self, bytes: usize) -> bool {
         if self.hold(bytes) {
@@ -133,7 +133,8 @@ impl Allowance {
     #[inline]
     pub fn missed(&self, bytes: usize, most: usize) {
         self.misses.add(1);
-        // A large cache that misses while it is well stocked has the wrong sizes, and not too little room.
+        // A large cache that misses while it is well stocked has the wrong sizes, and not too
+        // little room.
         if self.earned.get() >= LARGE && self.held() > self.earned.get() / 8 {
             return;
         }

@@ -11,7 +11,8 @@ use crate::page::{self, Run, STEP};
 use core::ops::Range;
 
 zeroed_struct! {
-    /// Belongs to whoever may allocate from the run. Pages past the first 256 KiB never count as free.
+    /// Belongs to whoever may allocate from the run. Pages past the first 256 KiB never count as
+    /// free.
     pub struct FreePages {
         idle: Plain<u64>,
         hollow: Plain<u64>,
@@ -51,7 +52,8 @@ impl FreePages {
         mask(start - run.start(), align_down(range.end, page_size()).max(start) - run.start())
     }
 
-    /// Notes which pages of a run that has just been allocated, and not populated, are not resident.
+    /// Notes which pages of a run that has just been allocated, and not populated, are not
+    /// resident.
     pub fn start(&self, run: &Run) {
         let clean = page::clean_pages(run).fold(0, |all, pages| all | Self::within(run, pages));
         self.hollow.set(clean);
@@ -102,8 +104,8 @@ impl FreePages {
         due
     }
 
-    /// Returns `pages` of `run` to the system, and says which went. The caller holds no lock, and then
-    /// tells `hollowed`.
+    /// Returns `pages` of `run` to the system, and says which went. The caller holds no lock, and
+    /// then tells `hollowed`.
     ///
     /// # Safety
     /// The pages are free, and nobody can allocate from them meanwhile.

@@ -1,5 +1,5 @@
-//! What the holders of free memory share with the reclaimer. A holder counts what it has and gives up
-//! what it is told to; none has a policy of its own.
+//! What the holders of free memory share with the reclaimer. A holder counts what it has and gives
+//! up what it is told to; none has a policy of its own.
 
 mod allowance;
 mod free_pages;

@@ -45,7 +45,8 @@ fn is_direct() -> bool {
     is_direct
 }
 
-/// The C++ runtime's own `name`. The markers are defined by libstdc++ and libc++abi, and by no allocator.
+/// The C++ runtime's own `name`. The markers are defined by libstdc++ and libc++abi, and by no
+/// allocator.
 fn in_runtime(name: &CStr) -> Option<usize> {
     elf::symbol_beside(c"__cxa_throw", name)
         .or_else(|| elf::symbol_beside(c"_ZSt17__throw_bad_allocv", name))
@@ -107,8 +108,8 @@ extern "C" fn new_slowpath(
     // libstdc++ rounds the size up to the alignment, and does not see that wrap.
     let size =
         if size.checked_add(align).is_some() || align == 1 { size } else { isize::MAX as usize };
-    // SAFETY: the arguments are the operator's. With no runtime, there is only the process's `malloc` to
-    // agree with.
+    // SAFETY: the arguments are the operator's. With no runtime, there is only the process's
+    // `malloc` to agree with.
     let block = unsafe {
         match form.runtime.find_with(in_runtime) {
             Some(runtime) => runtime(size, second, third),
@@ -159,8 +160,9 @@ unsafe extern "C" fn delete_slowpath(
     }
 }
 
-/// gperftools' `tc_new` in any form. A program's own `operator new` may be what calls it, so it does not
-/// go to that. The forms that must not throw run no new-handler, since we could not catch what it throws.
+/// gperftools' `tc_new` in any form. A program's own `operator new` may be what calls it, so it
+/// does not go to that. The forms that must not throw run no new-handler, since we could not catch
+/// what it throws.
 pub fn tc_new(size: usize, align: usize, throws: bool) -> Block {
     functions! {
         GET_HANDLER = c"_ZSt15get_new_handlerv": fn() -> Option<unsafe extern "C" fn()>;

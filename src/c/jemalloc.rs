@@ -1,5 +1,5 @@
-//! jemalloc's extended allocation functions. Their flags for arenas and thread caches have no effect:
-//! there is one heap.
+//! jemalloc's extended allocation functions. Their flags for arenas and thread caches have no
+//! effect: there is one heap.
 
 use crate::block::UNIT;
 use crate::entry::{self, Block};

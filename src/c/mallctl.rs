@@ -1,6 +1,6 @@
-//! jemalloc's `mallctl`, for the names that programs ask about. Any other gives `ENOENT`, which sends a
-//! program down the path that it takes without jemalloc: folly looks for `thread.allocatedp`, and RocksDB
-//! for an arena's `extent_hooks`.
+//! jemalloc's `mallctl`, for the names that programs ask about. Any other gives `ENOENT`, which
+//! sends a program down the path that it takes without jemalloc: folly looks for
+//! `thread.allocatedp`, and RocksDB for an arena's `extent_hooks`.
 
 use super::info::{mallinfo2, malloc_trim};
 use crate::heap;
@@ -141,8 +141,8 @@ fn muzzy_time(call: &Call) -> Answer {
     call.given::<isize>().and_then(|_| call.give(0isize))
 }
 
-/// Redis from 7.4 on exits if it cannot have an arena and a cache for Lua. It gets the ones that there are.
-/// Hooks for the arena's memory are refused, since we would not call them.
+/// Redis from 7.4 on exits if it cannot have an arena and a cache for Lua. It gets the ones that
+/// there are. Hooks for the arena's memory are refused, since we would not call them.
 fn create(call: &Call) -> Answer {
     if call.new.is_null() { call.give(0u32) } else { Err(ENOENT) }
 }
@@ -187,7 +187,8 @@ static NAMES: [(&str, Handler); 28] = [
     ("tcache.destroy", |call| call.given::<u32>().map(drop)),
 ];
 
-/// The number that stands for the first `depth + 1` words of `name` in a MIB: that of the first entry with them.
+/// The number that stands for the first `depth + 1` words of `name` in a MIB: that of the first
+/// entry with them.
 fn word_number(name: &str, depth: usize) -> usize {
     let start = |name| str::split(name, '.').take(depth + 1);
     NAMES.iter().position(|other| start(other.0).eq(start(name))).unwrap_or(0)

@@ -6,8 +6,8 @@ use crate::os::glibc::functions;
 use crate::os::plain::Plain;
 use core::ffi::CStr;
 
-/// tcmalloc sets itself up by calling `tc_malloc` from its constructor. That call comes here, and we pass
-/// one on, since a program's later calls to its `MallocExtension` would crash otherwise.
+/// tcmalloc sets itself up by calling `tc_malloc` from its constructor. That call comes here, and
+/// we pass one on, since a program's later calls to its `MallocExtension` would crash otherwise.
 #[cold]
 fn start_tcmalloc() {
     functions! {

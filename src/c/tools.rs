@@ -25,7 +25,8 @@ pub fn accepts(entry: &[u8], reason: &mut dyn Write) -> bool {
     settings.apply(entry).inspect_err(|complaint| _ = complaint.write_reason(reason)).is_ok()
 }
 
-/// Whether `value` is the name of a file to a setting that takes one, and not a word such as `none`.
+/// Whether `value` is the name of a file to a setting that takes one, and not a word such as
+/// `none`.
 pub fn names_a_file(value: &[u8]) -> bool {
     crate::settings::path(value).flatten().is_some()
 }

@@ -74,7 +74,8 @@ pub fn aligned(size: usize, align: usize) -> Block {
     if align <= UNIT {
         return malloc(size);
     }
-    // The class of a multiple of a power of two is such a multiple, and so are its objects' offsets.
+    // The class of a multiple of a power of two is such a multiple, and so are its objects'
+    // offsets.
     let rounded = (size.max(1).saturating_add(align - 1)) & !(align - 1);
     try_fast(rounded).unwrap_or_else(|| slowpath(size, align))
 }
@@ -117,8 +118,8 @@ pub unsafe fn free(block: Block) {
     unsafe { free_or(block, || free_slowpath(block)) }
 }
 
-/// Frees a block that the caller says is of `family` and, unless that is `usize::MAX`, of `size` bytes.
-/// Only debugging looks at either.
+/// Frees a block that the caller says is of `family` and, unless that is `usize::MAX`, of `size`
+/// bytes. Only debugging looks at either.
 ///
 /// # Safety
 /// As for [`free_or`].

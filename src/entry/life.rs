@@ -21,8 +21,8 @@ static DESTRUCTOR: extern "C" fn() = at_finish;
 
 static IS_DORMANT: Plain<bool> = Plain::zero();
 
-/// Keeps the constructor from reading the settings and acting on them. For a program that links the crate
-/// only to look at other processes, from a constructor that runs earlier.
+/// Keeps the constructor from reading the settings and acting on them. For a program that links the
+/// crate only to look at other processes, from a constructor that runs earlier.
 pub fn stay_dormant() {
     IS_DORMANT.set(true);
 }
@@ -55,8 +55,8 @@ extern "C" fn start_background_thread() {
     }
 }
 
-/// Our destructor for threads outlives any `dlclose` of a plug-in that has the crate in it. The C library
-/// is linked so that it stays.
+/// Our destructor for threads outlives any `dlclose` of a plug-in that has the crate in it. The C
+/// library is linked so that it stays.
 fn stay_loaded() {
     functions! { DLOPEN = c"dlopen": fn(*const c_char, c_int) -> *mut c_void; }
     if let Some(plugin) =

@@ -1,5 +1,5 @@
-//! The entry points. Each tries SLUB's fast path; a miss goes to the heap, or first to `modes` if one
-//! is on. A mode that needs to see every call closes the fast paths, so they never ask.
+//! The entry points. Each tries SLUB's fast path; a miss goes to the heap, or first to `modes` if
+//! one is on. A mode that needs to see every call closes the fast paths, so they never ask.
 //!
 //! Each further step is a function of its own, and `extern "C"` so that it cannot unwind. The steps
 //! then end in jumps, and the early ones need no stack frame.

@@ -51,8 +51,8 @@ fn with_room(size: usize, usable: usize) -> usize {
 /// Whether a block of the heap may stay as it is.
 #[inline(always)]
 fn stays(run: &Run, usable: usize, size: usize) -> bool {
-    // A block keeps what `with_room` and a magazine together may have added, unless it is known to be
-    // shrinking. An object of a size class could only shrink by being copied.
+    // A block keeps what `with_room` and a magazine together may have added, unless it is known to
+    // be shrinking. An object of a size class could only shrink by being copied.
     match run.kind() {
         Kind::Span | Kind::Block => suits(usable, size, slack_of_exact(run, usable, size)),
         _ => suits(usable, size, usable / 2),
@@ -144,8 +144,8 @@ unsafe fn relocate(block: Block, usable: usize, size: usize, new: Block) -> Bloc
             .filter(|run| run.start() == block as usize && run.kind() == Kind::Block)
     };
     let len = usable.min(size);
-    // SAFETY: both blocks are the caller's, and hold this much. One that is too large for a magazine has
-    // just come from the page allocator.
+    // SAFETY: both blocks are the caller's, and hold this much. One that is too large for a
+    // magazine has just come from the page allocator.
     unsafe {
         if len > MAX_CACHED
             && modes::current() == 0

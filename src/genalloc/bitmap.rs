@@ -54,8 +54,9 @@ impl<'a> Bitmap<'a> {
         within.end.min(word * 64 + bits.trailing_zeros() as usize)
     }
 
-    /// The first unit from `from` on that is free, as are the next ones to make `len` or to the end of its
-    /// word; else the end of the chunk. So the holes that are too small are passed a word at a time.
+    /// The first unit from `from` on that is free, as are the next ones to make `len` or to the end
+    /// of its word; else the end of the chunk. So the holes that are too small are passed a word at
+    /// a time.
     #[inline]
     pub(crate) fn next_roomy(&self, mut from: usize, len: usize) -> usize {
         while from < self.units {

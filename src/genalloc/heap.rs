@@ -169,8 +169,8 @@ impl Heap {
         self.bands[band % BANDS][self.side.get() % 2].push(run);
     }
 
-    /// Releases a stacked chunk if it is wholly free, and otherwise returns its free pages. False if
-    /// the pass has had all of the band.
+    /// Releases a stacked chunk if it is wholly free, and otherwise returns its free pages. False
+    /// if the pass has had all of the band.
     fn shrink_one(&self, band: usize, scan: &Scan) -> bool {
         let [even, odd] = &self.bands[band];
         if self.pass.get() != scan.pass {

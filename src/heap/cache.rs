@@ -37,7 +37,8 @@ pub enum Backing {
 
 zeroed_struct! {
     /// These come from the cache of caches, which constructs them as zeroes and is never reaped.
-    /// So each stays readable, and keeps its place in `CACHES` and its arrays, when it is destroyed.
+    /// So each stays readable, and keeps its place in `CACHES` and its arrays, when it is
+    /// destroyed.
     pub struct ObjectCache {
         // One more than its place in the order of first use; chooses a thread's slot.
         number: Plain<usize>,

@@ -69,8 +69,8 @@ fn word_at(address: usize) -> Option<usize> {
     is_readable(address).then(|| unsafe { (address as *const usize).read_volatile() })
 }
 
-/// Whether `block` looks like a live block of glibc's. Such a block follows a word with the size of its
-/// chunk, over three flags.
+/// Whether `block` looks like a live block of glibc's. Such a block follows a word with the size of
+/// its chunk, over three flags.
 fn is_glibcs(block: usize) -> Option<bool> {
     const PREVIOUS_IN_USE: usize = 1;
     const MAPPED: usize = 2;
@@ -111,7 +111,8 @@ fn is_glibcs(block: usize) -> Option<bool> {
     }
     // SAFETY: glibc defines the word. Relaxed: the block was made before it reached us.
     let below_break = chunk < unsafe { __curbrk.load(core::sync::atomic::Ordering::Relaxed) };
-    // Where the break cannot move, the main arena goes on in mappings. The next chunk must then hold too.
+    // Where the break cannot move, the main arena goes on in mappings. The next chunk must then
+    // hold too.
     Some(
         next & !7 >= 16
             && (below_break || next & 8 == 0 && is_readable(chunk + size + (next & !7) - 8)),

@@ -1,7 +1,8 @@
 //! Where a request goes, and where a freed block goes.
 //!
-//! Each way has two steps. The first asks the tier's cache in the thread's record, and is inlined into
-//! the entry points. The second marks the thread as inside the allocator and asks the tier itself.
+//! Each way has two steps. The first asks the tier's cache in the thread's record, and is inlined
+//! into the entry points. The second marks the thread as inside the allocator and asks the tier
+//! itself.
 
 use super::request::Request;
 use super::tier::{Serve, with_tier};
@@ -129,7 +130,8 @@ pub fn alloc_uncached(request: Request) -> Option<usize> {
     block
 }
 
-/// Runs `attempt` again after giving back what is cached, and again after giving back address space.
+/// Runs `attempt` again after giving back what is cached, and again after giving back address
+/// space.
 pub(super) fn retry<T>(thread: &Thread, attempt: impl Fn() -> Option<T>) -> Option<T> {
     carry_out_deferred(thread);
     (0..2).find_map(|round| {
@@ -285,8 +287,8 @@ pub fn usable_size(run: &'static Run, block: usize) -> usize {
     with_tier!(tier_of(run).unwrap_or(like), T => T::usable_size(run, block))
 }
 
-/// [`usable_size`] for a live block of SLOB or of the page allocator. Among growing blocks, which of the
-/// two it is cannot be predicted, so this takes no branch for that.
+/// [`usable_size`] for a live block of SLOB or of the page allocator. Among growing blocks, which
+/// of the two it is cannot be predicted, so this takes no branch for that.
 #[inline(always)]
 pub fn exact_size(run: &'static Run, block: usize) -> Option<usize> {
     let (kind, offset) = (run.kind(), block - run.start());

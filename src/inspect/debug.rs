@@ -112,8 +112,8 @@ pub fn set_family(block: usize, family: Family) {
     }
 }
 
-/// Whether it is for debugging to judge `block`: all but libc's, and those that a signal handler got while
-/// the settings were being read.
+/// Whether it is for debugging to judge `block`: all but libc's, and those that a signal handler
+/// got while the settings were being read.
 #[inline]
 pub fn is_checked(block: usize) -> bool {
     let reserve = |run: &page::Run| matches!(run.kind(), Kind::ReserveChunk | Kind::ReserveBlock);
@@ -155,7 +155,8 @@ fn check_contents(block: usize, tag: Tag, state: State) {
     }
 }
 
-/// Checks every block, freed or not, by looking for tags in all the runs. For the end of the process.
+/// Checks every block, freed or not, by looking for tags in all the runs. For the end of the
+/// process.
 pub fn check_all() {
     let check = |block: usize| {
         // SAFETY: the caller has found the tag's bytes in a run.

@@ -1,5 +1,5 @@
-//! Where the statistics are. `slubmalloc top` finds this among the variables of another process, which
-//! need not do anything for that.
+//! Where the statistics are. `slubmalloc top` finds this among the variables of another process,
+//! which need not do anything for that.
 
 use crate::budget::BUDGET;
 use crate::heap::CACHES;

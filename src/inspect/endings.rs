@@ -129,7 +129,8 @@ extern "C" fn on_fault(signal: c_int, info: *mut siginfo_t, context: *mut c_void
     if code > 0 {
         guard::report_if_ours(address, at, access);
     }
-    // Poison is no valid address. For such a one x86-64 reports none, and AArch64 drops its top byte.
+    // Poison is no valid address. For such a one x86-64 reports none, and AArch64 drops its top
+    // byte.
     let is_its_cause =
         |value: usize| code == libc::SI_KERNEL || (value << 8).abs_diff(address << 8) < 1 << 28;
     let poison =

@@ -26,7 +26,8 @@ pub struct Block {
     pub address: usize,
     pub size: usize,
     pub source: Source,
-    /// The addresses of the sites that allocated and freed it; zero or garbage if they are not known.
+    /// The addresses of the sites that allocated and freed it; zero or garbage if they are not
+    /// known.
     pub sites: [usize; 2],
 }
 
@@ -44,7 +45,8 @@ pub fn abort(what: fmt::Arguments, address: usize, within: Option<Block>) -> ! {
     abort_from(Some(Site::here(DEPTH)), what, address, within)
 }
 
-/// The same for a fault that was `found_by` another stack, or by the check at the end of the process.
+/// The same for a fault that was `found_by` another stack, or by the check at the end of the
+/// process.
 #[cold]
 pub fn abort_from(
     found_by: Option<&Site>,

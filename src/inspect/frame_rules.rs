@@ -1,5 +1,6 @@
-//! How to get from a frame to its caller's on x86-64, from the call frame information in `.eh_frame`.
-//! It knows what compilers write for ordinary functions, and gives up on anything else.
+//! How to get from a frame to its caller's on x86-64, from the call frame information in
+//! `.eh_frame`. It knows what compilers write for ordinary functions, and gives up on anything
+//! else.
 
 const RBP: usize = 6;
 const RSP: usize = 7;
@@ -100,7 +101,8 @@ fn skip_common_header(common: &mut Reader) -> Option<bool> {
     let letters = unsafe { core::ffi::CStr::from_ptr(common.0 as *const _) }.to_bytes();
     common.0 += letters.len() + 1;
     let factors = (common.unsigned(), common.signed(), common.unsigned());
-    // A signal's frame has an S. The encoding of addresses is the last byte of the augmentation's data.
+    // A signal's frame has an S. The encoding of addresses is the last byte of the augmentation's
+    // data.
     let is_usual = matches!(letters, b"zR" | b"zPLR") && factors == (1, -8, RETURN_ADDRESS);
     if is_usual {
         common.skip_block();

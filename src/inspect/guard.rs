@@ -1,6 +1,7 @@
-//! Guarded blocks, after the kernel's KFENCE. Now and then a block is put at the end of a slot in a small
-//! pool, right before a page that cannot be touched. A freed slot cannot be touched either, and is used
-//! again as late as possible. Any thread may take a slot, by its state; the rest of it is then its own.
+//! Guarded blocks, after the kernel's KFENCE. Now and then a block is put at the end of a slot in a
+//! small pool, right before a page that cannot be touched. A freed slot cannot be touched either,
+//! and is used again as late as possible. Any thread may take a slot, by its state; the rest of it
+//! is then its own.
 
 use super::fault::{self, Block};
 use super::stack::Site;
@@ -23,8 +24,8 @@ const DEPTH: usize = 24;
 /// Fills the bytes before a block, and those that alignment leaves after it.
 const CANARY: u8 = 0xaa;
 const LEAD: usize = 32;
-/// A thread's fast path is closed for up to this many calls before the one that is guarded, so that it is
-/// not always a call that has missed. At a rate of under `ALWAYS_TRAPPED`, it stays closed.
+/// A thread's fast path is closed for up to this many calls before the one that is guarded, so that
+/// it is not always a call that has missed. At a rate of under `ALWAYS_TRAPPED`, it stays closed.
 const TRAP: usize = 16;
 const ALWAYS_TRAPPED: usize = 1000;
 
@@ -35,7 +36,8 @@ const LIVE: u32 = 2;
 zeroed_struct! {
     struct Slot {
         state: AtomicU32,
-        // The last block here, its size, and the addresses of the sites that allocated and freed it.
+        // The last block here, its size, and the addresses of the sites that allocated and freed
+        // it.
         block: Plain<usize>,
         size: Plain<usize>,
         sites: [Plain<usize>; 2],
@@ -66,7 +68,8 @@ pub fn contains(address: usize) -> bool {
     slot_at(address).is_some()
 }
 
-/// Counts `calls`, and those that the fast path has served, and closes it once a block is nearly due.
+/// Counts `calls`, and those that the fast path has served, and closes it once a block is nearly
+/// due.
 #[inline]
 fn count(thread: &Thread, calls: usize) {
     let fast = thread.slub.counted(Path::AllocFast);
@@ -191,7 +194,8 @@ impl Slot {
     }
 }
 
-/// The slot of a live block. Anything else is reported; `freed` says what it is to pass a freed one.
+/// The slot of a live block. Anything else is reported; `freed` says what it is to pass a freed
+/// one.
 fn live(block: usize, freed: &str) -> &'static Slot {
     let slot = slot_at(block).expect("the caller has found it in the pool");
     // Acquire pairs with the Release in `alloc`.
@@ -217,7 +221,8 @@ pub unsafe fn free(block: usize) {
         fault::abort(format_args!("double free"), block, slot.block());
     }
     let (start, len) = pages(block, slot.size.get());
-    // SAFETY: the bytes are on the block's pages, which the caller gives up. `alloc` stored the site.
+    // SAFETY: the bytes are on the block's pages, which the caller gives up. `alloc` stored the
+    // site.
     unsafe {
         for (mut bytes, what) in
             canaries(block, slot.size.get()).into_iter().zip(["before the start", "past the end"])

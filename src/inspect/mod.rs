@@ -1,5 +1,5 @@
-//! Statistics, debugging, guarded blocks, leak reports and profiles. None of it takes a lock of ours, so
-//! all of it works in a signal handler.
+//! Statistics, debugging, guarded blocks, leak reports and profiles. None of it takes a lock of
+//! ours, so all of it works in a signal handler.
 
 pub mod debug;
 pub mod directory;

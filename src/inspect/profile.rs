@@ -16,13 +16,14 @@ use crate::thread::{self, Thread};
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 // Relaxed: these guard no data.
-/// The estimate of the live bytes, and the one from which the profile of the peak is written again. While
-/// a thread writes it, that is `usize::MAX`.
+/// The estimate of the live bytes, and the one from which the profile of the peak is written again.
+/// While a thread writes it, that is `usize::MAX`.
 static LIVE: AtomicUsize = AtomicUsize::new(0);
 static NEXT_PEAK: AtomicUsize = AtomicUsize::new(0);
 static DUMPS: Series = Series::new();
 static PEAK_DUMPS: Series = Series::new();
-/// The profile shows the heap as it was at the user's limit, which the program's exit must not undo.
+/// The profile shows the heap as it was at the user's limit, which the program's exit must not
+/// undo.
 static SHOWS_LIMIT: Plain<bool> = Plain::zero();
 
 zeroed_struct! {
@@ -111,7 +112,8 @@ pub fn record(block: usize, size: usize) {
             .fetch_update(Relaxed, Relaxed, |next| (live >= next).then_some(usize::MAX))
             .is_ok()
     {
-        // It is written as the heap grows, so that it is there even if the kernel kills the process.
+        // It is written as the heap grows, so that it is there even if the kernel kills the
+        // process.
         profile_file::write(&path, &PEAK_DUMPS, Measure::Live);
         NEXT_PEAK.store(live + live / 25, Relaxed);
     }

@@ -1,9 +1,9 @@
-//! Profiles in gperftools' text format. The figures are estimates for the whole heap, so the reader does
-//! not scale them.
+//! Profiles in gperftools' text format. The figures are estimates for the whole heap, so the reader
+//! does not scale them.
 //!
-//! The processes that one command starts, such as a wrapper script, its helpers and the program, form a
-//! *run*. If they all write to one file, the largest profile stays. The last line says which run a profile
-//! is from, in the form of the variables that readers allow among the mappings.
+//! The processes that one command starts, such as a wrapper script, its helpers and the program,
+//! form a *run*. If they all write to one file, the largest profile stays. The last line says which
+//! run a profile is from, in the form of the variables that readers allow among the mappings.
 
 use super::stack::Site;
 use crate::os::file::{self, File, for_each_record, read_start};

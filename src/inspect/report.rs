@@ -219,7 +219,8 @@ fn json(out: &mut dyn Write, now: &Snapshot) -> Result {
     out.write_str("}}\n")
 }
 
-/// The elements of glibc's `malloc_info`, with all our memory as one heap. Its fast bins are our magazines.
+/// The elements of glibc's `malloc_info`, with all our memory as one heap. Its fast bins are our
+/// magazines.
 pub fn xml(out: &mut dyn Write) -> Result {
     let now = Snapshot::take();
     let totals = now.totals();

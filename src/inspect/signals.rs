@@ -1,8 +1,9 @@
 //! Standing in front of the program's own handling of a signal, without its knowing.
 //!
-//! Programs ask how a signal is handled, and act on the answer: Python and Ruby leave `SIGINT` alone unless
-//! it is at its default. So the loaded objects' calls to `sigaction` and `signal` come here, and get the
-//! answers that they would have got without us. That happens only where a setting asks for a handler.
+//! Programs ask how a signal is handled, and act on the answer: Python and Ruby leave `SIGINT`
+//! alone unless it is at its default. So the loaded objects' calls to `sigaction` and `signal` come
+//! here, and get the answers that they would have got without us. That happens only where a setting
+//! asks for a handler.
 
 use crate::os::glibc::functions;
 use crate::os::imports;
@@ -97,8 +98,8 @@ unsafe extern "C" fn programs_signal<const FLAGS: c_int>(signal: c_int, handler:
     }
 }
 
-/// Has `handler` run for `signal` whenever the program leaves that at its default. If it `comes_first`, it
-/// runs whatever the program does, and calls [`pass_on`]. For a constructor.
+/// Has `handler` run for `signal` whenever the program leaves that at its default. If it
+/// `comes_first`, it runs whatever the program does, and calls [`pass_on`]. For a constructor.
 pub fn hold(signal: c_int, handler: Handler, comes_first: bool) {
     const ONCE: c_int = libc::SA_RESETHAND | libc::SA_NODEFER;
     let mut current = action(0, 0);
@@ -127,7 +128,8 @@ pub fn hold(signal: c_int, handler: Handler, comes_first: bool) {
 pub unsafe fn pass_on(signal: c_int, info: *mut siginfo_t, context: *mut c_void) {
     let (handler, flags) =
         held(signal).map_or((SIG_DFL, 0), |held| (held.handler.get(), held.flags.get() as c_int));
-    // SAFETY: the program gave this handler for this signal; a plain one ignores the other registers.
+    // SAFETY: the program gave this handler for this signal; a plain one ignores the other
+    // registers.
     unsafe {
         let is_fault = matches!(signal, libc::SIGSEGV | libc::SIGBUS) && (*info).si_code > 0;
         if handler != SIG_DFL && handler != SIG_IGN {
@@ -138,8 +140,8 @@ pub unsafe fn pass_on(signal: c_int, info: *mut siginfo_t, context: *mut c_void)
         }
         if handler == SIG_DFL || is_fault {
             real_sigaction(signal, &action(SIG_DFL, 0), null_mut());
-            // A fault comes again when the handler returns, and leaves a true core. The signal that is
-            // raised here is blocked until then too.
+            // A fault comes again when the handler returns, and leaves a true core. The signal that
+            // is raised here is blocked until then too.
             if !is_fault {
                 libc::raise(signal);
             }

@@ -1,5 +1,5 @@
-//! A snapshot of the counters of every layer, of this process or of another. It is exact if no call is
-//! under way. Counts may be torn, so nothing here trusts them.
+//! A snapshot of the counters of every layer, of this process or of another. It is exact if no call
+//! is under way. Counts may be torn, so nothing here trusts them.
 
 use super::directory::{self, DIRECTORY, Directory};
 use crate::block::{Class, PerClass};
@@ -25,8 +25,8 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 pub struct Stats {
     /// In live blocks, at the sizes that they were rounded to.
     pub allocated: usize,
-    /// In use or free, and not returned to the system. It is an upper bound: pages of live blocks count
-    /// even if the program has never written to them.
+    /// In use or free, and not returned to the system. It is an upper bound: pages of live blocks
+    /// count even if the program has never written to them.
     pub resident: usize,
     /// Address space, without that of metadata.
     pub mapped: usize,
@@ -275,8 +275,8 @@ impl<'a> Snapshot<'a> {
         ]
     }
 
-    /// The bytes of the heap that the kernel has in memory. It takes time in proportion to the heap, and a
-    /// system call that sandboxes need not allow.
+    /// The bytes of the heap that the kernel has in memory. It takes time in proportion to the
+    /// heap, and a system call that sandboxes need not allow.
     pub fn kernel_resident(&self) -> usize {
         let mut bytes = 0;
         page::for_each_owned(self.view, self.directory.page_map.address(), &mut |stretch| {
@@ -307,8 +307,8 @@ pub fn watch_peaks() {
     reclaim::on_growth(&(note_peaks as fn(bool)));
 }
 
-/// Counting takes time in proportion to the threads and their slabs, so unless the heap `has_grown` it
-/// gets a hundredth of the time at most.
+/// Counting takes time in proportion to the threads and their slabs, so unless the heap `has_grown`
+/// it gets a hundredth of the time at most.
 fn note_peaks(has_grown: bool) {
     static NOT_BEFORE_US: Plain<u64> = Plain::zero();
     let (usage, started) = (page::usage(), sys::now_us());

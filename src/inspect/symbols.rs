@@ -66,8 +66,8 @@ fn is_allocator(name: &CStr) -> bool {
         || name.windows(12).any(|part| part == b"slubmalloc..")
 }
 
-/// Writes a line for each frame up to `main`: the function, and the file and the offset of the call, as
-/// `addr2line` takes them. One byte back from a return address is inside the call.
+/// Writes a line for each frame up to `main`: the function, and the file and the offset of the
+/// call, as `addr2line` takes them. One byte back from a return address is inside the call.
 #[inline(never)]
 pub fn write_stack(out: &mut Writer, site: &Site) {
     let mut buffer = [0; PATH_MAX];

@@ -66,7 +66,8 @@ fn work_out(return_address: usize) -> u32 {
     }
 }
 
-/// Another object may come to lie where an unloaded one was, but not before the loader has allocated.
+/// Another object may come to lie where an unloaded one was, but not before the loader has
+/// allocated.
 #[cold]
 #[inline(never)]
 fn forget_if_unloaded(rules: &[Plain<u64>]) {
@@ -77,13 +78,14 @@ fn forget_if_unloaded(rules: &[Plain<u64>]) {
     }
 }
 
-/// Fills `frames` with the return addresses that are not to be `skipped`, and counts them. `None` if the
-/// stack has a frame that only a full unwinder can pass.
+/// Fills `frames` with the return addresses that are not to be `skipped`, and counts them. `None`
+/// if the stack has a frame that only a full unwinder can pass.
 #[inline(always)]
 pub fn walk(frames: &mut [usize], skipped: impl Fn(usize) -> bool) -> Option<usize> {
     let rules = RULES.get()?;
     let (mut address, mut sp, mut bp): (usize, usize, usize);
-    // SAFETY: reads three registers. The address stands for a return address, just past an instruction.
+    // SAFETY: reads three registers. The address stands for a return address, just past an
+    // instruction.
     unsafe {
         asm!("mov rdx, rbp", "mov rcx, rsp", "lea rax, [rip]",
             out("rdx") bp, out("rcx") sp, out("rax") address, options(nomem, nostack, preserves_flags));

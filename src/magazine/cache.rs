@@ -13,8 +13,8 @@ use crate::{genalloc, slob};
 
 /// The most that a thread's magazines hold where footprint comes first.
 const LEAN_MAX: usize = 128 << 10;
-/// Runs above this size earn only this much room, since each that is cached keeps its neighbours from
-/// merging. Set by the `tensors` pattern.
+/// Runs above this size earn only this much room, since each that is cached keeps its neighbours
+/// from merging. Set by the `tensors` pattern.
 const BULKY: usize = 256 << 10;
 const BULKY_MAX: usize = 2 << 20;
 
@@ -131,9 +131,9 @@ impl Local {
 
     /// A block from the magazines or the depot, or else the size to ask the tier for.
     ///
-    /// If the bin's block was too small or not aligned, it is released, and the new one gets the bin's
-    /// largest size, which suits every request. So sizes that vary come to hit, and one that repeats
-    /// stays exact.
+    /// If the bin's block was too small or not aligned, it is released, and the new one gets the
+    /// bin's largest size, which suits every request. So sizes that vary come to hit, and one that
+    /// repeats stays exact.
     #[inline(always)]
     pub fn refill(&self, tier: Tier, size: usize, align: usize) -> Result<usize, usize> {
         let cache = &self.caches[side(tier)];
@@ -168,7 +168,8 @@ impl Local {
         self.tiers[tier as usize].bytes.add(new.wrapping_sub(old));
     }
 
-    /// Frees a block: to the magazines, else to the depot, else to its tier. Aborts if it is no live block.
+    /// Frees a block: to the magazines, else to the depot, else to its tier. Aborts if it is no
+    /// live block.
     ///
     /// # Safety
     /// The caller gives up `block`, which is in `run`.
@@ -206,7 +207,8 @@ impl Local {
         self.count_resize(release_cached(entry), entry.size(), 0);
     }
 
-    /// Gives up about `bytes`, from each magazine in turn, in at most `blocks` blocks. Says how many went.
+    /// Gives up about `bytes`, from each magazine in turn, in at most `blocks` blocks. Says how
+    /// many went.
     pub fn shrink(&self, bytes: usize, blocks: usize) -> usize {
         let mut gone = 0;
         for cache in self.caches.iter().rev().filter(|cache| cache.allowance.is_in_use()) {
@@ -221,7 +223,8 @@ impl Local {
         gone
     }
 
-    /// Gives up `blocks` blocks or all. If that empties the magazines, they start afresh, and it is true.
+    /// Gives up `blocks` blocks or all. If that empties the magazines, they start afresh, and it is
+    /// true.
     pub fn flush(&self, blocks: usize) -> bool {
         self.shrink(usize::MAX, blocks);
         let is_empty = self.cached() == 0;

@@ -1,6 +1,6 @@
 //! Free blocks on their way from threads that free more than they allocate to threads that do the
-//! reverse. What a thread's magazines have no room for may wait here, and a thread that has none of a
-//! size takes all that wait. So the two sides meet at one cache line, once for many blocks.
+//! reverse. What a thread's magazines have no room for may wait here, and a thread that has none of
+//! a size takes all that wait. So the two sides meet at one cache line, once for many blocks.
 
 use super::magazines::Magazines;
 use super::stack::{Entry, Magazine, bin};
@@ -44,7 +44,8 @@ zeroed_struct! {
 pub static DEPOTS: Depots = Zeroed::ZERO;
 
 impl Depots {
-    /// The stock for blocks of `size` bytes, if such blocks may wait. A depot knows nothing of nodes.
+    /// The stock for blocks of `size` bytes, if such blocks may wait. A depot knows nothing of
+    /// nodes.
     #[inline(always)]
     fn stock(&self, depot: usize, size: usize) -> Option<&Lock<Stock>> {
         let open = size <= MAX_SIZE
@@ -54,7 +55,8 @@ impl Depots {
         open.then(|| &self.bins[depot][bin(size)].lock)
     }
 
-    /// Lets `block` wait if there is room. If not, it gives a block that has waited too long, if any.
+    /// Lets `block` wait if there is room. If not, it gives a block that has waited too long, if
+    /// any.
     ///
     /// # Safety
     /// As for [`Magazines::put`].
@@ -81,7 +83,8 @@ impl Depots {
         Err(excess)
     }
 
-    /// Moves the blocks of `size`'s bin to the empty magazine for them, and says how many bytes they are.
+    /// Moves the blocks of `size`'s bin to the empty magazine for them, and says how many bytes
+    /// they are.
     #[inline]
     pub(super) fn take(&self, depot: usize, size: usize, to: &Magazines) -> usize {
         let most = BYTES.min(BLOCKS * size);
@@ -106,7 +109,8 @@ impl Depots {
         self.bins.as_flattened().iter().take(count).map(|bin| &bin.lock)
     }
 
-    /// Empties the first bin from `cursor` on that is in use into `empty`, and moves the cursor past it.
+    /// Empties the first bin from `cursor` on that is in use into `empty`, and moves the cursor
+    /// past it.
     pub(super) fn drain_next(&self, cursor: &mut usize, empty: &Magazine) -> bool {
         let mut rest = self.stocks().enumerate().skip(*cursor);
         let Some((index, stock)) = rest.find(|(_, stock)| stock.peek().allowance.is_in_use())

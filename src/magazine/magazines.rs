@@ -30,8 +30,8 @@ impl Magazines {
         magazine.pop().inspect(|top| self.allowance.release(top.size()))
     }
 
-    /// A block of `size` bytes, a multiple of a unit up to `MAX_SIZE`, or one at most a quarter larger.
-    /// Which of three bins has it cannot be predicted, so the choice takes no branch.
+    /// A block of `size` bytes, a multiple of a unit up to `MAX_SIZE`, or one at most a quarter
+    /// larger. Which of three bins has it cannot be predicted, so the choice takes no branch.
     #[inline(always)]
     pub fn take(&self, size: usize, align: usize) -> Option<usize> {
         let (least, first) = (Entry::new(1, size), bin(size));

@@ -6,9 +6,9 @@ use super::sys::checked;
 use core::ffi::CStr;
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-/// Whether every thread that is left is called `name`, as the caller is. `counter` is the address of
-/// glibc's count of its threads, which it shows from 2.34 on. That needs no `/proc`, but another copy of
-/// this library in the process has a thread in it too.
+/// Whether every thread that is left is called `name`, as the caller is. `counter` is the address
+/// of glibc's count of its threads, which it shows from 2.34 on. That needs no `/proc`, but another
+/// copy of this library in the process has a thread in it too.
 pub fn is_alone(counter: Option<usize>, name: &CStr) -> bool {
     // SAFETY: it is glibc's `unsigned int`, which glibc changes atomically.
     match counter.map(|counter| unsafe { (*(counter as *const AtomicU32)).load(Relaxed) }) {

@@ -32,7 +32,8 @@ unsafe fn redirect_in(
     functions: &[(&CStr, usize)],
 ) -> Option<()> {
     let (strings, symbols) = (object.table(STRTAB)?, object.table(SYMTAB)? as *const Elf64_Sym);
-    // SAFETY: the loader has used these tables. A relocation is a place, a symbol over a type, and an addend.
+    // SAFETY: the loader has used these tables. A relocation is a place, a symbol over a type, and
+    // an addend.
     unsafe {
         let relocations = core::slice::from_raw_parts(
             object.table(table)? as *const [usize; 3],

@@ -1,8 +1,8 @@
 //! The one lock of the allocator: a short spin, then a futex.
 //!
-//! No code holds two locks at once, so there is no lock order, and none makes a system call while it
-//! holds one. A thread takes locks only while it is marked as inside the allocator, which keeps its
-//! signal handlers and `fork` away from them.
+//! No code holds two locks at once, so there is no lock order, and none makes a system call while
+//! it holds one. A thread takes locks only while it is marked as inside the allocator, which keeps
+//! its signal handlers and `fork` away from them.
 
 use super::bits::signal_fence;
 use super::glibc::single_threaded;
@@ -14,8 +14,9 @@ use core::sync::atomic::{AtomicBool, AtomicU32};
 
 const FREE: u32 = 0;
 const HELD: u32 = 1;
-/// Unlocking is a plain store, since a locked instruction would wait for all the holder's cache misses.
-/// So it can miss a thread that goes to sleep in the same instant, which then wakes after this long.
+/// Unlocking is a plain store, since a locked instruction would wait for all the holder's cache
+/// misses. So it can miss a thread that goes to sleep in the same instant, which then wakes after
+/// this long.
 const NAP_US: u64 = 1000;
 
 /// A value made of `Plain` cells, and the right to write them.

@@ -14,8 +14,8 @@ use core::sync::atomic::Ordering::Relaxed;
 /// The longest path, with its terminator.
 pub const PATH_MAX: usize = 4096;
 
-/// A path in which `%p` stands for the process id, `%e` for the executable's name, `%n` for the number
-/// of the report, from 1, and `%%` for `%`.
+/// A path in which `%p` stands for the process id, `%e` for the executable's name, `%n` for the
+/// number of the report, from 1, and `%%` for `%`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Pattern<'a> {
     /// The working directory at start-up; empty if `name` is absolute.
@@ -104,8 +104,8 @@ impl Pattern<'_> {
         }
     }
 
-    /// Lets `report` write to the file, which is opened with `flags`. The first failure in a series gets a
-    /// line on stderr.
+    /// Lets `report` write to the file, which is opened with `flags`. The first failure in a series
+    /// gets a line on stderr.
     #[inline(never)]
     pub fn write(
         &self,

@@ -50,8 +50,8 @@ pub(super) fn checked(result: isize) -> Result<usize, i32> {
 
 static SIZE: OnceNonZeroUsize = OnceNonZeroUsize::new();
 
-/// [`page_size`] without its first call, which would cost a quick path a stack frame. It is known once
-/// the allocator has started.
+/// [`page_size`] without its first call, which would cost a quick path a stack frame. It is known
+/// once the allocator has started.
 #[inline(always)]
 pub fn known_page_size() -> Option<usize> {
     SIZE.get().map(usize::from)
@@ -157,7 +157,8 @@ pub fn prefer_node(start: usize, len: usize, node: usize) {
 pub fn cpu_and_node() -> (usize, usize) {
     static MISSING: super::plain::Plain<bool> = super::plain::Plain::zero();
     let (mut cpu, mut node) = (0u32, 0u32);
-    // SAFETY: either writes the two integers. glibc has the function, which uses the vDSO, from 2.29.
+    // SAFETY: either writes the two integers. glibc has the function, which uses the vDSO, from
+    // 2.29.
     unsafe {
         match if MISSING.get() { None } else { GETCPU.in_process() } {
             Some(getcpu) => _ = keeping_errno(|| getcpu(&mut cpu, &mut node)),
@@ -253,10 +254,10 @@ pub fn now_us() -> u64 {
 /// Waits until this thread's earlier stores are visible to all others, and so are the stores that
 /// other threads had made by then. It is the costly half of a fence: see `light_fence`.
 ///
-/// `membarrier` would be exact, but sandboxes do not allow it. A store waits in its CPU's buffer only
-/// until the cache line arrives, and is flushed before the thread or the virtual CPU is switched out.
-/// A buffer has about a hundred stores and a line arrives within a microsecond, many at a time; we
-/// wait for longer than all of them would take one by one.
+/// `membarrier` would be exact, but sandboxes do not allow it. A store waits in its CPU's buffer
+/// only until the cache line arrives, and is flushed before the thread or the virtual CPU is
+/// switched out. A buffer has about a hundred stores and a line arrives within a microsecond, many
+/// at a time; we wait for longer than all of them would take one by one.
 pub fn grace_period() {
     const GRACE_US: u64 = 120;
     // Pairs with the other threads' `light_fence`.

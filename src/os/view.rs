@@ -9,8 +9,8 @@ use core::ops::Range;
 /// # Safety
 /// `bytes` keeps its promise.
 pub unsafe trait View {
-    /// The `len` bytes at `address`, or a copy of them that is aligned to a cache line. It lasts as long
-    /// as the view.
+    /// The `len` bytes at `address`, or a copy of them that is aligned to a cache line. It lasts as
+    /// long as the view.
     fn bytes(&self, address: usize, len: usize) -> Option<*const u8>;
 
     /// How many bytes of `range` the kernel has in memory.
@@ -21,12 +21,13 @@ pub unsafe trait View {
 }
 
 impl dyn View + '_ {
-    /// `len` values at `address`. Links in them lead into the viewed process, so they are only good for
-    /// their addresses.
+    /// `len` values at `address`. Links in them lead into the viewed process, so they are only good
+    /// for their addresses.
     pub fn slice<T: Zeroed>(&self, address: usize, len: usize) -> Option<&[T]> {
         let start =
             if address == 0 { None } else { self.bytes(address, len.checked_mul(size_of::<T>())?) };
-        // SAFETY: the bytes are there and aligned, and these structures are made of atomic integers.
+        // SAFETY: the bytes are there and aligned, and these structures are made of atomic
+        // integers.
         start.map(|start| unsafe { core::slice::from_raw_parts(start.cast(), len) })
     }
 

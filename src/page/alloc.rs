@@ -19,8 +19,8 @@ pub const MAX_REQUEST: usize = 1 << 47;
 pub const DENSE_MAX: usize = 4608;
 /// Blocks from this size have arenas of their own, and move by `mremap` rather than by copying.
 pub(super) const LARGE: usize = 512 << 10;
-/// From this much memory in use, dense runs get huge pages. The last, partly used one costs 1 MiB on
-/// average. Set by the real programs of the benchmark.
+/// From this much memory in use, dense runs get huge pages. The last, partly used one costs 1 MiB
+/// on average. Set by the real programs of the benchmark.
 const HUGE_FROM: usize = 16 << 20;
 /// Dense runs are a multiple of this, and so stay aligned to it in a huge page.
 const DENSE_STEP: usize = 64 << 10;

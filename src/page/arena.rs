@@ -1,4 +1,5 @@
-//! One arena's free runs: finding, splitting and merging them. All of it runs under the arena's lock.
+//! One arena's free runs: finding, splitting and merging them. All of it runs under the arena's
+//! lock.
 //!
 //! Free neighbours merge, resident or not; the `Dirty` plane remembers which pages are. A run with
 //! any dirty page is *warm*, and is tried before the *cold* ones.
@@ -146,7 +147,8 @@ impl Arena {
         self.link(run, range, state);
     }
 
-    /// As `give`, for pages that have no descriptor and are all dirty or all clean. Needs a spare one.
+    /// As `give`, for pages that have no descriptor and are all dirty or all clean. Needs a spare
+    /// one.
     pub fn give_range(&self, range: Range<usize>, is_dirty: bool) -> &'static Run {
         let run = self.descriptor();
         run.describe(range.start, range.len(), Kind::Free, 0);
@@ -155,8 +157,8 @@ impl Arena {
         run
     }
 
-    /// Cuts the free `run` down to `part`, which is then the caller's, and says how many of its bytes
-    /// are dirty. Needs a spare descriptor for each end that is cut off.
+    /// Cuts the free `run` down to `part`, which is then the caller's, and says how many of its
+    /// bytes are dirty. Needs a spare descriptor for each end that is cut off.
     pub fn carve(&self, run: &'static Run, part: Range<usize>) -> usize {
         let (whole, state) = (run.range(), self.unlink(run));
         let count = |range: Range<usize>| match state.dirty {
@@ -223,8 +225,8 @@ impl Arena {
         (lowest <= highest).then(|| (run, wanted.clamp(lowest, highest)))
     }
 
-    /// Of the warm runs that are last in their bins, the one that was freed longest ago, and of those
-    /// the largest. Without the lock, it is a hint.
+    /// Of the warm runs that are last in their bins, the one that was freed longest ago, and of
+    /// those the largest. Without the lock, it is a hint.
     pub fn oldest(&self) -> Option<&'static Run> {
         let warm = &self.free[WARM];
         let last = warm.occupied.down_to(0).filter_map(|bin| warm.list(bin).back());

@@ -1,9 +1,9 @@
 //! The table of arenas, and the sums over it.
 //!
-//! Each NUMA node has a shard for each CPU, up to 16. Threads start on the first, and one that finds
-//! its shard locked moves to the next, so a process has as many in use as its contention needs. A
-//! shard has two arenas: one for large blocks, whose mappings get no advice about huge pages, and one
-//! for everything else.
+//! Each NUMA node has a shard for each CPU, up to 16. Threads start on the first, and one that
+//! finds its shard locked moves to the next, so a process has as many in use as its contention
+//! needs. A shard has two arenas: one for large blocks, whose mappings get no advice about huge
+//! pages, and one for everything else.
 
 use super::arena::{Arena, NOW};
 use super::meta;
@@ -138,7 +138,8 @@ pub fn usage() -> Usage {
     ARENAS.usage()
 }
 
-/// The dirty bytes that no request has needed since the last call. The reclaimer calls it each tick.
+/// The dirty bytes that no request has needed since the last call. The reclaimer calls it each
+/// tick.
 pub fn take_low_water() -> usize {
     NOW.add(1);
     let take = |arena: &Lock<Arena>| {

@@ -60,8 +60,8 @@ pub fn clean_pages(run: &Run) -> impl Iterator<Item = Range<usize>> {
 }
 
 /// Copies the first `len` bytes of a block that is about to be freed to one that has just been
-/// allocated. Pages of zeroes stay untouched where the new ones are clean, and a very large block is
-/// given up piece by piece, so that it is never resident twice.
+/// allocated. Pages of zeroes stay untouched where the new ones are clean, and a very large block
+/// is given up piece by piece, so that it is never resident twice.
 ///
 /// # Safety
 /// The caller holds both runs, which are at least `len` bytes long.

@@ -93,8 +93,8 @@ impl List {
         None
     }
 
-    /// The front run, unless the reclaimer's pass `pass` has had it. It moves to the back, so a pass
-    /// goes once round the list, and can stop and go on at any point.
+    /// The front run, unless the reclaimer's pass `pass` has had it. It moves to the back, so a
+    /// pass goes once round the list, and can stop and go on at any point.
     pub fn visit_front(&self, pass: u32) -> Option<&'static Run> {
         let run = self.front().filter(|run| is_new_to(run, pass))?;
         self.head.set(Some(linked(&run.next)));

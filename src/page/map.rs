@@ -21,8 +21,8 @@ const BRANCH_SPAN: usize = LEAF_SPAN * FANOUT;
 const WORD_SPAN: usize = STEP * 64;
 const ADDRESS_LIMIT: usize = 1 << 48;
 
-/// A bit for each page. Whoever has a page writes its bits, but neighbours share a word. Accesses are
-/// relaxed: the hand-over of the page orders them.
+/// A bit for each page. Whoever has a page writes its bits, but neighbours share a word. Accesses
+/// are relaxed: the hand-over of the page orders them.
 #[derive(Clone, Copy)]
 pub enum Plane {
     /// The page allocator has it mapped.
@@ -80,7 +80,8 @@ pub fn was_slab(address: usize) -> bool {
     Plane::Slabbed.get(address)
 }
 
-/// Calls `visit` with all the page allocator's memory, in stretches. `root` is the address of `ROOT`.
+/// Calls `visit` with all the page allocator's memory, in stretches. `root` is the address of
+/// `ROOT`.
 pub fn for_each_owned(view: &dyn View, root: usize, visit: &mut dyn FnMut(Range<usize>)) {
     // Acquire pairs with the Release in `prepare`.
     let children = |node: usize, len: usize| {

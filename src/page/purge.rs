@@ -18,8 +18,9 @@ const UNMAP_FROM: usize = 8 << 20;
 
 /// Gives the lowest former slab in a range that must stay mapped.
 ///
-/// A `malloc` that was interrupted on its fast path may still read one link from a slab that has since
-/// been released. So former slabs are unmapped only by a caller that has looked for such calls.
+/// A `malloc` that was interrupted on its fast path may still read one link from a slab that has
+/// since been released. So former slabs are unmapped only by a caller that has looked for such
+/// calls.
 pub type Hazards<'a> = &'a dyn Fn(Range<usize>) -> Option<Range<usize>>;
 
 /// Locks an arena, with descriptors for one operation if there is memory for them.
@@ -31,8 +32,8 @@ fn can_carve(arena: &Arena) -> bool {
     arena.spares.get() >= 2
 }
 
-/// Discards free pages that the caller holds, a piece at a time, since other threads' calls to `mmap`
-/// may have to wait for each.
+/// Discards free pages that the caller holds, a piece at a time, since other threads' calls to
+/// `mmap` may have to wait for each.
 fn discard(part: Range<usize>) -> bool {
     let piece = align_up(part.len() / 32, HUGE).max(HUGE);
     (align_down(part.start, HUGE)..part.end).step_by(piece).all(|at| {
@@ -42,8 +43,8 @@ fn discard(part: Range<usize>) -> bool {
     })
 }
 
-/// Returns about `most` bytes of the dirty pages that were freed longest ago, from one run. Says how
-/// many went; 0 if there are none, or the kernel keeps them.
+/// Returns about `most` bytes of the dirty pages that were freed longest ago, from one run. Says
+/// how many went; 0 if there are none, or the kernel keeps them.
 pub fn purge(most: usize) -> usize {
     let age = |run: &Run| (run.payload::<Free>().freed_at.get(), !run.len());
     let oldest = arenas::all().filter_map(|arena| Some((age(arena.peek().oldest()?), arena)));
@@ -93,7 +94,8 @@ fn top_of(run: &Run, most: usize) -> Range<usize> {
     align_down(end.saturating_sub(most.max(1)), step).max(first)..align_up(end, page_size())
 }
 
-/// Unmaps a run that has been carved out with `dirty` bytes, and passes those on if the kernel agrees.
+/// Unmaps a run that has been carved out with `dirty` bytes, and passes those on if the kernel
+/// agrees.
 fn unmap(arena: Locked, run: &'static Run, dirty: usize) -> Option<usize> {
     let range = run.range();
     let slabbed = Plane::Slabbed.find(range.clone(), true).is_some();

@@ -1,4 +1,5 @@
-//! Mapping and unmapping address space, and keeping count of the kernel's mappings. No lock is held.
+//! Mapping and unmapping address space, and keeping count of the kernel's mappings. No lock is
+//! held.
 
 use super::map::{self, Plane, STEP};
 use super::{huge, numa};
@@ -16,8 +17,8 @@ const MAX_REGION: usize = 128 << 20;
 /// Relaxed: it guards no data.
 static MAPPINGS: AtomicUsize = AtomicUsize::new(0);
 
-/// Whether there is room for another mapping that could be done without. Running out of address space
-/// is a better reason for one than tidiness or speed.
+/// Whether there is room for another mapping that could be done without. Running out of address
+/// space is a better reason for one than tidiness or speed.
 pub fn may_split(at_limit: bool) -> bool {
     MAPPINGS.load(Relaxed) < if at_limit { 3500 } else { 2000 }
 }

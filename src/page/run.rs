@@ -44,7 +44,8 @@ const PAYLOAD_WORDS: usize = 18;
 zeroed_struct! {
     /// Describes `len` bytes at `start`. Descriptors live outside the runs, in metadata.
     ///
-    /// The page allocator writes `start`, `len` and `key`. The rest belongs to whoever holds the run.
+    /// The page allocator writes `start`, `len` and `key`. The rest belongs to whoever holds the
+    /// run.
     #[repr(align(64))]
     pub struct Run {
         start: Plain<usize>,

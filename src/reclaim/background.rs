@@ -15,7 +15,8 @@ functions! {
     DLOPEN = c"__libc_dlopen_mode": fn(*const core::ffi::c_char, i32) -> *mut c_void;
 }
 
-/// The generation of the process in which the thread is wanted, or zero. Relaxed: it guards no data.
+/// The generation of the process in which the thread is wanted, or zero. Relaxed: it guards no
+/// data.
 static WANTED: AtomicU32 = AtomicU32::new(0);
 /// Counts the starts, so that a thread that is slow to stop does not run beside the next.
 static STARTS: AtomicU32 = AtomicU32::new(0);
@@ -29,7 +30,8 @@ extern "C" fn run(starter: *mut c_void) -> *mut c_void {
     // SAFETY: names this thread.
     unsafe { libc::prctl(libc::PR_SET_NAME, NAME.as_ptr()) };
     let counter = elf::find(|object| object.symbol(c"__nptl_nthreads"));
-    // The thread that started us has its record until it exits, and only then is counting worthwhile.
+    // The thread that started us has its record until it exits, and only then is counting
+    // worthwhile.
     let mut starter = (starter as *const Thread, starter.is_null() || !thread::is_exit_noticed());
     while is_running() && STARTS.load(Relaxed) == start {
         sys::sleep_us(idle_ms(sys::now_ms()).clamp(1, 250) * 1000);

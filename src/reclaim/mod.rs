@@ -7,9 +7,9 @@
 //!                                                      └─ pages inside them ──────────►┘
 //! ```
 //!
-//! `policy` is pure: times and counts go in, and amounts come out. `reclaimer` feeds it from the calls
-//! that the program makes, and carries out its orders through `threads` and the holders' shrinkers.
-//! `trim` does the same all at once.
+//! `policy` is pure: times and counts go in, and amounts come out. `reclaimer` feeds it from the
+//! calls that the program makes, and carries out its orders through `threads` and the holders'
+//! shrinkers. `trim` does the same all at once.
 
 pub mod background;
 mod policy;

@@ -1,10 +1,10 @@
 //! How much free memory stays, and for how long. Pure: it is told the time and what has happened.
 //!
-//! There is one budget for everything that is cached. What is over it goes back at once, but for a leeway
-//! that spares a heap which only goes up and down a little. The budget rises only
-//! on evidence that it is too small: pages that went back and were soon faulted in again, or blocks
-//! that a cache had no room for and soon missed. It falls by whatever lies unused for the holding time,
-//! which goes back too.
+//! There is one budget for everything that is cached. What is over it goes back at once, but for a
+//! leeway that spares a heap which only goes up and down a little. The budget rises only on
+//! evidence that it is too small: pages that went back and were soon faulted in again, or blocks
+//! that a cache had no room for and soon missed. It falls by whatever lies unused for the holding
+//! time, which goes back too.
 
 use crate::budget::{MAX_LENDABLE, MIN_LENDABLE};
 use crate::os::plain::{Plain, zeroed_struct};
@@ -12,11 +12,11 @@ use crate::settings::PurgeDelay;
 
 const MIB: usize = 1 << 20;
 
-/// The part of the budget that is never lent to caches. With the least that is, it makes under a sixth
-/// of a spike of 150 MiB.
+/// The part of the budget that is never lent to caches. With the least that is, it makes under a
+/// sixth of a spike of 150 MiB.
 const UNLENT: usize = 8 * MIB;
-/// Free pages may pass the budget by this much. Once they have, the heap is taken to be draining, and
-/// they are held to the budget itself until it has grown again by `REFILL`.
+/// Free pages may pass the budget by this much. Once they have, the heap is taken to be draining,
+/// and they are held to the budget itself until it has grown again by `REFILL`.
 const LEEWAY: usize = 64 * MIB;
 const REFILL: usize = 8 * MIB;
 /// What may be cached beside a heap that is at its largest: a huge page in use, and a little.
@@ -37,7 +37,8 @@ zeroed_struct! {
     struct Slot {
         // The fewest free resident bytes, less those that have been ordered back since.
         unused: Plain<usize>,
-        // Bytes that went back and have not been needed again, and the ticks that they had lain unused.
+        // Bytes that went back and have not been needed again, and the ticks that they had lain
+        // unused.
         returned: Plain<usize>,
         waited: Plain<usize>,
     }
@@ -203,8 +204,8 @@ impl Policy {
             .set((self.for_caches.get() + bytes).min(self.most_lendable() - MIN_LENDABLE));
     }
 
-    /// Notes `traffic` bytes through the page allocator, of which `faulted` were taken and not resident,
-    /// leaving `live` in use and in no cache.
+    /// Notes `traffic` bytes through the page allocator, of which `faulted` were taken and not
+    /// resident, leaving `live` in use and in no cache.
     pub fn moved(&self, traffic: usize, faulted: usize, live: usize) -> Option<Growth> {
         self.traffic.add(traffic);
         if live >= self.draining_below.get() {
@@ -276,11 +277,12 @@ impl Policy {
             .for_each(|slot| [&slot.unused, &slot.returned].iter().for_each(|count| count.set(0)));
     }
 
-    /// Lets time pass until `now`. `low_water` free resident bytes have been unused since the last call,
-    /// and `used` bytes are in use.
+    /// Lets time pass until `now`. `low_water` free resident bytes have been unused since the last
+    /// call, and `used` bytes are in use.
     ///
-    /// A pause straight after heavy traffic counts as one tick, however long it was. The call that ends
-    /// it is likely to start the next round, and returning memory just then would be the worst time.
+    /// A pause straight after heavy traffic counts as one tick, however long it was. The call that
+    /// ends it is likely to start the next round, and returning memory just then would be the worst
+    /// time.
     pub fn tick(&self, now: u64, low_water: usize, used: usize) -> Orders {
         let was_busy =
             self.traffic.take() >= (4 * MIB).max((used + low_water) / 8) && self.is_automatic();

@@ -56,8 +56,8 @@ zeroed_struct! {
         // The generation of the process in which a thread is working, or zero. Nobody waits for it.
         worker: AtomicU32,
         work: Work,
-        // Relaxed hints: the bytes that the heap has grown by or been made to return, and those freed
-        // into other threads' slabs, since other threads were last looked at for that reason.
+        // Relaxed hints: the bytes that the heap has grown by or been made to return, and those
+        // freed into other threads' slabs, since other threads were last looked at for that reason.
         pressure: AtomicUsize,
         stranded: AtomicUsize,
         // Statistics: free pages returned for being over the budget and for lying unused.
@@ -71,7 +71,8 @@ pub static RECLAIMER: Reclaimer = Zeroed::ZERO;
 static ON_GROWTH: OnceRef<'static, fn(bool)> = OnceRef::new();
 
 impl Reclaimer {
-    /// The budget for all that is cached, in bytes, and how long unused pages stay, in milliseconds.
+    /// The budget for all that is cached, in bytes, and how long unused pages stay, in
+    /// milliseconds.
     pub fn terms(&self) -> (usize, u64) {
         (self.policy.peek().budget(), self.policy.peek().holding_time_ms())
     }
@@ -158,8 +159,8 @@ fn keep(used: usize) -> usize {
     RECLAIMER.policy.peek().keep(BUDGET.lent()).min(under_limit)
 }
 
-/// Reports a thread's news, and brings what is cached back within the budget. The thread purges little
-/// more than it has moved itself.
+/// Reports a thread's news, and brings what is cached back within the budget. The thread purges
+/// little more than it has moved itself.
 #[inline(never)]
 fn balance(thread: &Thread) {
     let notes = &thread.notes;
@@ -202,8 +203,8 @@ fn balance(thread: &Thread) {
     }
 }
 
-/// For a thread that has had to fault in `faulted` bytes: gives up what would otherwise add to the peak.
-/// Says by how much other threads' caches are in the way.
+/// For a thread that has had to fault in `faulted` bytes: gives up what would otherwise add to the
+/// peak. Says by how much other threads' caches are in the way.
 fn spare_the_peak(thread: &Thread, Growth { past_peak, ceiling }: Growth, faulted: usize) -> usize {
     let usage = page::usage();
     if past_peak == 0 && usage.used + usage.dirty <= ceiling {
@@ -224,7 +225,8 @@ fn spare_the_peak(thread: &Thread, Growth { past_peak, ceiling }: Growth, faulte
     faulted
 }
 
-/// Returns the free pages beyond `keep` bytes, for a thread that has `moved` this many. Says how many went.
+/// Returns the free pages beyond `keep` bytes, for a thread that has `moved` this many. Says how
+/// many went.
 fn purge_down_to(keep: usize, moved: usize) -> usize {
     match page::usage().dirty.saturating_sub(keep) {
         0 => 0,
@@ -271,8 +273,8 @@ fn purge_for_budget(bytes: usize) -> usize {
     gone
 }
 
-/// Turns to other threads' caches, once the heap has grown or shrunk by enough, or once enough has been
-/// freed into slabs whose owners may never look at them again.
+/// Turns to other threads' caches, once the heap has grown or shrunk by enough, or once enough has
+/// been freed into slabs whose owners may never look at them again.
 fn relieve(me: &Thread, pressure: usize, stranded: usize, used: usize) {
     let has_passed = |count: &AtomicUsize, more: usize, bound: usize| {
         let bound = bound.max(Thread::count() * (64 << 10));

@@ -1,5 +1,5 @@
-//! Shrinking threads' caches. A thread that is running is asked to do that itself, when it next looks
-//! at the clock. The record of one that is not is taken from it for a moment.
+//! Shrinking threads' caches. A thread that is running is asked to do that itself, when it next
+//! looks at the clock. The record of one that is not is taken from it for a moment.
 
 use super::shrinkers::next_pass;
 use crate::os::sys::{self, grace_period};
@@ -27,15 +27,15 @@ pub fn survey(me: &Thread, matters: impl Fn(&Thread) -> bool, order: impl Fn(&Th
     }
 }
 
-/// Empties some of the records that a survey found dormant, as far as one piece of work goes. False if
-/// there were none.
+/// Empties some of the records that a survey found dormant, as far as one piece of work goes. False
+/// if there were none.
 pub fn empty_dormant(me: &Thread) -> bool {
     let mut dormant = Thread::all().filter(|thread| thread.is_dormant.get());
     empty_some(me, &mut dormant, SLABS, BLOCKS)
 }
 
-/// Empties the caches of all other threads. A busy one may be in a call at each of a few tries, and is
-/// then asked to do it itself.
+/// Empties the caches of all other threads. A busy one may be in a call at each of a few tries, and
+/// is then asked to do it itself.
 pub fn empty_others(me: &Thread) {
     const TRIES: usize = 4;
     Thread::all().for_each(|thread| thread.is_wanted.set(thread.has_caches.get()));
@@ -50,8 +50,8 @@ pub fn empty_others(me: &Thread) {
     }
 }
 
-/// Takes the next few of `threads` from their owners, and empties them of up to `slabs` partial slabs
-/// and `blocks` blocks in all. False if there were none.
+/// Takes the next few of `threads` from their owners, and empties them of up to `slabs` partial
+/// slabs and `blocks` blocks in all. False if there were none.
 fn empty_some(
     me: &Thread,
     threads: &mut dyn Iterator<Item = &'static Thread>,

@@ -18,8 +18,8 @@ fn empty_caches(me: &Thread) {
     page::release_huge_pages();
 }
 
-/// Returns all free pages but `keep` bytes to the system, and says how many bytes went. The caller is
-/// inside.
+/// Returns all free pages but `keep` bytes to the system, and says how many bytes went. The caller
+/// is inside.
 pub fn trim(me: &Thread, keep: usize) -> usize {
     let returned = || page::usage().returned.wrapping_add(me.notes.returned.get());
     let before = returned();
@@ -32,8 +32,8 @@ pub fn trim(me: &Thread, keep: usize) -> usize {
     returned().wrapping_sub(before)
 }
 
-/// Makes room for a request that has failed: on the first `attempt` in the page allocator, and on the
-/// second in the address space.
+/// Makes room for a request that has failed: on the first `attempt` in the page allocator, and on
+/// the second in the address space.
 pub fn release_address_space(me: &Thread, attempt: usize) {
     if attempt == 0 {
         empty_caches(me);
@@ -44,8 +44,8 @@ pub fn release_address_space(me: &Thread, attempt: usize) {
 }
 
 /// Unmaps free address space, but for the slabs that an interrupted `malloc` may still read: see
-/// `page::Hazards`. In another thread, such a call is on a slab that the thread last had active. In this
-/// thread, we are in its signal handler, and its registers are on our stack.
+/// `page::Hazards`. In another thread, such a call is on a slab that the thread last had active. In
+/// this thread, we are in its signal handler, and its registers are on our stack.
 fn unmap_free(me: &Thread, at_limit: bool) {
     let mut own = [0; 64];
     let count = slabs_on_the_stack(&mut own);
@@ -61,8 +61,8 @@ fn unmap_free(me: &Thread, at_limit: bool) {
     page::unmap_free(at_limit, at_limit, &hazards);
 }
 
-/// Finds the starts of former slabs in the stack above the caller, as far as a signal handler's frames
-/// may reach, and says how many there are. That can be more than `found` has room for.
+/// Finds the starts of former slabs in the stack above the caller, as far as a signal handler's
+/// frames may reach, and says how many there are. That can be more than `found` has room for.
 #[inline(never)]
 fn slabs_on_the_stack(found: &mut [usize]) -> usize {
     const REACH: usize = 128 << 10;

@@ -117,7 +117,8 @@ fn is_off(text: &[u8]) -> bool {
     switch(text) == Some(false) || text.eq_ignore_ascii_case(b"none")
 }
 
-/// A path or, where `text` is off, none. Other words that look like a switch or a stream are refused.
+/// A path or, where `text` is off, none. Other words that look like a switch or a stream are
+/// refused.
 pub fn path(name: &[u8]) -> Option<Option<Pattern<'_>>> {
     if is_off(name) {
         return Some(None);

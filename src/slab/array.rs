@@ -91,7 +91,8 @@ impl ArrayCache {
 }
 
 zeroed_struct! {
-    /// An array cache of an object cache. It stays with that cache, and one thread at a time holds it.
+    /// An array cache of an object cache. It stays with that cache, and one thread at a time holds
+    /// it.
     pub struct Holder {
         link: AtomicU64,
         pub held: AtomicU32,

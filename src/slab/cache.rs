@@ -310,8 +310,8 @@ impl Cache {
         Some(slab)
     }
 
-    /// Returns the free pages of the next partial slab on `node`; false if the pass has had them all.
-    /// Only for a cache whose free objects need not keep their contents.
+    /// Returns the free pages of the next partial slab on `node`; false if the pass has had them
+    /// all. Only for a cache whose free objects need not keep their contents.
     pub(super) fn shrink_one(&self, node: usize, scan: &Scan) -> bool {
         if self.slabs.peek().nodes[node].partial.front().is_none() {
             return false;

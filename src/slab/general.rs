@@ -82,7 +82,8 @@ impl Arrays {
         kept
     }
 
-    /// An object of `class`. Unless `node` is the thread's `own`, it does not come through the array.
+    /// An object of `class`. Unless `node` is the thread's `own`, it does not come through the
+    /// array.
     pub fn alloc(&self, class: Class, node: usize, own: bool) -> Option<usize> {
         let (array, cache) = (self.array(class)?, &caches()?[class.index()]);
         let object = if own && self.charge(class, array) {
@@ -102,8 +103,8 @@ impl Arrays {
         caches()?[class.index()].take_one(node).inspect(|_| array.allocs.add(1))
     }
 
-    /// Frees an object of any SLAB cache. That of a general cache goes to the array if it is from the
-    /// thread's `own` node.
+    /// Frees an object of any SLAB cache. That of a general cache goes to the array if it is from
+    /// the thread's `own` node.
     pub fn free(&self, slab: Slab, object: usize, own: bool) {
         slab.object(object);
         let cache = slab.cache();

@@ -7,8 +7,8 @@
 //! | free | free list | stays until it is reaped |
 //! | away | full list | takes frees only, while the reclaimer returns its free pages |
 //!
-//! Each cache has one lock, which covers its lists and its slabs' indices. An array cache belongs to
-//! one thread at a time, and takes no lock.
+//! Each cache has one lock, which covers its lists and its slabs' indices. An array cache belongs
+//! to one thread at a time, and takes no lock.
 //!
 //! | the kernel's | is here |
 //! |---|---|

@@ -1,7 +1,7 @@
 //! The lists of spans with room.
 //!
-//! A span is on one of four lists, by the size of the requests that it serves. Each list is binned by
-//! the spans' largest holes, so a search looks at few spans.
+//! A span is on one of four lists, by the size of the requests that it serves. Each list is binned
+//! by the spans' largest holes, so a search looks at few spans.
 
 use super::span::Span;
 use crate::block::{UNIT, header};
@@ -29,8 +29,8 @@ zeroed_struct! {
         bytes: Plain<usize>,
         free: Plain<usize>,
         holes: Plain<usize>,
-        // Hints: the notes of the thread that last allocated here as its own shard, and whether that
-        // thread has been here since another last wanted the holes.
+        // Hints: the notes of the thread that last allocated here as its own shard, and whether
+        // that thread has been here since another last wanted the holes.
         user: Link<Notes>,
         is_busy: Plain<bool>,
         lists: [Bins; LISTS],
@@ -141,8 +141,8 @@ impl Shard {
         self.user.address() == notes() as *const Notes as usize
     }
 
-    /// Whether the calling thread would be in nobody's way here. A thread that is at work in its shard
-    /// will use the holes itself, or is about to release the spans.
+    /// Whether the calling thread would be in nobody's way here. A thread that is at work in its
+    /// shard will use the holes itself, or is about to release the spans.
     fn is_open_to_caller(&self) -> bool {
         let was_busy = !self.is_mine() && self.is_busy.get();
         if was_busy {
@@ -156,8 +156,8 @@ impl Shard {
     }
 }
 
-/// A block of `size` bytes for thread number `thread`. `size + align` is at most 128 KiB and a unit,
-/// and `align` is at least a unit.
+/// A block of `size` bytes for thread number `thread`. `size + align` is at most 128 KiB and a
+/// unit, and `align` is at least a unit.
 #[inline]
 pub fn slob_alloc(
     size: usize,

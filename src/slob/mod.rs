@@ -7,8 +7,9 @@
 //! | away | no list | takes frees only, while the reclaimer returns its free pages |
 //! | wholly free | | goes back to the page allocator |
 //!
-//! Each shard has one lock, which covers its lists and its spans' holes. A thread allocates from its
-//! own shard, and any thread frees to the span's. A block's header belongs to the block's holder.
+//! Each shard has one lock, which covers its lists and its spans' holes. A thread allocates from
+//! its own shard, and any thread frees to the span's. A block's header belongs to the block's
+//! holder.
 //!
 //! The kernel's `slob_alloc`, `slob_free` and `slob_new_pages` have their names in `lists`, and its
 //! `slob_page_alloc` is `Span::alloc`.

@@ -165,7 +165,8 @@ impl Span {
         }
     }
 
-    /// Takes `len` units, from `gap` units into the hole `unit`. Returns their pages that were hollow.
+    /// Takes `len` units, from `gap` units into the hole `unit`. Returns their pages that were
+    /// hollow.
     #[inline(always)]
     fn cut(self, mut prev: u16, unit: u16, hole: Hole, gap: u16, len: u16) -> u64 {
         // The fields of the hole that is left come right after the block.
@@ -185,7 +186,8 @@ impl Span {
         hollow
     }
 
-    /// The first fit for `len` units whose block is aligned to `align`, and its pages that were hollow.
+    /// The first fit for `len` units whose block is aligned to `align`, and its pages that were
+    /// hollow.
     #[inline(always)]
     pub fn alloc(self, len: u16, align: usize) -> Option<(usize, u64)> {
         let resume = len > self.skipped.get();

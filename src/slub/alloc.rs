@@ -9,8 +9,8 @@ use crate::block::Class;
 use crate::os::{align_up, single_threaded};
 use crate::page::{DENSE_MAX, List, STEP};
 
-/// A new thread takes this many objects of a class from the node's slabs before it gets a slab of its
-/// own, so that a thread with a few blocks does not cost a page for each size.
+/// A new thread takes this many objects of a class from the node's slabs before it gets a slab of
+/// its own, so that a thread with a few blocks does not cost a page for each size.
 const SHARED_OBJECTS: u8 = 16;
 /// The most room that a thread earns for empty slabs.
 const MOST_SPARE_BYTES: usize = 6 << 20;
@@ -72,8 +72,8 @@ impl Local {
         block
     }
 
-    /// Counts the part of an active slab that has been used against the budget; false if that is spent.
-    /// A lone thread's are few, and go uncounted.
+    /// Counts the part of an active slab that has been used against the budget; false if that is
+    /// spent. A lone thread's are few, and go uncounted.
     #[inline]
     fn charge(&self, slabs: &ClassSlabs, slab: Slab) -> bool {
         let used =

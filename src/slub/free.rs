@@ -10,8 +10,8 @@ use crate::os::notes::notes;
 use crate::os::{Misuse, misuse, single_threaded};
 use crate::page::{self, Kind, Run};
 
-/// The most partial slabs that a thread keeps of those that other threads filled. They are likely to
-/// want them back.
+/// The most partial slabs that a thread keeps of those that other threads filled. They are likely
+/// to want them back.
 const FOREIGN_PARTIALS: usize = 32;
 /// A thread takes a slab of its own back from the node once this many frees have gone to it there.
 const FREES_TO_RETAKE: u16 = 4;
@@ -32,8 +32,8 @@ impl Local {
     }
 
     /// Queues `block`, which is in `run`, if it is a remote free and there is room. Writes nothing
-    /// shared. What is full is sent before more joins, so that the last object freed is always there to
-    /// be compared with the next.
+    /// shared. What is full is sent before more joins, so that the last object freed is always
+    /// there to be compared with the next.
     ///
     /// # Safety
     /// The caller gives up `block`.

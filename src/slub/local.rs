@@ -88,7 +88,8 @@ impl Local {
         self.paths[path as usize].add(1);
     }
 
-    /// How often `path` has been taken, but for the calls that only open claims have counted so far.
+    /// How often `path` has been taken, but for the calls that only open claims have counted so
+    /// far.
     #[inline(always)]
     pub fn counted(&self, path: Path) -> usize {
         self.paths[path as usize].get()
@@ -106,8 +107,8 @@ impl Local {
         (self as *const Local as usize >> 6) as u32 | 1 << 31
     }
 
-    /// The fast frees on a claim are its first count, plus its allocations, less its last count. Opening
-    /// adds the first of these, and closing the rest.
+    /// The fast frees on a claim are its first count, plus its allocations, less its last count.
+    /// Opening adds the first of these, and closing the rest.
     #[inline(always)]
     fn count_fast(
         paths: &[Plain<usize>; PATHS],
@@ -275,8 +276,8 @@ impl Local {
         }
     }
 
-    /// Frees objects through the slab's remote word. True if the slab was full, and is now frozen for
-    /// the caller.
+    /// Frees objects through the slab's remote word. True if the slab was full, and is now frozen
+    /// for the caller.
     pub(super) fn hand_over(&self, slab: Slab, objects: Chain) -> bool {
         if slab.remote.is_frozen() {
             // However few they are, the first may be all that keeps the slab from being empty.

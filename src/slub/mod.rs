@@ -9,8 +9,8 @@
 //! | spare | a thread (frozen) | the thread's spare list | cannot come: it is empty |
 //!
 //! The only lock is that of a node's list. It is held to list a slab, to take one, and for the free
-//! that empties one. Any thread uses a slab's remote word. The rest of a frozen slab is its owner's,
-//! as is a `Local`; the reclaimer stands in for an owner that sleeps (see `shrink`).
+//! that empties one. Any thread uses a slab's remote word. The rest of a frozen slab is its
+//! owner's, as is a `Local`; the reclaimer stands in for an owner that sleeps (see `shrink`).
 //!
 //! | the kernel's | is here |
 //! |---|---|

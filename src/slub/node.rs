@@ -9,7 +9,8 @@ use crate::os::plain::{Zeroed, zeroed_struct};
 use crate::page::{List, Run};
 use crate::settings::MAX_NODES;
 
-/// Slabs with pages that have gone back are on the second list, and are used last, so that they drain.
+/// Slabs with pages that have gone back are on the second list, and are used last, so that they
+/// drain.
 pub const LISTS: usize = 2;
 
 zeroed_struct! {
@@ -91,8 +92,8 @@ pub fn take_if_listed(slab: Slab) -> bool {
     is_listed
 }
 
-/// Shows `wanted` the next slab of one list that the reclaimer's pass has not had, and freezes it if
-/// that says so. `None` at the end of the list.
+/// Shows `wanted` the next slab of one list that the reclaimer's pass has not had, and freezes it
+/// if that says so. `None` at the end of the list.
 pub fn visit(
     (node, class, list): (usize, Class, usize),
     pass: u32,

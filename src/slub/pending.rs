@@ -1,12 +1,12 @@
 //! A thread's remote frees that it has not sent yet.
 //!
 //! Frees to one slab form a *batch*, which goes out with one locked exchange. A batch borrows the
-//! slab's slot in the thread's table, as an open claim without a run. So the fast path of `free` adds
-//! to it, until the claim's count has run down. The slab cannot change its class meanwhile, since
-//! the batch's objects are in use as far as it knows.
+//! slab's slot in the thread's table, as an open claim without a run. So the fast path of `free`
+//! adds to it, until the claim's count has run down. The slab cannot change its class meanwhile,
+//! since the batch's objects are in use as far as it knows.
 //!
-//! Frees that are scattered over many slabs wait in a *queue*. A locked exchange waits for all earlier
-//! cache misses, so each would otherwise pay for its own.
+//! Frees that are scattered over many slabs wait in a *queue*. A locked exchange waits for all
+//! earlier cache misses, so each would otherwise pay for its own.
 
 use super::claim::Claim;
 use super::remote::Chain;
@@ -117,7 +117,8 @@ impl Pending {
         (slab, Chain { head: word.head(), tail: batch.tail.get(), count })
     }
 
-    /// Moves the hand on by one. Gives the claim of the batch there if it has not grown in a whole turn.
+    /// Moves the hand on by one. Gives the claim of the batch there if it has not grown in a whole
+    /// turn.
     pub fn idle_batch(&self, claim_of: impl Fn(usize) -> &'static Claim) -> Option<&'static Claim> {
         self.hand.add(1);
         let batch = &self.batches[self.hand.get() % BATCHES];

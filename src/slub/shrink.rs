@@ -1,8 +1,8 @@
 //! What SLUB gives up when the reclaimer asks.
 //!
-//! A running thread gives the slabs that it is not using to the node itself. For a sleeping one, the
-//! reclaimer calls [`Local::shut`], waits a grace period, and calls [`Local::take_shut`]. A slab that
-//! has stayed on the node's list for a whole pass then returns its free pages.
+//! A running thread gives the slabs that it is not using to the node itself. For a sleeping one,
+//! the reclaimer calls [`Local::shut`], waits a grace period, and calls [`Local::take_shut`]. A
+//! slab that has stayed on the node's list for a whole pass then returns its free pages.
 
 use super::free::slab_of_queued;
 use super::local::{ClassSlabs, Local};
@@ -36,8 +36,8 @@ impl Local {
         slabs * SLAB_BYTES
     }
 
-    /// Gives up those partial slabs that `unwanted` picks, looking at up to `most` that pass `pass` has
-    /// not had. True if there are no more.
+    /// Gives up those partial slabs that `unwanted` picks, looking at up to `most` that pass `pass`
+    /// has not had. True if there are no more.
     fn drain_partials(&self, pass: u32, most: usize, unwanted: impl Fn(Slab) -> bool) -> bool {
         let lists = self.classes.iter().flat_map(|slabs| &slabs.partial);
         let unvisited = lists.flat_map(|list| core::iter::from_fn(move || list.visit_front(pass)));
@@ -70,7 +70,8 @@ impl Local {
         })
     }
 
-    /// Sends the pending frees, and gives up the active slabs that have had no call since the last time.
+    /// Sends the pending frees, and gives up the active slabs that have had no call since the last
+    /// time.
     pub fn drain_unused_actives(&self) {
         self.send_pending();
         for slabs in &self.classes {
@@ -112,8 +113,8 @@ impl Local {
         }
     }
 
-    /// For a thread that exits. Its empty slabs stay for the next thread. Those with many live objects go
-    /// to the node, since whoever has the objects may get another record.
+    /// For a thread that exits. Its empty slabs stay for the next thread. Those with many live
+    /// objects go to the node, since whoever has the objects may get another record.
     pub fn before_exit(&self) {
         self.send_pending();
         for slabs in &self.classes {
@@ -150,8 +151,9 @@ impl Local {
         self.active_allowance.repay_room(true);
     }
 
-    /// Stops the owner's fast paths on its batches, its active slabs and up to `most` partial ones, and
-    /// says on how many. The caller holds the owner's record, and goes on to [`Local::take_shut`].
+    /// Stops the owner's fast paths on its batches, its active slabs and up to `most` partial ones,
+    /// and says on how many. The caller holds the owner's record, and goes on to
+    /// [`Local::take_shut`].
     pub fn shut(&self, most: usize) -> usize {
         let partial = self.classes.iter().flat_map(|slabs| &slabs.partial).flat_map(List::iter);
         let active = self.classes.iter().filter_map(ClassSlabs::active_slab);

@@ -5,10 +5,10 @@
 //! | openings (20) |shut| calls (13) |guard| count (13) | head (16) |
 //! ```
 //!
-//! `head` is the offset of the first free object. `count` is the objects in use, less one unless the
-//! slab may be kept empty, so that the free which would empty it borrows into the guard bit and goes
-//! to the slow path. `openings` and `calls` together are the transaction id (tid): each allocation
-//! adds to the one and each slow path to the other, so the word does not repeat.
+//! `head` is the offset of the first free object. `count` is the objects in use, less one unless
+//! the slab may be kept empty, so that the free which would empty it borrows into the guard bit and
+//! goes to the slow path. `openings` and `calls` together are the transaction id (tid): each
+//! allocation adds to the one and each slow path to the other, so the word does not repeat.
 
 use crate::os::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -19,8 +19,8 @@ const SHUT: u64 = 1 << 43;
 const ONE_OPENING: u64 = 1 << 44;
 const FIELD: u64 = (1 << 13) - 1;
 
-/// After this many allocations from one slab, a free goes to the slow path. That is how a thread that
-/// never misses comes to look at the clock.
+/// After this many allocations from one slab, a free goes to the slow path. That is how a thread
+/// that never misses comes to look at the clock.
 const CALLS_PER_LOOK: u64 = 256;
 
 /// A free whose new word has any of these bits goes to the slow path.
@@ -56,8 +56,8 @@ impl Word {
 
 // Taking a word from a thread that may be anywhere in a fast path has three steps: `shut`, a grace
 // period, and `seal`. The owner's exchange is a load and then a store, so one that is executing at
-// the very moment of `shut` can store over it. But an instruction is not interrupted halfway, so the
-// grace period outlasts it. If the bit is still there afterwards, every exchange still to come
+// the very moment of `shut` can store over it. But an instruction is not interrupted halfway, so
+// the grace period outlasts it. If the bit is still there afterwards, every exchange still to come
 // expects a word without it, and fails. Relaxed: the grace period orders the rest.
 
 /// Makes the fast paths that are under way fail. The caller has already made new ones miss.
@@ -65,8 +65,9 @@ pub fn shut(word: &AtomicU64) {
     word.fetch_or(SHUT, Relaxed);
 }
 
-/// Whether `shut` has held, so that the word is the caller's. On AArch64, where loads pass each other,
-/// a `malloc` may have read the shut word and an old limit; the change of tid stops that one too.
+/// Whether `shut` has held, so that the word is the caller's. On AArch64, where loads pass each
+/// other, a `malloc` may have read the shut word and an old limit; the change of tid stops that one
+/// too.
 pub fn seal(word: &AtomicU64) -> bool {
     let sealed = |word: u64| (word & SHUT != 0).then(|| word.wrapping_add(ONE_OPENING));
     word.fetch_update(Relaxed, Relaxed, sealed).is_ok()

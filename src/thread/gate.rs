@@ -86,7 +86,8 @@ pub fn examine_if_new(me: Option<&Thread>) {
     gate().store(if broken { OPEN | BROKEN } else { OPEN }, Relaxed);
 }
 
-/// Marks `me` as inside once the gate and the reclaimer allow; false if they do not within some 25 ms.
+/// Marks `me` as inside once the gate and the reclaimer allow; false if they do not within some 25
+/// ms.
 #[cold]
 pub fn pass(me: &Thread) -> bool {
     examine_if_new(Some(me));

@@ -63,8 +63,8 @@ pub fn enter() -> Option<Inside> {
     attach_and_enter()
 }
 
-/// Runs `work`, which touches only this thread's record, with signal handlers and the reclaimer kept
-/// out of it. `None` if it cannot run now, or gives up; the caller then enters.
+/// Runs `work`, which touches only this thread's record, with signal handlers and the reclaimer
+/// kept out of it. `None` if it cannot run now, or gives up; the caller then enters.
 #[inline(always)]
 pub fn briefly<T>(work: impl FnOnce(&'static Thread) -> Option<T>) -> Option<T> {
     let thread = current()?;
@@ -212,8 +212,8 @@ fn watch(thread: &'static Thread) {
         && let (Some(set_robust), Some(init), Some(lock)) =
             (SET_ROBUST.in_glibc(), MUTEX_INIT.in_glibc(), MUTEX_LOCK.in_glibc())
     {
-        // SAFETY: nobody holds the mutex, which is aligned and never freed. Zeroes are glibc's default
-        // attributes. None of these allocates.
+        // SAFETY: nobody holds the mutex, which is aligned and never freed. Zeroes are glibc's
+        // default attributes. None of these allocates.
         unsafe {
             let mut robust = core::mem::zeroed();
             set_robust(&mut robust, libc::PTHREAD_MUTEX_ROBUST);
@@ -224,8 +224,8 @@ fn watch(thread: &'static Thread) {
     }
 }
 
-/// Gives back the record of this thread, which is inside. Its caches stay, for the next thread or for
-/// the reclaimer.
+/// Gives back the record of this thread, which is inside. Its caches stay, for the next thread or
+/// for the reclaimer.
 #[cold]
 #[inline(never)]
 fn detach(thread: &'static Thread) {

@@ -1,8 +1,9 @@
 //! How often a thread looks at the clock, which is all that drives the reclaimer.
 //!
 //! A busy thread looks once in some hundred calls, at little cost. For a thread that makes a call
-//! a second, that would be minutes. So one that has paused, or has just freed much, keeps a *vigil*: its
-//! fast path of `malloc` is closed, and each call looks, until it has shown that it is busy again.
+//! a second, that would be minutes. So one that has paused, or has just freed much, keeps a
+//! *vigil*: its fast path of `malloc` is closed, and each call looks, until it has shown that it is
+//! busy again.
 
 use super::local::open_fast_paths;
 use super::record::Thread;
@@ -23,7 +24,8 @@ const MANY_SLABS: usize = 64;
 const MANY_BYTES: usize = 2 << 20;
 
 impl Thread {
-    /// Counts a call that the caches are about to serve. False if it must take the slow path, and look.
+    /// Counts a call that the caches are about to serve. False if it must take the slow path, and
+    /// look.
     #[inline(always)]
     pub fn count_quick_call(&self) -> bool {
         self.notes.calls_left.sub(self.call_weight.get());
@@ -61,7 +63,8 @@ impl Thread {
         self.notes.calls_left.set(usize::MAX);
     }
 
-    /// For a thread that has freed much, and may now go quiet. It lasts for a few calls to `malloc`.
+    /// For a thread that has freed much, and may now go quiet. It lasts for a few calls to
+    /// `malloc`.
     pub fn keep_vigil(&self) {
         self.vigil.set(self.vigil.get().max(VIGIL_AFTER_FREEING));
         self.update_fast_paths();

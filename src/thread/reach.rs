@@ -1,10 +1,10 @@
 //! Who may touch a thread's record: the thread, which marks it for each call, or a reclaimer, which
 //! asks for it. The loom models compile this file as it is.
 //!
-//! The owner stores its mark and then loads the request; a reclaimer stores the request and then loads
-//! the mark. One of them must see the other's store, which takes a full fence on both sides. The owner
-//! has only `light_fence`, which costs nothing, and the reclaimer makes up for that by waiting a grace
-//! period between `ask` and `seize`.
+//! The owner stores its mark and then loads the request; a reclaimer stores the request and then
+//! loads the mark. One of them must see the other's store, which takes a full fence on both sides.
+//! The owner has only `light_fence`, which costs nothing, and the reclaimer makes up for that by
+//! waiting a grace period between `ask` and `seize`.
 
 use crate::os::atomic::{AtomicU64, Ordering::*, light_fence};
 
@@ -52,7 +52,8 @@ impl Reach {
     /// For the owner, which is outside. False if a reclaimer has asked for the record, or holds it.
     #[inline(always)]
     pub fn enter(&self, mark: Mark) -> bool {
-        // Relaxed: the fence pairs with the grace period, and with the same fence in a signal handler.
+        // Relaxed: the fence pairs with the grace period, and with the same fence in a signal
+        // handler.
         self.mark.store(mark as u64, Relaxed);
         light_fence();
         // Acquire pairs with the Release in `release`.
@@ -98,8 +99,9 @@ impl Reach {
         self.request.store(NO_REQUEST, Release);
     }
 
-    /// In the child of a `fork`, for a record whose owner has not come along. If it was in the middle
-    /// of a change, by anyone but `survivor`, it is put out of use for good, and this is true.
+    /// In the child of a `fork`, for a record whose owner has not come along. If it was in the
+    /// middle of a change, by anyone but `survivor`, it is put out of use for good, and this is
+    /// true.
     pub fn abandon_if_busy(&self, survivor: u64) -> bool {
         // Relaxed: there is one thread.
         let request = self.request.load(Relaxed);

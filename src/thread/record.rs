@@ -40,9 +40,10 @@ zeroed_struct! {
         pub looks: Plain<usize>,
         pub(super) vigil: Plain<usize>,
         pub(super) most_live: Plain<usize>,
-        // Hints that reclaimers write: `looks` when one last came by, whether the record has been used
-        // since it was last emptied, whether it seems to sleep, whether it is to give up everything, and the passes in which it is to give
-        // up what it has not used and what others use.
+        // Hints that reclaimers write: `looks` when one last came by, whether the record has been
+        // used since it was last emptied, whether it seems to sleep, whether it is to give up
+        // everything, and the passes in which it is to give up what it has not used and what others
+        // use.
         pub seen_looks: Plain<usize>,
         pub has_caches: Plain<bool>,
         pub is_dormant: Plain<bool>,
@@ -55,8 +56,8 @@ zeroed_struct! {
         pub bytes_to_age: Plain<usize>,
         // The profiler's bytes until the next sample.
         pub until_sample: Plain<usize>,
-        // The guard's calls until the next block, which may be below zero; SLUB's count of fast calls when
-        // it last looked; and the calls still to see while the thread is trapped.
+        // The guard's calls until the next block, which may be below zero; SLUB's count of fast
+        // calls when it last looked; and the calls still to see while the thread is trapped.
         pub until_guard: Plain<usize>,
         pub fast_calls_seen: Plain<usize>,
         pub trapped_for: Plain<usize>,
@@ -146,7 +147,8 @@ impl Thread {
         self as *const Thread as u64
     }
 
-    /// The thread's node. One that has moved gives up its caches, but for SLUB's, which notices itself.
+    /// The thread's node. One that has moved gives up its caches, but for SLUB's, which notices
+    /// itself.
     #[inline(always)]
     pub fn home(&self) -> usize {
         #[cold]

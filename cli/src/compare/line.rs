@@ -11,8 +11,8 @@ pub fn quote(word: &[u8]) -> Vec<u8> {
     shlex::bytes::try_quote(word).expect("arguments have no NUL").into_owned()
 }
 
-/// The words to run, if preloading can reach them. One word that is no program's name and has a shell's
-/// syntax in it is a command line.
+/// The words to run, if preloading can reach them. One word that is no program's name and has a
+/// shell's syntax in it is a command line.
 pub fn words(given: &[OsString]) -> Result<Vec<OsString>> {
     let has_syntax =
         |word: &OsString| word.as_bytes().iter().any(|byte| b" \t\n|&;<>()$`*?".contains(byte));

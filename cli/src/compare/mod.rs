@@ -30,7 +30,8 @@ pub struct Options {
     /// Measured runs under each allocator
     #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u16).range(3..))]
     runs: u16,
-    /// Only these allocators, beside glibc [default: all but page, which needs a page for each block]
+    /// Only these allocators, beside glibc [default: all but page, which needs a page for each
+    /// block]
     #[arg(long, value_delimiter = ',', value_name = "NAMES")]
     with: Vec<String>,
     /// Another allocator to try

@@ -13,7 +13,8 @@ use std::path::PathBuf;
 /// Make a report or a heap profile readable
 ///
 /// Gives each frame its C++ or Rust name, the functions inlined there, and its file and line. The
-/// program and its libraries must be where they were; separate debug files are found as gdb finds them.
+/// program and its libraries must be where they were; separate debug files are found as gdb finds
+/// them.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   slubmalloc run --debug -- ./program 2>&1 | slubmalloc explain

@@ -76,7 +76,8 @@ fn frames_at(
     frames.into_iter().map(|frame| (frame, format!("{path}+{address:#x}"))).collect()
 }
 
-/// `name` without what is in angle brackets after a word, which leaves room for the rest in a graph.
+/// `name` without what is in angle brackets after a word, which leaves room for the rest in a
+/// graph.
 fn without_type_arguments(name: &str) -> String {
     let (mut short, mut depth) = (String::new(), 0usize);
     for c in name.chars() {
@@ -93,7 +94,8 @@ fn without_type_arguments(name: &str) -> String {
 }
 
 impl Profile {
-    /// By the bytes that are live, unless there are none or `all` asks for all that were ever allocated.
+    /// By the bytes that are live, unless there are none or `all` asks for all that were ever
+    /// allocated.
     pub fn parse(text: &str, all: bool) -> Result<Profile> {
         let (rows, maps) = text
             .split_once("MAPPED_LIBRARIES:")

@@ -43,7 +43,8 @@ fn build_id(path: &Path) -> Option<Vec<u8>> {
     with_object(path, |object| Some(object.build_id().ok()??.to_vec()))
 }
 
-/// Where a debugger would find the debug file of `path`: by its build id, or by the name that it links to.
+/// Where a debugger would find the debug file of `path`: by its build id, or by the name that it
+/// links to.
 fn debug_file(path: &Path) -> Option<PathBuf> {
     let (id, folder) = (build_id(path), path.canonicalize().ok()?.parent()?.to_owned());
     let by_id = id.as_deref().and_then(<[u8]>::split_first).map(|(first, rest)| {
@@ -114,7 +115,8 @@ impl Module {
         let outermost = frames.pop();
         let (function, place) =
             outermost.map_or((None, None), |frame| (frame.function, frame.place));
-        // The symbol has a C++ function's scope and arguments even where the debug information has not.
+        // The symbol has a C++ function's scope and arguments even where the debug information has
+        // not.
         let symbol = self.loaders.iter().find_map(|loader| loader.find_symbol(address));
         let is_mangled = symbol.is_some_and(|symbol| symbol.starts_with("_Z"));
         let function =
@@ -145,7 +147,8 @@ impl Modules {
 }
 
 impl Frame {
-    /// One line of a stack. `origin` is the module and the address, for a frame without a line of source.
+    /// One line of a stack. `origin` is the module and the address, for a frame without a line of
+    /// source.
     pub fn line(&self, number: usize, origin: &str) -> String {
         let place =
             self.place.as_ref().map_or(format!("({origin})"), |place| format!("at {place}"));

@@ -1,5 +1,5 @@
-//! One small implementation of [`Serve`] for each tier. A backend is a choice of these, in the table in
-//! `settings/backends.rs`.
+//! One small implementation of [`Serve`] for each tier. A backend is a choice of these, in the
+//! table in `settings/backends.rs`.
 
 mod genalloc;
 mod page;

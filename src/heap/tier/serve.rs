@@ -18,8 +18,8 @@ pub trait Serve {
         unsafe { (block as *mut u8).write_bytes(0, size) }
     }
 
-    /// A block on `node`, zeroed if that is asked for. It may come through the thread's caches only if
-    /// `cached`. The thread is inside.
+    /// A block on `node`, zeroed if that is asked for. It may come through the thread's caches only
+    /// if `cached`. The thread is inside.
     fn alloc(thread: &Thread, request: Request, node: usize, cached: bool) -> Option<usize>;
 
     /// Puts a block in the cache in the thread's record, if that has room. Touches nothing else.

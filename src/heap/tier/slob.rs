@@ -11,7 +11,8 @@ use crate::thread::Thread;
 
 pub struct Slob;
 
-/// A block with a header from the magazines of `tier`, or else from `serve`, which is given the size.
+/// A block with a header from the magazines of `tier`, or else from `serve`, which is given the
+/// size.
 #[inline(always)]
 pub(super) fn alloc_with_header(
     thread: &Thread,
