@@ -142,13 +142,10 @@ mod statistics {
         );
         // Each span has one unit that is neither a block nor a hole.
         let (slob, live) = (|name: &str| report["slob"][name].as_f64().unwrap(), 200.0 * 2016.0);
-        let stashed = slob("span_bytes") - 16.0 * slob("spans") - slob("hole_bytes") - live;
+        let cached = slob("span_bytes") - 16.0 * slob("spans") - slob("hole_bytes") - live;
+        assert!((0.0..=report["bytes"]["stashed"].as_f64().unwrap()).contains(&cached), "{report}");
         assert!(
-            (0.0..=report["bytes"]["stashed"].as_f64().unwrap()).contains(&stashed),
-            "{report}"
-        );
-        assert!(
-            slob("holes") + stashed / 2016.0 > 50.0
+            slob("holes") + cached / 2016.0 > 50.0
                 && (slob("fragmentation") - slob("hole_bytes") / slob("span_bytes")).abs() < 0.001
         );
         assert_eq!(report["caches"][0]["name"], "a \"b\"\\\n</c> é \u{fffd}");

@@ -19,7 +19,7 @@ mod faults {
     use super::*;
 
     fn report(settings: &str, fault: &str) -> String {
-        aborted(preloaded(program("tests/inspect/strays.cc"), settings).arg(fault))
+        aborted(preloaded(program("tests/inspect/bad_pointers.cc"), settings).arg(fault))
     }
 
     #[test]
@@ -41,7 +41,7 @@ mod faults {
                 "{freed}"
             );
         }
-        passes("tests/inspect/strays.cc", &["GUARD=1", "GUARD=5000", "DEBUG=1"], &["none"]);
+        passes("tests/inspect/bad_pointers.cc", &["GUARD=1", "GUARD=5000", "DEBUG=1"], &["none"]);
     }
 
     #[test]
@@ -56,7 +56,7 @@ mod faults {
         ] {
             let report = report("DEBUG=1", fault);
             assert!(report.lines().next().unwrap().contains(words), "{fault}: {report}");
-            let by_path = format!("({}+0x", program("tests/inspect/strays.cc").display());
+            let by_path = format!("({}+0x", program("tests/inspect/bad_pointers.cc").display());
             assert!(report.contains(&by_path) && !report.contains("libslubmalloc"), "{report}");
         }
     }

@@ -1,4 +1,4 @@
-/* With the stashes in full use: blocks are aligned, not much too large, and grow in few steps. */
+/* With the magazines in full use: blocks are aligned, not much too large, and grow in few steps. */
 #include "check.h"
 
 static void *slots[300];

@@ -22,7 +22,7 @@ static void hand_over(size_t count, size_t size, size_t spread) {
     pthread_barrier_wait(&barrier);
 }
 
-static size_t stashed(void) {
+static size_t in_magazines(void) {
     static char json[64 * KIB];
     int fd = memfd_create("statistics", 0);
     CHECK(!slm_stats_write(fd, SLM_STATS_JSON));
@@ -48,11 +48,11 @@ int main(int argc, char **argv) {
     void *held[200];
     for (size_t i = 0; i < COUNT(held); i++) held[i] = stamped(size);
     hand_over(1, size, 0);
-    CHECK_AT_MOST(size, stashed());
+    CHECK_AT_MOST(size, in_magazines());
     blocks[0] = stamped(size);
-    CHECK_AT_MOST(stashed(), 0);
+    CHECK_AT_MOST(in_magazines(), 0);
     hand_over(0, size, 0);
     malloc_trim(0);
-    CHECK_AT_MOST(stashed(), 0);
+    CHECK_AT_MOST(in_magazines(), 0);
     for (size_t i = 0; i < COUNT(held); i++) verify_and_free(held[i]);
 }
