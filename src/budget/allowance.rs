@@ -69,6 +69,8 @@ zeroed_struct! {
         misses: Plain<usize>,
         // Bytes that it had earned room for and that the budget refused.
         denied: Plain<usize>,
+        // It has missed such bytes afterwards.
+        is_cycling: Plain<bool>,
     }
 }
 
@@ -103,10 +105,14 @@ impl Allowance {
             if self.borrow(bytes, unused, BUDGET.lendable() / 8) {
                 return true;
             }
-            // It keeps its claim for as much as it has missed.
-            self.denied.add(bytes);
-            self.earned.sub(bytes);
-            return false;
+            if self.is_cycling.get() {
+                // It keeps its claim for as much as it has missed.
+                self.denied.add(bytes);
+                self.earned.sub(bytes);
+                return false;
+            }
+            // This may be a spike, and its blocks would keep the pages around them from going back.
+            self.denied.add(unused);
         }
         self.earned.set(self.earned.get().min(self.borrowed.get()).saturating_sub(bytes / 2));
         false
@@ -145,6 +151,7 @@ impl Allowance {
             let again = bytes.min(self.denied.get());
             self.denied.sub(again);
             notes().denied.add(again);
+            self.is_cycling.set(true);
         }
     }
 
@@ -184,6 +191,7 @@ impl Allowance {
         self.repay(self.room.get());
         if forget {
             [&self.earned, &self.misses, &self.denied].iter().for_each(|count| count.set(0));
+            self.is_cycling.set(false);
         }
     }
 

@@ -18,7 +18,7 @@ use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use core::sync::atomic::{AtomicU64, AtomicUsize};
 
 const BANDS: usize = 16;
-/// Best fit looks at this many holes, so that its time is bounded.
+/// Best fit looks at this many holes close to the first, so that its time is bounded.
 const CHOICES: usize = 8;
 /// A request tries this many stacked chunks before it takes a new one, for the same reason.
 const TRIES: usize = 1;
@@ -106,8 +106,9 @@ impl Chunk {
         let aligned = |unit| Some((crate::os::align_up(base + unit * UNIT, align) - base) / UNIT);
         let first = fit::first(map, fields.cursor.get(), units, aligned)?;
         fields.cursor.set(first);
+        let near = Bitmap::new(map.words(), first + CHOICES * units.max(64));
         let start =
-            if best && align == UNIT { fit::best(map, first, units, CHOICES)? } else { first };
+            if best && align == UNIT { fit::best(near, first, units, CHOICES)? } else { first };
         // Only the holder sets bits, so this cannot clash.
         map.claim(start..start + units).then_some(())?;
         // Relaxed: the bitmap orders the memory.
