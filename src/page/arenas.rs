@@ -115,6 +115,8 @@ pub struct Usage {
     pub used: usize,
     /// Free, and perhaps resident.
     pub dirty: usize,
+    /// The part of that which is left of huge pages that are being filled.
+    pub in_huge_pages: usize,
     pub returned: usize,
 }
 
@@ -129,6 +131,7 @@ impl Arenas {
             mapped: sum.mapped.wrapping_add(arena.mapped.get()),
             used: sum.used.wrapping_add(arena.used.get()),
             dirty: sum.dirty.wrapping_add(arena.dirty.get()).wrapping_add(arena.huge_left.get()),
+            in_huge_pages: sum.in_huge_pages.wrapping_add(arena.huge_left.get()),
             returned: sum.returned.wrapping_add(arena.returned.get()),
         })
     }

@@ -19,8 +19,8 @@ const UNLENT: usize = 8 * MIB;
 /// and they are held to the budget itself until it has grown again by `REFILL`.
 const LEEWAY: usize = 64 * MIB;
 const REFILL: usize = 8 * MIB;
-/// What may be cached beside a heap that is at its largest: a huge page in use, and a little.
-pub const AT_PEAK: usize = 2 * MIB + MIB / 2;
+/// What may be cached beside a heap that is at its largest, apart from huge pages that are in use.
+pub const AT_PEAK: usize = MIB;
 
 pub const TICK_MS: u64 = 250;
 /// The holding time, in ticks. It grows towards the longer one for a program that cycles slowly.
@@ -56,6 +56,8 @@ zeroed_struct! {
         longer: Plain<usize>,
         // The most bytes that have been in use and in no cache.
         peak: Plain<usize>,
+        // Growth of the peak whose faults are still to be reported.
+        untold: Plain<usize>,
         // Bytes that have lately gone for the peak's sake, and how many more may now stay there.
         shed: Plain<usize>,
         for_peak: Plain<usize>,
@@ -217,11 +219,17 @@ impl Policy {
         }
         let past_peak = live.saturating_sub(self.peak.get());
         self.peak.add(past_peak);
-        let mut unexplained = faulted.saturating_sub(past_peak);
+        // One thread may see the growth before the others have told of their faults.
+        let growth = self.untold.get() + past_peak;
+        self.untold.set(growth.saturating_sub(faulted).min(self.peak.get() / 16));
+        let mut unexplained = faulted.saturating_sub(growth);
         // Free pages between small runs are seldom of use, and those between large ones often.
         let again = unexplained.min(self.shed.get());
         self.shed.sub(again);
-        self.for_peak.add(if faulted >= MIB { 4 * again } else { again / 2 });
+        self.for_peak.add(if faulted >= MIB { 8 * again } else { again / 2 });
+        if faulted >= MIB {
+            self.for_pages.set((self.for_pages.get() + 3 * again).min(self.peak.get()));
+        }
         for ago in 0..MEMORY {
             let (slot, again) = (self.slot(ago), unexplained.min(self.slot(ago).returned.get()));
             if again == 0 {
@@ -480,11 +488,14 @@ mod tests {
     #[test]
     fn caches_add_to_the_peak_only_as_far_as_that_saves_faults() {
         let (policy, ceiling) = (Policy::ZERO, 50 * MIB + AT_PEAK);
-        assert_eq!(policy.moved(MIB, MIB, 50 * MIB), Some(Growth { past_peak: 50 * MIB, ceiling }));
+        assert_eq!(
+            policy.moved(MIB, 50 * MIB, 50 * MIB),
+            Some(Growth { past_peak: 50 * MIB, ceiling })
+        );
         assert_eq!(policy.moved(MIB, MIB, 40 * MIB), Some(Growth { past_peak: 0, ceiling }));
         policy.shed(MIB);
         let ceilings = [40 * MIB, MIB].map(|live| policy.moved(MIB, MIB, live).unwrap().ceiling);
-        assert_eq!(ceilings, [ceiling + 4 * MIB, ceiling]);
+        assert_eq!(ceilings, [ceiling + 8 * MIB, ceiling]);
     }
 
     #[test]

@@ -190,7 +190,9 @@ fn balance(thread: &Thread) {
     {
         shrink_all(&[general::reap]);
     }
-    pressure += purge_down_to(keep, taken + freed + notes.freed.get());
+    if let excess @ 1.. = excess_over(keep, taken + freed + notes.freed.get()) {
+        pressure += purge_for_budget(excess);
+    }
     if freed > taken && usage.dirty >= 2 * MIB {
         notes.unwatched.add(freed - taken);
         if notes.unwatched.get() >= 4 * MIB {
@@ -207,14 +209,19 @@ fn balance(thread: &Thread) {
 /// peak. Says by how much other threads' caches are in the way.
 fn spare_the_peak(thread: &Thread, Growth { past_peak, ceiling }: Growth, faulted: usize) -> usize {
     let usage = page::usage();
-    if past_peak == 0 && usage.used + usage.dirty <= ceiling {
+    let keep = ceiling.saturating_sub(usage.used).max(AT_PEAK) + usage.in_huge_pages;
+    if past_peak == 0 && usage.used + usage.dirty <= ceiling + usage.in_huge_pages {
         return 0;
     }
     // Many times as much, since a few cached blocks can keep many free pages from merging.
     let spares = thread.slub.shrink_spares(16 * faulted);
     let shed = match spares + thread.magazines.shrink((16 * faulted).saturating_sub(spares), 256) {
         cached if cached < faulted => {
-            cached + purge_down_to(ceiling.saturating_sub(usage.used).max(AT_PEAK), faulted)
+            let gone = purge(excess_over(keep, faulted));
+            if gone > 0 {
+                change_policy(|_| RECLAIMER.over_budget.add(gone));
+            }
+            cached + gone
         }
         _ if past_peak > 0 => 0,
         cached => cached,
@@ -225,13 +232,12 @@ fn spare_the_peak(thread: &Thread, Growth { past_peak, ceiling }: Growth, faulte
     faulted
 }
 
-/// Returns the free pages beyond `keep` bytes, for a thread that has `moved` this many. Says how
-/// many went.
-fn purge_down_to(keep: usize, moved: usize) -> usize {
+/// How many bytes of free pages a thread that has `moved` this many returns, if `keep` may stay.
+fn excess_over(keep: usize, moved: usize) -> usize {
     match page::usage().dirty.saturating_sub(keep) {
         0 => 0,
         // By a margin, so that the next free need not purge again.
-        excess => purge_for_budget((excess + (keep / 4).min(4 * MIB)).min(2 * moved + 4 * MIB)),
+        excess => (excess + (keep / 4).min(4 * MIB)).min(2 * moved + 4 * MIB),
     }
 }
 
