@@ -70,6 +70,9 @@ fn a_profile_on_a_signal_names_who_holds_the_memory() {
         &listing,
         &["MiB live in", "allocated by:\n    #0 ", "_PyEval_EvalFrameDefault"],
     );
+    for saved in ["tr '\\n' '\\r'", "sed 's/$/\\r/'", "iconv -t UTF-16"] {
+        assert_eq!(home.shell(&format!("{saved} < heap.1.prof | slubmalloc explain")), listing);
+    }
     assert_in_order(&home.shell("cat heap.svg"), &["<svg", "_PyEval_EvalFrameDefault"]);
 }
 

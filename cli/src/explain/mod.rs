@@ -55,7 +55,7 @@ pub fn explain(options: Options) -> Result<()> {
         None => std::io::stdin().read_to_end(&mut bytes),
     };
     read.with_context(|| format!("cannot read {name}"))?;
-    let text = decode(&bytes);
+    let text = decode(&bytes).replace("\r\n", "\n").replace('\r', "\n");
     if !text.trim_start().starts_with(profile::HEADER) {
         ensure!(
             options.svg.is_none() && !options.allocated,
