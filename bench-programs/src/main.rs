@@ -78,7 +78,7 @@ fn measure(options: &Options) -> Result<Results> {
     let builder = Builder::new(&options.target.join("bench"))?;
     let workloads = chosen_workloads(options, &builder)?;
     let rounds = usize::from(options.rounds.unwrap_or(if options.quick { 1 } else { 5 }));
-    let mut programs = HashSet::new();
+    let (mut programs, empty_library) = (HashSet::new(), builder.empty_library()?);
     let plan = workloads.iter().map(|workload| {
         let takes_part = |c: &&Contestant| {
             !options.with.is_empty() || contestants::takes_part(&c.name, workload.group)
@@ -86,7 +86,13 @@ fn measure(options: &Options) -> Result<Results> {
         let prove =
             programs.insert(&workload.job.words[0]) && ![STARTUP, LIFE].contains(&workload.group);
         let latency = workload.latency.as_ref().filter(|_| !options.no_latency && !options.quick);
-        (workload, all.iter().filter(takes_part).cloned().collect::<Vec<_>>(), prove, latency)
+        let baseline = Some(&empty_library).filter(|_| workload.group == STARTUP);
+        (
+            workload,
+            all.iter().filter(takes_part).chain(baseline).cloned().collect::<Vec<_>>(),
+            prove,
+            latency,
+        )
     });
     let plan: Vec<_> = plan.collect();
     let runs = plan.iter().map(|(workload, entrants, prove, latency)| {
@@ -95,12 +101,9 @@ fn measure(options: &Options) -> Result<Results> {
     });
     let (race, mut rows) = (Race::new(runs.sum()), Vec::new());
     catch_interrupt();
-    for (workload, mut entrants, prove, latency) in plan {
+    for (workload, entrants, prove, latency) in plan {
         let (name, job) = (&workload.name, &workload.job);
         let row = |group: &str, cells| Row { name: name.clone(), group: group.into(), cells };
-        if workload.group == STARTUP {
-            entrants.push(builder.empty_library()?);
-        }
         let cells = match workload.group {
             LIFE => race.run_together(name, job, &entrants),
             _ => race.run(name, job, &entrants, workload.rounds(rounds), prove),
