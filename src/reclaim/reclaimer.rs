@@ -63,7 +63,6 @@ zeroed_struct! {
         // Statistics: free pages returned for being over the budget and for lying unused.
         pub over_budget: Plain<usize>,
         pub unused: Plain<usize>,
-
     }
 }
 
@@ -365,8 +364,8 @@ fn tick(me: &Thread, now: u64) {
 /// Does one small piece of work, the most urgent first; false if there is none.
 fn step(me: &Thread) -> bool {
     let (work, usage) = (&RECLAIMER.work, page::usage());
-    if usage.dirty > keep(usage.used)
-        && purge_for_budget(PIECE.min(usage.dirty - keep(usage.used))) > 0
+    if let excess @ 1.. = usage.dirty.saturating_sub(keep(usage.used))
+        && purge_for_budget(PIECE.min(excess)) > 0
     {
         return true;
     }
