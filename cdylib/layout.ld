@@ -32,6 +32,6 @@ SECTIONS {
   .bss.tables (NOLOAD) : {
     *(.bss.*6arenas6ARENAS* .bss.*3map4ROOT* .bss.*5lists6SHARDS* .bss.*4node5NODES* .bss.*4life5SPARE*)
     *(.bss.*4heap5HEAPS* .bss.*5depot6DEPOTS* .bss.*10quarantine5SLOTS* .bss.*5guard5TABLE*)
-    *(.bss.*5cache15CACHE_OF_CACHES* .bss.*7signals4HELD*)
+    *(.bss.*5cache15CACHE_OF_CACHES* .bss.*7signals4HELD* .bss.*9lookaside7ENTRIES*)
   }
 } INSERT AFTER .bss;

@@ -52,17 +52,26 @@ pub unsafe fn units_if(has_header: bool, block: usize) -> usize {
     (unsafe { header.read() } ^ tag(block)) as usize
 }
 
+/// The length in units of the live block at `block`, if there is one and it has at most `most`.
+///
+/// # Safety
+/// The byte [`HEADER`] bytes below `block` is in a run.
+#[inline(always)]
+pub unsafe fn units_up_to(block: usize, most: usize) -> Option<usize> {
+    if !block.is_multiple_of(UNIT) {
+        return None;
+    }
+    // SAFETY: the header is aligned, and so all in that run.
+    let units = unsafe { units_if(true, block) };
+    // A wrong tag leaves high bits set, which no run has room for.
+    (units.wrapping_sub(1) < most).then_some(units)
+}
+
 /// The length in units of the live block at `block`, inside `run`, if there is one.
 #[inline(always)]
 pub fn check(run: &Run, block: usize) -> Option<usize> {
-    let start = run.start();
-    if !block.is_multiple_of(UNIT) || block == start {
-        return None;
-    }
-    // SAFETY: the header is aligned and inside the run, which the page map says is mapped.
-    let units = (unsafe { ((block - HEADER) as *const u32).read() } ^ tag(block)) as usize;
-    // A wrong tag leaves high bits set, which no run has room for.
-    (units.wrapping_sub(1) < (start + run.len() - block) / UNIT).then_some(units)
+    // SAFETY: past its start, the header is in the run too.
+    (block != run.start()).then(|| unsafe { units_up_to(block, (run.end() - block) / UNIT) })?
 }
 
 /// As [`check`], but aborts if there is none.

@@ -20,7 +20,7 @@ pub fn malloc(size: usize) -> Block {
     match for_malloc().active(size).map(|active| active.pop()) {
         Some(Ok(block)) => block as Block,
         Some(Err(Miss::Raced)) => malloc_after_race(size),
-        _ => malloc_slowpath(size),
+        _ => malloc_medium(size),
     }
 }
 
@@ -33,6 +33,11 @@ extern "C" fn malloc_after_race(size: usize) -> Block {
 
 fn count_race() {
     thread::enter().inspect(|inside| inside.slub.count(Path::ExchangeFailed));
+}
+
+#[inline(never)]
+extern "C" fn malloc_medium(size: usize) -> Block {
+    thread::take_medium(size).map_or_else(|| malloc_slowpath(size), |block| block as Block)
 }
 
 /// [`alloc`], compiled for a plain request.
@@ -115,7 +120,13 @@ unsafe fn free_or(block: Block, slow: impl FnOnce()) {
 #[inline(always)]
 pub unsafe fn free(block: Block) {
     // SAFETY: the caller's promise.
-    unsafe { free_or(block, || free_slowpath(block)) }
+    unsafe { free_or(block, || free_medium(block)) }
+}
+
+#[inline(never)]
+unsafe extern "C" fn free_medium(block: Block) {
+    // SAFETY: the caller's promise.
+    unsafe { thread::put_medium(block as usize).unwrap_or_else(|| free_slowpath(block)) }
 }
 
 /// Frees a block that the caller says is of `family` and, unless that is `usize::MAX`, of `size`
@@ -135,7 +146,7 @@ pub unsafe fn free_as(block: Block, size: usize, family: Family) {
                     Release { family, size: Some(size).filter(|&size| size != usize::MAX) },
                 )
             } else {
-                free_slowpath(block)
+                free_medium(block)
             }
         }
     }

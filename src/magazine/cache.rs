@@ -124,6 +124,21 @@ impl Local {
             && unsafe { self.caches[side(tier)].put(block, size, Allowance::hold) }
     }
 
+    /// The [`Run::key`] of the spans or chunks whose blocks the magazines take.
+    pub fn medium_key(&self) -> u16 {
+        self.keys[0].get()
+    }
+
+    /// As `put`, for a block of such a span or chunk.
+    ///
+    /// # Safety
+    /// As for `put`.
+    #[inline(always)]
+    pub unsafe fn put_medium(&self, block: usize, size: usize) -> bool {
+        // SAFETY: the caller's promise.
+        unsafe { self.caches[0].put(block, size, Allowance::hold) }
+    }
+
     #[inline(always)]
     fn takes(&self, tier: Tier, run: &Run, size: usize) -> bool {
         run.key() == self.keys[side(tier)].get() && (tier != Tier::Page || size <= MAX_SIZE)

@@ -34,7 +34,7 @@ impl Magazines {
     /// larger. Which of three bins has it cannot be predicted, so the choice takes no branch.
     #[inline(always)]
     pub fn take(&self, size: usize, align: usize) -> Option<usize> {
-        let (least, first) = (Entry::new(1, size), bin(size));
+        let (least, first) = (Entry::new(0, size), bin(size));
         let misaligned = |top: Entry| top.block() & (align - 1) & !(UNIT - 1) != 0;
         let unfit = |bin: usize| {
             let top = self.bins[bin].top();
@@ -43,7 +43,8 @@ impl Magazines {
         let (own, next) = (unfit(first), unfit(first + 1));
         let magazine = &self.bins[first + usize::from(own) + usize::from(own & next)];
         let top = magazine.top();
-        if top.units_over(least)? > size / 4 / UNIT || misaligned(top) {
+        if top.units_over(least) > size / 4 / UNIT || misaligned(top) {
+            core::hint::cold_path();
             return None;
         }
         self.takes.add(1);

@@ -13,4 +13,4 @@ mod stack;
 
 pub use cache::{Local, shrink_depots};
 pub use depot::{DEPOTS, Depots};
-pub use stack::MAX_SIZE;
+pub use stack::{MAX_SIZE, TABLED};

@@ -8,50 +8,57 @@ use crate::page::{BINS, bin_of};
 /// The largest block that a magazine takes.
 pub const MAX_SIZE: usize = 1 << 20;
 
+/// Up to this size, a table gives the bin.
+pub const TABLED: usize = 36 << 10;
+
 /// Which magazine a block of `size` bytes belongs in. A bin ends with its largest size.
 #[inline(always)]
 pub fn bin(size: usize) -> usize {
-    static BY_UNITS: [u8; 2304] = {
-        let (mut bins, mut units) = ([0; 2304], 1);
+    static BY_UNITS: [u8; TABLED / UNIT + 1] = {
+        let (mut bins, mut units) = ([0; _], 1);
         while units < bins.len() {
             bins[units] = bin_of(units - 1) as u8;
             units += 1;
         }
         bins
     };
-    BY_UNITS.get(size / UNIT).map_or_else(|| bin_of(size / UNIT - 1), |&bin| bin as usize % BINS)
+    let bin = BY_UNITS.get(size / UNIT).map_or_else(|| bin_of(size / UNIT - 1), |&bin| bin.into());
+    // SAFETY: `bin_of` gives no more.
+    unsafe { core::hint::assert_unchecked(bin < BINS) };
+    bin
 }
 
-/// A block's address, under its units less one; zero is no block. So one comparison of two entries
-/// says both that there is a block and that it is large enough.
+/// Half a block's address, under its units; zero is no block. So one comparison of two entries says
+/// both that there is a block and that it is large enough.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Entry(usize);
 
 impl Entry {
-    const ADDRESS_BITS: u32 = 48;
+    const ADDRESS_BITS: u32 = 47;
     /// Moves a multiple of a unit to where an entry has its size.
     const SHIFT: u32 = Entry::ADDRESS_BITS - UNIT.ilog2();
 
     /// `size` is a multiple of a unit up to [`MAX_SIZE`].
     #[inline(always)]
     pub fn new(block: usize, size: usize) -> Entry {
-        Entry(((size - UNIT) << Entry::SHIFT) + block)
+        Entry((size << Entry::SHIFT) + block / 2)
     }
 
     #[inline(always)]
     pub fn block(self) -> usize {
-        self.0 % (1 << Entry::ADDRESS_BITS)
+        self.0 % (1 << Entry::ADDRESS_BITS) * 2
     }
 
     #[inline(always)]
     pub fn size(self) -> usize {
-        (self.0 >> Entry::ADDRESS_BITS) * UNIT + UNIT
+        (self.0 >> Entry::ADDRESS_BITS) * UNIT
     }
 
-    /// How many units this is larger than `other`, whose address is the lower one.
+    /// How many units this is larger than `other`, whose address is the lower one. If it is smaller,
+    /// the result is at least the units of [`MAX_SIZE`].
     #[inline(always)]
-    pub fn units_over(self, other: Entry) -> Option<usize> {
-        Some(self.0.checked_sub(other.0)? >> Entry::ADDRESS_BITS)
+    pub fn units_over(self, other: Entry) -> usize {
+        self.0.wrapping_sub(other.0) >> Entry::ADDRESS_BITS
     }
 }
 
@@ -84,6 +91,7 @@ impl Magazine {
             misuse(Misuse::DoubleFree, block);
         }
         if !fits() {
+            core::hint::cold_path();
             return false;
         }
         // SAFETY: the caller's promise.
@@ -100,7 +108,7 @@ impl Magazine {
     pub unsafe fn remove(&self, top: Entry) {
         // SAFETY: `push_if` wrote an entry into this block, which has been ours since.
         let next = unsafe { (top.block() as *const usize).read() };
-        if next % UNIT != 0 {
+        if next % (UNIT / 2) != 0 {
             misuse(Misuse::CorruptList, top.block());
         }
         self.top.set(next);

@@ -3,6 +3,7 @@
 use super::arena::{Arena, COLD, Place, WARM};
 use super::arenas::{self, Locked, admit, dismiss, stocked};
 use super::huge::{self, HUGE};
+use super::lookaside;
 use super::map::{self, Plane, STEP};
 use super::region::{self, Wanted};
 use super::run::{Kind, Run};
@@ -59,6 +60,7 @@ pub fn alloc(request: Request) -> Option<&'static Run> {
     };
     run.clear();
     map::set(entries(run), Some(run));
+    lookaside::enter(run);
     if request.kind == Kind::Slub {
         Plane::Slabbed.fill(run.range(), true);
     }
@@ -177,6 +179,7 @@ fn take_from_huge_page(arena: &Arena, Request { len, kind, node, .. }: Request) 
 /// Frees a run. Its holder must not use it or its memory again.
 pub fn free(run: &'static Run) {
     let len = run.len();
+    lookaside::forget(run);
     map::set(entries(run), None);
     Plane::Dirty.fill(run.range(), true);
     let arena = arenas::of(run).lock();

@@ -10,6 +10,7 @@ use crate::os::lock::{Guard, Lock};
 use crate::os::notes::{Notes, notes};
 use crate::os::plain::{Link, Plain, Zeroed, zeroed_struct};
 use crate::os::single_threaded;
+use crate::page::lookaside::STRETCH;
 use crate::page::{self, Bins, DENSE_MAX, Kind, Request, Run, STEP, bin_of};
 use crate::settings::{MAX_NODES, settings};
 use core::ops::Range;
@@ -216,8 +217,10 @@ pub fn slob_alloc_in_any_hole(size: usize, align: usize, node: usize) -> Option<
 
 fn slob_new_pages(own: usize, node: usize, list: usize, len: u16, align: usize) -> Option<Found> {
     let dense = list < LISTS - 1 && SHARDS.get(own).peek().bytes.get() >= 1 << 20;
-    let request = Request { len: SPAN_BYTES[list], align: 1, kind: Kind::Span, node, dense };
-    let span = Span(page::alloc(request)?);
+    let bytes = SPAN_BYTES[list];
+    let step = if bytes >= STRETCH { STRETCH } else { 1 };
+    let span =
+        Span(page::alloc(Request { len: bytes, align: step, kind: Kind::Span, node, dense })?);
     span.shard.set(own as u8);
     span.list.set(list as u8);
     if !dense {

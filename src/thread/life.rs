@@ -63,17 +63,30 @@ pub fn enter() -> Option<Inside> {
     attach_and_enter()
 }
 
-/// Runs `work`, which touches only this thread's record, with signal handlers and the reclaimer
-/// kept out of it. `None` if it cannot run now, or gives up; the caller then enters.
+impl Thread {
+    /// Runs `work`, which touches only this record, with signal handlers and the reclaimer kept out
+    /// of it. For the record's thread. `None` if it cannot run now, or gives up; the caller then
+    /// enters.
+    #[inline(always)]
+    pub(super) fn briefly<T>(&self, work: impl FnOnce() -> Option<T>) -> Option<T> {
+        if !self.reach.is_outside() || !self.reach.enter(Mark::Brief) {
+            core::hint::cold_path();
+            return None;
+        }
+        let result = work();
+        self.reach.leave();
+        result
+    }
+}
+
+/// [`Thread::briefly`] for the calling thread's record.
 #[inline(always)]
 pub fn briefly<T>(work: impl FnOnce(&'static Thread) -> Option<T>) -> Option<T> {
     let thread = current()?;
-    if !thread.reach.is_outside() || !thread.reach.enter(Mark::Brief) {
-        return None;
-    }
-    let result = work(thread);
-    thread.reach.leave();
-    result
+    thread.briefly(
+        #[inline(always)]
+        || work(thread),
+    )
 }
 
 #[cold]

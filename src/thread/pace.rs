@@ -28,15 +28,24 @@ impl Thread {
     /// look.
     #[inline(always)]
     pub fn count_quick_call(&self) -> bool {
-        self.notes.calls_left.sub(self.call_weight.get());
-        !self.must_look()
+        self.count_calls(self.call_weight.get())
     }
 
     /// Likewise for a free of `bytes` to the magazines, which must not fill up unseen.
     #[inline(always)]
     pub fn count_quick_free(&self, bytes: usize) -> bool {
-        self.notes.calls_left.sub(1 + bytes / (MANY_BYTES / CALLS_PER_LOOK));
-        !self.must_look()
+        self.count_calls(1 + bytes / (MANY_BYTES / CALLS_PER_LOOK))
+    }
+
+    #[inline(always)]
+    fn count_calls(&self, calls: usize) -> bool {
+        let left = self.notes.calls_left.get().wrapping_sub(calls);
+        self.notes.calls_left.set(left);
+        if (left as isize) < 0 {
+            core::hint::cold_path();
+            return false;
+        }
+        true
     }
 
     #[inline(always)]

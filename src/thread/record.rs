@@ -17,6 +17,11 @@ zeroed_struct! {
     #[repr(align(64))]
     pub struct Thread {
         pub reach: Reach,
+        // What the fast paths for medium blocks let in: so many sizes from the least, and the
+        // blocks of runs with this key. Zeroes let nothing in.
+        pub(super) medium_least: Plain<usize>,
+        pub(super) medium_sizes: Plain<usize>,
+        pub(super) medium_key: Plain<u16>,
         // How many calls an allocation counts as, towards the next look at the clock.
         pub(super) call_weight: Plain<usize>,
         pub notes: Notes,
@@ -158,6 +163,7 @@ impl Thread {
                 thread.flush_all_but_slub(usize::MAX);
                 thread.node.set(node);
                 thread.magazines.serve(settings().backend.medium.0, node);
+                thread.update_fast_paths();
             }
             node
         }
