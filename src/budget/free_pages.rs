@@ -52,12 +52,23 @@ impl FreePages {
         mask(start - run.start(), align_down(range.end, page_size()).max(start) - run.start())
     }
 
+    /// The kernel's pages that have any part of `range`, a part of `run`.
+    #[inline(always)]
+    pub fn around(run: &Run, range: Range<usize>) -> u64 {
+        let (start, end) = (align_down(range.start, page_size()), align_up(range.end, page_size()));
+        mask(start - run.start(), end - run.start())
+    }
+
     /// Notes which pages of a run that has just been allocated, and not populated, are not
     /// resident.
     pub fn start(&self, run: &Run) {
-        let clean = page::clean_pages(run).fold(0, |all, pages| all | Self::within(run, pages));
-        self.hollow.set(clean);
-        notes().hollowed.add(bytes(clean));
+        self.untouched(page::clean_pages(run).fold(0, |all, pages| all | Self::within(run, pages)));
+    }
+
+    /// Notes that `pages`, which count as resident, are free, zero and not resident.
+    pub fn untouched(&self, pages: u64) {
+        self.hollow.set(self.hollow.get() | pages);
+        notes().hollowed.add(bytes(pages));
     }
 
     pub fn has_hollow(&self) -> bool {
@@ -70,8 +81,7 @@ impl FreePages {
         if self.idle.get() | self.hollow.get() == 0 {
             return 0;
         }
-        let (start, end) = (align_down(range.start, page_size()), align_up(range.end, page_size()));
-        let pages = mask(start - run.start(), end - run.start());
+        let pages = Self::around(run, range);
         let hollow = self.hollow.get() & pages;
         self.idle.set(self.idle.get() & !pages);
         if hollow != 0 {

@@ -34,9 +34,12 @@ zeroed_struct! {
         // The `Run::key` of the spans or chunks, and of the runs, whose blocks the magazines take.
         keys: [Plain<u16>; 2],
         medium_tier: Plain<u8>,
+        uses_extents: Plain<bool>,
         caches: [Magazines; 2],
         // By tier: the calls that got past the magazines, and the bytes taken, cached or live.
         tiers: [Served; 5],
+        // What is left of its last miss in SLOB, or what its magazines last had no room for.
+        pub extents: slob::Extents,
     }
 }
 
@@ -99,12 +102,19 @@ impl Local {
         self.keys[0].set(kind.on(node));
         self.keys[1].set(Kind::Block.on(node));
         self.medium_tier.set(medium as u8);
+        self.uses_extents.set(medium == Tier::Slob && !settings().backend.lean);
     }
 
     /// Whether the blocks of `tier` go through the magazines.
     #[inline(always)]
     pub fn caches(&self, tier: Tier) -> bool {
         tier == Tier::Page || tier as u8 == self.medium_tier.get()
+    }
+
+    /// Whether the thread allocates enough medium blocks for that.
+    #[inline(always)]
+    pub fn may_keep_extents(&self) -> bool {
+        self.caches[0].allowance.earned() > 0 && self.uses_extents.get()
     }
 
     /// A cached block of `tier` of `size` bytes, by its [`measure`], or up to a quarter more.
@@ -200,11 +210,19 @@ impl Local {
         self.count_resize(tier, size, 0);
         // SAFETY: as above.
         let to_depot = || unsafe { DEPOTS.put(side(tier), block, size) };
-        let waits = if is_cacheable { to_depot() } else { Err(None) };
+        let is_spanned = is_cacheable && tier == Tier::Slob && self.uses_extents.get();
+        // A thread that frees its own blocks will want them again itself.
+        let is_own = is_spanned && self.extents.is_own(run);
+        let waits = if is_cacheable && !is_own { to_depot() } else { Err(None) };
         if let Err(stale) = waits {
             stale.map(release_cached);
             // SAFETY: as above.
-            unsafe { release(run, block, size) };
+            unsafe {
+                match is_spanned {
+                    true => self.extents.slob_free(run, block, size / UNIT),
+                    false => release(run, block, size),
+                }
+            }
         }
         // The allowance has fallen by half of this block, so this much keeps up with it.
         let mut left = if is_cacheable { size } else { 0 };
@@ -225,6 +243,7 @@ impl Local {
     /// Gives up about `bytes`, from each magazine in turn, in at most `blocks` blocks. Says how
     /// many went.
     pub fn shrink(&self, bytes: usize, blocks: usize) -> usize {
+        self.extents.flush();
         let mut gone = 0;
         for cache in self.caches.iter().rev().filter(|cache| cache.allowance.is_in_use()) {
             for _ in 0..blocks {

@@ -3,7 +3,7 @@
 //! A span is on one of four lists, by the size of the requests that it serves. Each list is binned
 //! by the spans' largest holes, so a search looks at few spans.
 
-use super::span::Span;
+use super::span::{Found, Search, Span};
 use crate::block::{UNIT, header};
 use crate::budget::{FreePages, Scan};
 use crate::os::lock::{Guard, Lock};
@@ -21,7 +21,7 @@ const USUAL_SHARDS: usize = 16;
 /// breaks. The third keeps blocks that may be used sparsely out of spans that are faulted in ahead.
 const BREAKS: [usize; 3] = [256, 1024, DENSE_MAX + 1];
 const SPAN_BYTES: [usize; LISTS] = [16 << 10, 64 << 10, 256 << 10, 256 << 10];
-const LISTS: usize = 4;
+pub(super) const LISTS: usize = 4;
 
 zeroed_struct! {
     /// A span with a hole is in the bin of its `largest`, on its list. The counts are in bytes.
@@ -95,8 +95,20 @@ fn shards_of(node: usize) -> Range<usize> {
     }
 }
 
-/// A block, with its span and its pages that were hollow.
-type Found = (Span, usize, u64);
+/// The shard that thread number `thread` allocates from.
+#[inline(always)]
+pub(super) fn shard_of(thread: usize, node: usize) -> usize {
+    match shards_of(node) {
+        shards if shards.len() == USUAL_SHARDS => thread % USUAL_SHARDS,
+        shards => shards.start + thread % shards.len(),
+    }
+}
+
+/// The list for requests that need `room` bytes.
+#[inline(always)]
+pub(super) fn list_for(room: usize) -> usize {
+    BREAKS.iter().filter(|&&limit| room >= limit).count()
+}
 
 impl Shard {
     /// Runs `change` on a span, and keeps the span's bin and the counts in step with it.
@@ -120,14 +132,14 @@ impl Shard {
     }
 
     #[inline]
-    fn alloc(&self, list: usize, len: u16, align: usize) -> Option<Found> {
+    fn alloc(&self, list: usize, search: Search) -> Option<Found> {
         // With this much room any hole fits, so a failed search lowers `largest` below it.
-        let room = len as usize + align / UNIT - 1;
+        let room = search.len as usize + search.align / UNIT - 1;
         loop {
             let roomy = |run| Some(Span(run)).filter(|span| span.largest.get() as usize >= room);
             let span = self.lists[list % LISTS].search(bin_of(room), roomy)?;
-            if let Some((block, hollow)) = self.update(span, |span| span.alloc(len, align)) {
-                return Some((span, block, hollow));
+            if let Some(found) = self.update(span, |span| span.alloc(search)) {
+                return Some(found);
             }
         }
     }
@@ -157,65 +169,45 @@ impl Shard {
     }
 }
 
-/// A block of `size` bytes for thread number `thread`. `size + align` is at most 128 KiB and a
-/// unit, and `align` is at least a unit.
-#[inline]
-pub fn slob_alloc(
-    size: usize,
-    align: usize,
-    zero: bool,
-    thread: usize,
-    node: usize,
-) -> Option<usize> {
-    let list = BREAKS.iter().filter(|&&limit| size + align - UNIT >= limit).count();
-    let (len, shards) = (header::units_for(size) as u16, shards_of(node));
-    let own = if shards.len() == USUAL_SHARDS {
-        thread % USUAL_SHARDS
-    } else {
-        shards.start + thread % shards.len()
-    };
+/// A block for a thread whose shard is `own`.
+#[inline(never)]
+pub(super) fn slob_alloc(own: usize, node: usize, list: usize, search: Search) -> Option<Found> {
     let found = {
         let shard = SHARDS.get(own).lock();
         shard.user.set(Some(notes()));
         shard.is_busy.set(true);
-        shard.alloc(list, len, align)
+        shard.alloc(list, search)
     };
-    let (span, block, hollow) = found.or_else(|| alloc_elsewhere(own, node, list, len, align))?;
-    if zero {
-        // SAFETY: the block is new and this large.
-        unsafe { FreePages::clear(span.0, block..block + size, hollow) };
-    }
-    Some(block)
+    found.or_else(|| alloc_elsewhere(own, node, list, search))
 }
 
 /// Uses holes that would go to waste on other lists and in other shards, or else a new span.
 #[inline(never)]
-fn alloc_elsewhere(own: usize, node: usize, list: usize, len: u16, align: usize) -> Option<Found> {
+fn alloc_elsewhere(own: usize, node: usize, list: usize, search: Search) -> Option<Found> {
     let shards = if single_threaded() { own..own + 1 } else { shards_of(node) };
     let in_surplus = SHARDS
         .in_use(shards)
         .filter(|shard| shard.peek().has_surplus() && shard.peek().is_open_to_caller());
-    alloc_in_any(in_surplus, len, align).or_else(|| slob_new_pages(own, node, list, len, align))
+    alloc_in_any(in_surplus, search).or_else(|| slob_new_pages(own, node, list, search))
 }
 
 fn alloc_in_any(
     mut shards: impl Iterator<Item = &'static Lock<Shard>>,
-    len: u16,
-    align: usize,
+    search: Search,
 ) -> Option<Found> {
     shards.find_map(|shard| {
-        let mut lists = (0..LISTS).filter(|&list| shard.peek().may_fit(list, len));
-        lists.find_map(|list| shard.lock().alloc(list, len, align))
+        let mut lists = (0..LISTS).filter(|&list| shard.peek().may_fit(list, search.len));
+        lists.find_map(|list| shard.lock().alloc(list, search))
     })
 }
 
 /// A block from any hole that fits, for a process that has run out of memory.
 pub fn slob_alloc_in_any_hole(size: usize, align: usize, node: usize) -> Option<usize> {
-    alloc_in_any(SHARDS.in_use(shards_of(node)), header::units_for(size) as u16, align)
-        .map(|found| found.1)
+    let search = Search { len: header::units_for(size) as u16, align, spare: 0 };
+    alloc_in_any(SHARDS.in_use(shards_of(node)), search).map(|found| found.block)
 }
 
-fn slob_new_pages(own: usize, node: usize, list: usize, len: u16, align: usize) -> Option<Found> {
+fn slob_new_pages(own: usize, node: usize, list: usize, search: Search) -> Option<Found> {
     let dense = list < LISTS - 1 && SHARDS.get(own).peek().bytes.get() >= 1 << 20;
     let bytes = SPAN_BYTES[list];
     let step = if bytes >= STRETCH { STRETCH } else { 1 };
@@ -233,11 +225,10 @@ fn slob_new_pages(own: usize, node: usize, list: usize, len: u16, align: usize) 
     let shard = SHARDS.get(own).lock();
     shard.spans.add(1);
     shard.bytes.add(span.0.len());
-    let (block, hollow) = shard.update(span, |span| {
+    shard.update(span, |span| {
         span.format();
-        span.alloc(len, align)
-    })?;
-    Some((span, block, hollow))
+        span.alloc(search)
+    })
 }
 
 #[inline(always)]
@@ -275,14 +266,29 @@ fn update_or_release(span: Span, change: impl FnOnce(Span)) {
 /// The caller gives up the block, and has `units` from its header.
 #[inline]
 pub unsafe fn slob_free(run: &'static Run, block: usize, units: usize) {
-    update_or_release(Span(run), |span| span.free(block, units as u16));
+    // SAFETY: the caller's promise.
+    unsafe { free_untouched(run, block, units, 0) }
+}
+
+/// The same for units whose part of the pages in `hollow` is zero and not resident.
+///
+/// # Safety
+/// The caller gives up the units.
+#[inline(never)]
+pub(super) unsafe fn free_untouched(run: &'static Run, block: usize, units: usize, hollow: u64) {
+    update_or_release(Span(run), |span| {
+        span.free(block, units as u16);
+        if hollow != 0 {
+            span.pages.untouched(hollow & span.pages_inside(block, units));
+        }
+    });
 }
 
 /// Makes a block `size` bytes long, at most 128 KiB, where it is; false if there is no room.
 ///
 /// # Safety
 /// The caller holds the block, and has `units` from its header.
-pub unsafe fn resize(run: &'static Run, block: usize, units: usize, size: usize) -> bool {
+pub(super) unsafe fn resize(run: &'static Run, block: usize, units: usize, size: usize) -> bool {
     let new_units = header::units_for(size) as u16;
     lock(Span(run)).update(Span(run), |span| span.resize(block, units as u16, new_units))
 }

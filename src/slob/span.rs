@@ -46,6 +46,23 @@ struct Hole {
     next: u16,
 }
 
+/// What a search wants: a block of `len` units that is aligned to `align`, and up to `spare` units
+/// behind it if its hole has many.
+#[derive(Clone, Copy)]
+pub struct Search {
+    pub len: u16,
+    pub align: usize,
+    pub spare: u16,
+}
+
+/// What it has found: the block, the units behind it, and the pages of both that were hollow.
+pub struct Found {
+    pub span: Span,
+    pub block: usize,
+    pub spare: u16,
+    pub hollow: u64,
+}
+
 /// A run of kind `Span`.
 #[derive(Clone, Copy)]
 pub struct Span(pub &'static Run);
@@ -186,10 +203,9 @@ impl Span {
         hollow
     }
 
-    /// The first fit for `len` units whose block is aligned to `align`, and its pages that were
-    /// hollow.
+    /// The first fit.
     #[inline(always)]
-    pub fn alloc(self, len: u16, align: usize) -> Option<(usize, u64)> {
+    pub fn alloc(self, Search { len, align, spare }: Search) -> Option<Found> {
         let resume = len > self.skipped.get();
         let (mut prev, mut passed) =
             if resume { (self.skip.get(), self.skipped.get()) } else { (0, 0) };
@@ -200,15 +216,18 @@ impl Span {
             if gap + len as usize <= hole.len as usize {
                 self.skip.set(prev);
                 self.skipped.set(passed);
-                let hollow = self.cut(prev, unit, hole, gap as u16, len);
+                let rest = hole.len - gap as u16 - len;
+                // A sliver would only be brought back by the next request.
+                let spare = if rest / 2 >= len { rest.min(spare) } else { 0 };
+                let hollow = self.cut(prev, unit, hole, gap as u16, len + spare);
                 if hole.next == 0 {
-                    let rest = hole.len - gap as u16 - len;
+                    let rest = rest - spare;
                     self.largest.set(self.largest.get().min(passed.max(rest).max(gap as u16)));
                 }
                 let block = self.block(unit + gap as u16);
                 // SAFETY: the units have just left the hole.
                 unsafe { header::write(block, len.into()) };
-                return Some((block, hollow));
+                return Some(Found { span: self, block, spare, hollow });
             }
             (prev, unit, passed) = (unit, hole.next, passed.max(hole.len));
         }
@@ -274,11 +293,13 @@ impl Span {
 
     /// The whole pages inside holes, behind each hole's own fields and before the next header.
     pub fn free_pages(self) -> u64 {
-        let pages = |(unit, len): (u16, u16)| {
-            let (start, end) = (self.block(unit) + size_of::<Hole>(), self.block(unit + len));
-            FreePages::within(self.0, start..end - header::HEADER)
-        };
+        let pages = |(unit, len)| self.pages_inside(self.block(unit), usize::from(len));
         self.all_holes().map(pages).fold(0, |all, pages| all | pages)
+    }
+
+    /// The same for a hole of `units` at `block`.
+    pub fn pages_inside(self, block: usize, units: usize) -> u64 {
+        FreePages::within(self.0, block + size_of::<Hole>()..block + units * UNIT - header::HEADER)
     }
 
     /// Checks the holes against the descriptor; panics on a fault.

@@ -40,8 +40,13 @@ impl Serve for Slob {
 
     #[inline(always)]
     fn alloc(thread: &Thread, request: Request, node: usize, cached: bool) -> Option<usize> {
-        let serve =
-            |size| slob::slob_alloc(size, request.align, request.zero, thread.number.get(), node);
+        let serve = |size| {
+            let Request { align, zero, .. } = request;
+            let may_keep = cached && thread.magazines.may_keep_extents();
+            let request =
+                slob::Request { size, align, zero, thread: thread.number.get(), node, may_keep };
+            thread.magazines.extents.slob_alloc(request)
+        };
         alloc_with_header(thread, Tier::Slob, request, cached, serve)
     }
 
@@ -78,7 +83,7 @@ impl Serve for Slob {
     ) -> Option<usize> {
         let units = header::read(run, block);
         // SAFETY: the caller's promise.
-        if !unsafe { slob::resize(run, block, units, size) } {
+        if !unsafe { thread.magazines.extents.resize(run, block, units, size) } {
             return None;
         }
         thread.magazines.count_resize(Tier::Slob, units * UNIT, header::units_for(size) * UNIT);
