@@ -7,7 +7,7 @@ use crate::inspect::debug::{self, Family, Release};
 use crate::page;
 use crate::settings::modes::{self, CHECKED};
 use crate::slub::{Miss, Path};
-use crate::thread::{self, for_free, for_malloc};
+use crate::thread::{self, Declined, for_free, for_malloc};
 
 /// The fast path of `malloc` alone.
 #[inline(always)]
@@ -37,7 +37,16 @@ fn count_race() {
 
 #[inline(never)]
 extern "C" fn malloc_medium(size: usize) -> Block {
-    thread::take_medium(size).map_or_else(|| malloc_slowpath(size), |block| block as Block)
+    match thread::take_medium(size) {
+        Ok(block) => block as Block,
+        Err(Declined::Closed) => malloc_slowpath(size),
+        Err(Declined::Missed) => malloc_uncached(size),
+    }
+}
+
+#[inline(never)]
+extern "C" fn malloc_uncached(size: usize) -> Block {
+    or_fail(heap::alloc_uncached(Request::new(size)), size)
 }
 
 /// [`alloc`], compiled for a plain request.
@@ -47,16 +56,13 @@ extern "C" fn malloc_slowpath(size: usize) -> Block {
     extern "C" fn with_modes(size: usize) -> Block {
         moded::alloc(Request::new(size), Family::Malloc)
     }
-    #[inline(never)]
-    extern "C" fn uncached(size: usize) -> Block {
-        or_fail(heap::alloc_uncached(Request::new(size)), size)
-    }
+
     if modes::current() != 0 {
         return with_modes(size);
     }
     match heap::alloc_cached(Request::new(size)) {
         Some(block) => block as Block,
-        None => uncached(size),
+        None => malloc_uncached(size),
     }
 }
 
@@ -125,8 +131,19 @@ pub unsafe fn free(block: Block) {
 
 #[inline(never)]
 unsafe extern "C" fn free_medium(block: Block) {
+    #[inline(never)]
+    unsafe extern "C" fn uncached(block: usize) {
+        // SAFETY: the caller's promise.
+        heap::run_of(block).inspect(|run| unsafe { heap::free_uncached(block, run) });
+    }
     // SAFETY: the caller's promise.
-    unsafe { thread::put_medium(block as usize).unwrap_or_else(|| free_slowpath(block)) }
+    unsafe {
+        match thread::put_medium(block as usize) {
+            Ok(()) => {}
+            Err(Declined::Closed) => free_slowpath(block),
+            Err(Declined::Missed) => uncached(block as usize),
+        }
+    }
 }
 
 /// Frees a block that the caller says is of `family` and, unless that is `usize::MAX`, of `size`

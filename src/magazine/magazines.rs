@@ -64,7 +64,7 @@ impl Magazines {
         &self,
         block: usize,
         size: usize,
-        fits: fn(&Allowance, usize) -> bool,
+        fits: impl FnOnce(&Allowance, usize) -> bool,
     ) -> bool {
         let fits = || fits(&self.allowance, size);
         // SAFETY: the caller's promise.

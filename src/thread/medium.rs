@@ -8,22 +8,32 @@ use crate::magazine::TABLED;
 use crate::page::{STEP, lookaside};
 use crate::settings::Tier;
 
+/// Why a fast path has not served a call.
+pub enum Declined {
+    /// It is closed, or the block is not for it.
+    Closed,
+    /// The magazines have been asked, so the next step is to enter.
+    Missed,
+}
+
 /// The fast path of `malloc` for a medium block.
 #[inline(always)]
-pub fn take_medium(size: usize) -> Option<usize> {
-    let thread = current()?;
+pub fn take_medium(size: usize) -> Result<usize, Declined> {
+    let thread = current().ok_or(Declined::Closed)?;
     // SAFETY: only this thread writes them.
     let (least, sizes) = unsafe { (thread.medium_least.get_own(), thread.medium_sizes.get_own()) };
     // Whole pages are the page allocator's.
     if size.wrapping_sub(least) >= sizes || size.is_multiple_of(STEP) {
-        return None;
+        return Err(Declined::Closed);
     }
     // SAFETY: the sizes that `open_fast_paths` lets in end there.
     unsafe { core::hint::assert_unchecked(size <= MEDIUM_MAX) };
-    thread.briefly(
-        #[inline(always)]
-        || thread.magazines.take(Tier::Slob, header::units_for(size) * UNIT, UNIT),
-    )
+    thread
+        .briefly(
+            #[inline(always)]
+            || thread.magazines.take(Tier::Slob, header::units_for(size) * UNIT, UNIT),
+        )
+        .ok_or(Declined::Missed)
 }
 
 /// The fast path of `free` for a medium block. `block` may be any address.
@@ -31,21 +41,23 @@ pub fn take_medium(size: usize) -> Option<usize> {
 /// # Safety
 /// If `block` is a live block, the caller gives it up.
 #[inline(always)]
-pub unsafe fn put_medium(block: usize) -> Option<()> {
-    let thread = current()?;
+pub unsafe fn put_medium(block: usize) -> Result<(), Declined> {
+    let thread = current().ok_or(Declined::Closed)?;
     // SAFETY: only this thread writes it.
     if !lookaside::is_in_run(block.wrapping_sub(HEADER), unsafe { thread.medium_key.get_own() }) {
-        return None;
+        return Err(Declined::Closed);
     }
     // SAFETY: the header is in a run, which has the magazines' key; and the caller's promise.
     unsafe {
-        let size = header::units_up_to(block, TABLED / UNIT)? * UNIT;
-        thread.briefly(
-            #[inline(always)]
-            || {
-                (thread.count_quick_free(size) && thread.magazines.put_medium(block, size))
-                    .then_some(())
-            },
-        )
+        let size = header::units_up_to(block, TABLED / UNIT).ok_or(Declined::Closed)? * UNIT;
+        thread
+            .briefly(
+                #[inline(always)]
+                || {
+                    (thread.count_quick_free(size) && thread.magazines.put_medium(block, size))
+                        .then_some(())
+                },
+            )
+            .ok_or(Declined::Missed)
     }
 }
