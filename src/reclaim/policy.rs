@@ -185,9 +185,10 @@ impl Policy {
         self.lendable() < self.most_lendable()
     }
 
-    /// Past a point, caches get no more than the program has had live at one time.
+    /// Past a point, caches get no more than twice what the program has had live at one time.
+    /// Threads that share a core are seldom all at their largest at once.
     fn most_lendable(&self) -> usize {
-        self.peak.get().clamp(4 * MIN_LENDABLE, MAX_LENDABLE)
+        (2 * self.peak.get()).clamp(4 * MIN_LENDABLE, MAX_LENDABLE)
     }
 
     /// Whether the heap is so nearly empty that what was learnt about its peak no longer applies.
@@ -478,6 +479,9 @@ mod tests {
         assert_eq!(heap.policy.keep(10 * MIB), BASE + LEEWAY - 10 * MIB);
         heap.policy.denied(1 << 40);
         assert_eq!(heap.policy.lendable(), 64 * MIB);
+        heap.take(50 * MIB);
+        heap.policy.denied(1 << 40);
+        assert_eq!(heap.policy.lendable(), 100 * MIB);
         heap.take(1 << 40);
         heap.policy.denied(1 << 40);
         assert_eq!(heap.policy.lendable(), MAX_LENDABLE);
