@@ -13,6 +13,8 @@ use crate::{genalloc, slob};
 
 /// The most that a thread's magazines hold where footprint comes first.
 const LEAN_MAX: usize = 128 << 10;
+/// A thread whose frees others are waiting for earns this much room, to gather them in.
+const GATHERED_MAX: usize = 1 << 20;
 /// Runs above this size earn only this much room, since each that is cached keeps its neighbours
 /// from merging. Set by the `tensors` pattern.
 const BULKY: usize = 256 << 10;
@@ -208,19 +210,22 @@ impl Local {
         }
         self.tiers[tier as usize].frees.add(1);
         self.count_resize(tier, size, 0);
-        // SAFETY: as above.
-        let to_depot = || unsafe { DEPOTS.put(side(tier), block, size) };
-        let is_spanned = is_cacheable && tier == Tier::Slob && self.uses_extents.get();
+        let has_extent = is_cacheable && tier == Tier::Slob && self.uses_extents.get();
         // A thread that frees its own blocks will want them again itself.
-        let is_own = is_spanned && self.extents.is_own(run);
-        let waits = if is_cacheable && !is_own { to_depot() } else { Err(None) };
-        if let Err(stale) = waits {
-            stale.map(release_cached);
-            // SAFETY: as above.
-            unsafe {
-                match is_spanned {
-                    true => self.extents.slob_free(run, block, size / UNIT),
-                    false => release(run, block, size),
+        let may_wait = is_cacheable && !(has_extent && self.extents.is_own(run));
+        // SAFETY: as above.
+        unsafe {
+            match if may_wait { DEPOTS.put(side(tier), block, size, cache) } else { Err(None) } {
+                Ok(others) => {
+                    self.count_resize(tier, others, 0);
+                    cache.allowance.earn(2 * size, GATHERED_MAX);
+                }
+                Err(stale) => {
+                    stale.map(release_cached);
+                    match has_extent {
+                        true => self.extents.slob_free(run, block, size / UNIT),
+                        false => release(run, block, size),
+                    }
                 }
             }
         }

@@ -16,12 +16,35 @@ const MAX_SIZE: usize = 128 << 10;
 /// The most blocks and the most bytes that may wait in one bin.
 const BLOCKS: usize = 64;
 const BYTES: usize = 256 << 10;
+/// The most blocks that go along with one that has found no room.
+const BATCH: usize = 16;
 
 zeroed_struct! {
     /// The allowance holds the sum of the sizes of the magazine's blocks.
     struct Stock {
         magazine: Magazine,
         allowance: Allowance,
+    }
+}
+
+impl Stock {
+    /// Takes blocks from `magazine`, one of `from`'s, while they fit, and says how many bytes.
+    fn top_up(&self, from: &Magazines, magazine: &Magazine) -> usize {
+        let fits = |size| {
+            self.allowance.held() + size <= self.allowance.earned()
+                && self.allowance.hold_or_borrow(size)
+        };
+        let mut bytes = 0;
+        for _ in 0..BATCH {
+            if magazine.is_empty() || !fits(magazine.top().size()) {
+                break;
+            }
+            let Some(entry) = from.pop(magazine) else { break };
+            // SAFETY: the block has just left the other magazine.
+            unsafe { self.magazine.push_if(entry, entry.block(), || true) };
+            bytes += entry.size();
+        }
+        bytes
     }
 }
 
@@ -55,8 +78,8 @@ impl Depots {
         open.then(|| &self.bins[depot][bin(size)].lock)
     }
 
-    /// Lets `block` wait if there is room. If not, it gives a block that has waited too long, if
-    /// any.
+    /// Lets `block` wait if there is room, and with it some of its size from `from`, and says how
+    /// many bytes those are. If not, it gives a block that has waited too long, if any.
     ///
     /// # Safety
     /// As for [`Magazines::put`].
@@ -66,7 +89,8 @@ impl Depots {
         depot: usize,
         block: usize,
         size: usize,
-    ) -> Result<(), Option<Entry>> {
+        from: &Magazines,
+    ) -> Result<usize, Option<Entry>> {
         let stock = self
             .stock(depot, size)
             .filter(|stock| stock.peek().allowance.is_in_use())
@@ -75,7 +99,7 @@ impl Depots {
         let fits = || stock.allowance.hold_or_borrow(size);
         // SAFETY: the caller's promise.
         if unsafe { stock.magazine.push_if(Entry::new(block, size), block, fits) } {
-            return Ok(());
+            return Ok(stock.top_up(from, from.of(size)));
         }
         let excess = if stock.allowance.is_over() { stock.magazine.pop() } else { None };
         excess.inspect(|entry| stock.allowance.release(entry.size()));
