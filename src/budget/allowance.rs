@@ -14,8 +14,10 @@ pub const MAX_LENDABLE: usize = 256 << 20;
 /// Misses that earn nothing, so that a thread with a few blocks keeps none. Set by the
 /// `idle_threads_are_cheap` test.
 const GRACE: usize = 32;
-/// Set by the `handoff` pattern.
+/// A large cache has room for this many bytes and this many blocks. Set by the `handoff` pattern
+/// and the curve of sizes.
 const LARGE: usize = 2 << 20;
+const LARGE_BLOCKS: usize = 256;
 /// The least that is borrowed at a time.
 const STEP: usize = 64 << 10;
 
@@ -141,7 +143,9 @@ impl Allowance {
         self.misses.add(1);
         // A large cache that misses while it is well stocked has the wrong sizes, and not too
         // little room.
-        if self.earned.get() >= LARGE && self.held() > self.earned.get() / 8 {
+        if self.earned.get() >= LARGE.max(LARGE_BLOCKS * bytes)
+            && self.held() > self.earned.get() / 8
+        {
             return;
         }
         if self.misses.get() > GRACE {
