@@ -31,10 +31,11 @@ impl Thread {
         self.count_calls(self.call_weight.get())
     }
 
-    /// Likewise for a free of `bytes` to the magazines, which must not fill up unseen.
+    /// Likewise for a free of `bytes` to the magazines, which must not fill up unseen. It counts
+    /// for its allocation too, which the fast path for medium blocks has not.
     #[inline(always)]
     pub fn count_quick_free(&self, bytes: usize) -> bool {
-        self.count_calls(1 + bytes / (MANY_BYTES / CALLS_PER_LOOK))
+        self.count_calls(2 + bytes / (MANY_BYTES / CALLS_PER_LOOK))
     }
 
     #[inline(always)]
