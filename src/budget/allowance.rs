@@ -199,10 +199,14 @@ impl Allowance {
         }
     }
 
-    /// Takes over `bytes` of what `other` holds, with the loan for them.
+    /// Takes over `bytes` of what `other` holds, with the loan for as much as it has no room for. So
+    /// a cache that is only ever allocated from does not gather loans.
     pub fn take_over(&self, other: &Allowance, bytes: usize) {
-        other.borrowed.sub(bytes);
-        self.borrowed.add(bytes);
+        let fitting = bytes.min(self.room.get());
+        self.room.sub(fitting);
+        other.release(fitting);
+        other.borrowed.sub(bytes - fitting);
+        self.borrowed.add(bytes - fitting);
     }
 
     fn repay(&self, bytes: usize) {
