@@ -195,8 +195,8 @@ impl Local {
         self.tiers[tier as usize].bytes.add(new.wrapping_sub(old));
     }
 
-    /// Frees a block: to the magazines, else to the depot, else to its tier. Aborts if it is no
-    /// live block.
+    /// Frees a block: to the magazines, which may pass others to the depot, else to its tier. Aborts
+    /// if it is no live block.
     ///
     /// # Safety
     /// The caller gives up `block`, which is in `run`.
@@ -204,31 +204,26 @@ impl Local {
     pub unsafe fn free(&self, run: &'static Run, block: usize) {
         let (tier, size) = measure(run, block);
         let (cache, is_cacheable) = (&self.caches[side(tier)], self.takes(tier, run, size));
-        // SAFETY: the caller's promise, here and below.
-        if is_cacheable && unsafe { cache.put(block, size, Allowance::hold_or_borrow) } {
-            return;
+        let has_extent = is_cacheable && tier == Tier::Slob && self.uses_extents.get();
+        let fits = |allowance: &Allowance, size| {
+            // A thread that frees its own blocks will want them again itself.
+            if !(has_extent && self.extents.is_own(run)) {
+                self.pass_on(tier, size);
+            }
+            allowance.hold_or_borrow(size)
+        };
+        // SAFETY: the caller's promise.
+        unsafe {
+            if is_cacheable && cache.put(block, size, fits) {
+                return;
+            }
+            match has_extent {
+                true => self.extents.slob_free(run, block, size / UNIT),
+                false => release(run, block, size),
+            }
         }
         self.tiers[tier as usize].frees.add(1);
         self.count_resize(tier, size, 0);
-        let has_extent = is_cacheable && tier == Tier::Slob && self.uses_extents.get();
-        // A thread that frees its own blocks will want them again itself.
-        let may_wait = is_cacheable && !(has_extent && self.extents.is_own(run));
-        // SAFETY: as above.
-        unsafe {
-            match if may_wait { DEPOTS.put(side(tier), block, size, cache) } else { Err(None) } {
-                Ok(others) => {
-                    self.count_resize(tier, others, 0);
-                    cache.allowance.earn(2 * size, GATHERED_MAX);
-                }
-                Err(stale) => {
-                    stale.map(release_cached);
-                    match has_extent {
-                        true => self.extents.slob_free(run, block, size / UNIT),
-                        false => release(run, block, size),
-                    }
-                }
-            }
-        }
         // The allowance has fallen by half of this block, so this much keeps up with it.
         let mut left = if is_cacheable { size } else { 0 };
         while left > 0
@@ -239,6 +234,23 @@ impl Local {
             self.evict(entry);
         }
         cache.allowance.settle();
+    }
+
+    /// If the magazines are too full for a block of `size` bytes and other threads want such blocks,
+    /// makes room: to gather more, or else by moving those gathered to the depot.
+    #[inline]
+    fn pass_on(&self, tier: Tier, size: usize) {
+        let cache = &self.caches[side(tier)];
+        let is_full = || cache.allowance.held() + size > cache.allowance.earned();
+        if !is_full() || !DEPOTS.wants(side(tier), size) {
+            return;
+        }
+        cache.allowance.earn(size, GATHERED_MAX);
+        if is_full() {
+            let (moved, stale) = DEPOTS.put(side(tier), size, cache);
+            self.count_resize(tier, moved, 0);
+            stale.map(release_cached);
+        }
     }
 
     fn evict(&self, entry: Entry) {

@@ -14,9 +14,9 @@ use crate::settings::settings;
 /// The largest block that may wait.
 const MAX_SIZE: usize = 128 << 10;
 /// The most blocks and the most bytes that may wait in one bin.
-const BLOCKS: usize = 64;
-const BYTES: usize = 256 << 10;
-/// The most blocks that go along with one that has found no room.
+const BLOCKS: usize = 256;
+const BYTES: usize = 1 << 20;
+/// The most blocks that move in at a time.
 const BATCH: usize = 16;
 
 zeroed_struct! {
@@ -24,27 +24,6 @@ zeroed_struct! {
     struct Stock {
         magazine: Magazine,
         allowance: Allowance,
-    }
-}
-
-impl Stock {
-    /// Takes blocks from `magazine`, one of `from`'s, while they fit, and says how many bytes.
-    fn top_up(&self, from: &Magazines, magazine: &Magazine) -> usize {
-        let fits = |size| {
-            self.allowance.held() + size <= self.allowance.earned()
-                && self.allowance.hold_or_borrow(size)
-        };
-        let mut bytes = 0;
-        for _ in 0..BATCH {
-            if magazine.is_empty() || !fits(magazine.top().size()) {
-                break;
-            }
-            let Some(entry) = from.pop(magazine) else { break };
-            // SAFETY: the block has just left the other magazine.
-            unsafe { self.magazine.push_if(entry, entry.block(), || true) };
-            bytes += entry.size();
-        }
-        bytes
     }
 }
 
@@ -78,33 +57,38 @@ impl Depots {
         open.then(|| &self.bins[depot][bin(size)].lock)
     }
 
-    /// Lets `block` wait if there is room, and with it some of its size from `from`, and says how
-    /// many bytes those are. If not, it gives a block that has waited too long, if any.
-    ///
-    /// # Safety
-    /// As for [`Magazines::put`].
+    /// Whether any thread has lately looked here for blocks of `size` bytes.
     #[inline]
-    pub(super) unsafe fn put(
+    pub(super) fn wants(&self, depot: usize, size: usize) -> bool {
+        self.stock(depot, size).is_some_and(|stock| stock.peek().allowance.is_in_use())
+    }
+
+    /// Moves some blocks of `size`'s bin here, as far as there is room. Says how many bytes they
+    /// are, and gives a block that has waited too long, if any.
+    #[inline]
+    pub(super) fn put(
         &self,
         depot: usize,
-        block: usize,
         size: usize,
         from: &Magazines,
-    ) -> Result<usize, Option<Entry>> {
-        let stock = self
-            .stock(depot, size)
-            .filter(|stock| stock.peek().allowance.is_in_use())
-            .ok_or(None)?;
+    ) -> (usize, Option<Entry>) {
+        let magazine = from.of(size);
+        let Some(stock) = self.stock(depot, size).filter(|_| !magazine.is_empty()) else {
+            return (0, None);
+        };
         let stock = stock.lock();
-        let fits = || stock.allowance.hold_or_borrow(size);
-        // SAFETY: the caller's promise.
-        if unsafe { stock.magazine.push_if(Entry::new(block, size), block, fits) } {
-            return Ok(stock.top_up(from, from.of(size)));
+        let before = stock.allowance.held();
+        let fits = || !magazine.is_empty() && stock.allowance.hold_or_borrow(magazine.top().size());
+        for entry in (0..BATCH).map_while(|_| fits().then(|| from.pop(magazine))?) {
+            // SAFETY: the block has just left the other magazine.
+            unsafe { stock.magazine.push(entry) };
         }
-        let excess = if stock.allowance.is_over() { stock.magazine.pop() } else { None };
-        excess.inspect(|entry| stock.allowance.release(entry.size()));
+        let moved = stock.allowance.held() - before;
+        let is_stale = moved == 0 && stock.allowance.is_over();
+        let stale = if is_stale { stock.magazine.pop() } else { None };
+        stale.inspect(|entry| stock.allowance.release(entry.size()));
         stock.allowance.settle();
-        Err(excess)
+        (moved, stale)
     }
 
     /// Moves the blocks of `size`'s bin to the empty magazine for them, and says how many bytes
@@ -124,7 +108,7 @@ impl Depots {
         let bytes = stock.allowance.held();
         stock.magazine.move_to(to.of(size));
         to.allowance.take_over(&stock.allowance, bytes);
-        stock.allowance.earn(size, most);
+        stock.allowance.missed(size, most);
         bytes
     }
 

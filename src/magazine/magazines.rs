@@ -4,6 +4,7 @@ use super::stack::{Entry, Magazine, bin};
 use crate::block::UNIT;
 use crate::budget::Allowance;
 use crate::os::plain::{Plain, zeroed_struct};
+use crate::os::{Misuse, misuse};
 use crate::page::BINS;
 
 zeroed_struct! {
@@ -54,7 +55,7 @@ impl Magazines {
         Some(top.block())
     }
 
-    /// Keeps `block` if `fits` counts it into the allowance.
+    /// Keeps `block` if `fits` counts it into the allowance. Aborts if it was the last to come.
     ///
     /// # Safety
     /// The caller gives up `block`, which has eight bytes or more and is `size` bytes by the same
@@ -66,13 +67,18 @@ impl Magazines {
         size: usize,
         fits: impl FnOnce(&Allowance, usize) -> bool,
     ) -> bool {
-        let fits = || fits(&self.allowance, size);
-        // SAFETY: the caller's promise.
-        let kept = unsafe { self.of(size).push_if(Entry::new(block, size), block, fits) };
-        if kept {
-            self.puts.add(1);
+        let (entry, magazine) = (Entry::new(block, size), self.of(size));
+        if magazine.top() == entry {
+            misuse(Misuse::DoubleFree, block);
         }
-        kept
+        if !fits(&self.allowance, size) {
+            core::hint::cold_path();
+            return false;
+        }
+        // SAFETY: the caller's promise.
+        unsafe { magazine.push(entry) };
+        self.puts.add(1);
+        true
     }
 
     /// Takes out a block from each magazine in turn.

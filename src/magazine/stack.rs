@@ -80,24 +80,15 @@ impl Magazine {
         self.top.get() == 0
     }
 
-    /// Puts a block on top if `fits`. Aborts if it is there already, fit or not.
+    /// Puts a block on top.
     ///
     /// # Safety
-    /// The caller gives up the block if this returns true; it has eight bytes or more.
+    /// The caller gives up the block, which has eight bytes or more.
     #[inline(always)]
-    pub unsafe fn push_if(&self, entry: Entry, block: usize, fits: impl FnOnce() -> bool) -> bool {
-        let next = self.top();
-        if next == entry {
-            misuse(Misuse::DoubleFree, block);
-        }
-        if !fits() {
-            core::hint::cold_path();
-            return false;
-        }
+    pub unsafe fn push(&self, entry: Entry) {
         // SAFETY: the caller's promise.
-        unsafe { (block as *mut usize).write(next.0) };
+        unsafe { (entry.block() as *mut usize).write(self.top.get()) };
         self.top.set(entry.0);
-        true
     }
 
     /// Takes off the top block.
@@ -106,7 +97,7 @@ impl Magazine {
     /// There is one, and `top` is its entry.
     #[inline(always)]
     pub unsafe fn remove(&self, top: Entry) {
-        // SAFETY: `push_if` wrote an entry into this block, which has been ours since.
+        // SAFETY: `push` wrote an entry into this block, which has been ours since.
         let next = unsafe { (top.block() as *const usize).read() };
         if next % (UNIT / 2) != 0 {
             misuse(Misuse::CorruptList, top.block());

@@ -2,14 +2,15 @@
 #include "check.h"
 #include <slubmalloc.h>
 
-enum { BLOCKS = 301, ROUNDS = 20 };
+enum { BLOCKS = 301, ROUNDS = 20, LAP = 150 };
 static void *blocks[BLOCKS];
 static pthread_barrier_t barrier;
 
 static void *consume(void *unused) {
     for (;;) {
         pthread_barrier_wait(&barrier);
-        for (size_t i = 0; i < BLOCKS; i++) verify_and_free(blocks[i]), blocks[i] = NULL;
+        /* Not in the order of their addresses. */
+        for (size_t i = 0; i < BLOCKS; i++) verify_and_free(blocks[i * 97 % BLOCKS]), blocks[i * 97 % BLOCKS] = NULL;
         pthread_barrier_wait(&barrier);
     }
     return unused;
@@ -22,15 +23,16 @@ static void hand_over(size_t count, size_t size, size_t spread) {
     pthread_barrier_wait(&barrier);
 }
 
-static size_t in_magazines(void) {
+/* The number after the first `key` in the statistics. */
+static size_t statistic(const char *key) {
     static char json[64 * KIB];
     int fd = memfd_create("statistics", 0);
     CHECK(!slm_stats_write(fd, SLM_STATS_JSON));
     ssize_t len = pread(fd, json, sizeof json - 1, 0);
     CHECK(len > 0 && !close(fd));
     json[len] = 0;
-    CHECK(strstr(json, "\"stashed\":"));
-    return atol(strchr(strstr(json, "\"stashed\":"), ':') + 1);
+    CHECK(strstr(json, key));
+    return atol(strstr(json, key) + strlen(key));
 }
 
 int main(int argc, char **argv) {
@@ -43,16 +45,14 @@ int main(int argc, char **argv) {
         CHECK(mallinfo2().uordblks == live);
     }
     if (size <= KIB) return 0;
-    /* The consumer has never allocated, so what is kept of its frees is in a depot. */
+    /* In a steady flow the two sides meet once for many blocks, however long it lasts. */
+    size_t count = MIB / 2 / (size + spread / 2), locks = 0;
+    for (int lap = 0; lap < 2; lap++) {
+        locks = statistic("\"locks\":");
+        for (int round = 0; round < LAP; round++) hand_over(count, size, spread);
+    }
+    CHECK_AT_MOST(statistic("\"locks\":") - locks, LAP * count * (spread ? 2 : 1) / 3);
+    CHECK_AT_MOST(size, statistic("\"stashed\":"));
     malloc_trim(0);
-    void *held[200];
-    for (size_t i = 0; i < COUNT(held); i++) held[i] = stamped(size);
-    hand_over(1, size, 0);
-    CHECK_AT_MOST(size, in_magazines());
-    blocks[0] = stamped(size);
-    CHECK_AT_MOST(in_magazines(), 0);
-    hand_over(0, size, 0);
-    malloc_trim(0);
-    CHECK_AT_MOST(in_magazines(), 0);
-    for (size_t i = 0; i < COUNT(held); i++) verify_and_free(held[i]);
+    CHECK_AT_MOST(statistic("\"stashed\":"), 0);
 }
