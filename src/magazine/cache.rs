@@ -133,7 +133,9 @@ impl Local {
     pub unsafe fn put(&self, tier: Tier, run: &Run, block: usize, size: usize) -> bool {
         // SAFETY: the caller's promise.
         self.takes(tier, run, size)
-            && unsafe { self.caches[side(tier)].put(block, size, Allowance::hold) }
+            && unsafe {
+                self.caches[side(tier)].put(block, size, tier != Tier::Page, Allowance::hold)
+            }
     }
 
     /// The [`Run::key`] of the spans or chunks whose blocks the magazines take.
@@ -148,7 +150,7 @@ impl Local {
     #[inline(always)]
     pub unsafe fn put_medium(&self, block: usize, size: usize) -> bool {
         // SAFETY: the caller's promise.
-        unsafe { self.caches[0].put(block, size, Allowance::hold) }
+        unsafe { self.caches[0].put(block, size, true, Allowance::hold) }
     }
 
     #[inline(always)]
@@ -214,7 +216,7 @@ impl Local {
         };
         // SAFETY: the caller's promise.
         unsafe {
-            if is_cacheable && cache.put(block, size, fits) {
+            if is_cacheable && cache.put(block, size, tier != Tier::Page, fits) {
                 return;
             }
             match has_extent {

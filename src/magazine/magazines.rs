@@ -1,6 +1,6 @@
 //! A magazine for each size, and their share of the budget.
 
-use super::stack::{Entry, Magazine, bin};
+use super::stack::{Entry, Magazine, Slot, bin};
 use crate::block::UNIT;
 use crate::budget::Allowance;
 use crate::os::plain::{Plain, zeroed_struct};
@@ -13,6 +13,10 @@ zeroed_struct! {
         pub allowance: Allowance,
         pub takes: Plain<usize>,
         pub puts: Plain<usize>,
+        // The medium block that came last, which joins its magazine when the next one comes. Its
+        // header is often not in the processor's cache, and until its magazine is known, every
+        // later access to any of them would have to wait.
+        latest: Slot,
         // Where eviction looks next.
         hand: Plain<usize>,
         // Two more than there are bins, which stay empty, so that `take` may look past the last.
@@ -43,19 +47,23 @@ impl Magazines {
         };
         let (own, next) = (unfit(first), unfit(first + 1));
         let magazine = &self.bins[first + usize::from(own) + usize::from(own & next)];
-        let top = magazine.top();
-        if top.units_over(least) > size / 4 / UNIT || misaligned(top) {
+        let suits = |entry: Entry| entry.units_over(least) <= size / 4 / UNIT && !misaligned(entry);
+        let mut entry = magazine.top();
+        if suits(entry) {
+            // SAFETY: an entry that suits is a block's.
+            unsafe { magazine.remove(entry) };
+        } else {
             core::hint::cold_path();
-            return None;
+            entry = Some(self.latest.get()).filter(|&latest| suits(latest))?;
+            self.latest.set(Entry::NONE);
         }
         self.takes.add(1);
-        // SAFETY: an entry that is no less than `least` is a block's.
-        unsafe { magazine.remove(top) };
-        self.allowance.release(top.size());
-        Some(top.block())
+        self.allowance.release(entry.size());
+        Some(entry.block())
     }
 
     /// Keeps `block` if `fits` counts it into the allowance. Aborts if it was the last to come.
+    /// `has_header` is the same for all blocks.
     ///
     /// # Safety
     /// The caller gives up `block`, which has eight bytes or more and is `size` bytes by the same
@@ -65,29 +73,42 @@ impl Magazines {
         &self,
         block: usize,
         size: usize,
+        has_header: bool,
         fits: impl FnOnce(&Allowance, usize) -> bool,
     ) -> bool {
-        let (entry, magazine) = (Entry::new(block, size), self.of(size));
-        if magazine.top() == entry {
+        let entry = Entry::new(block, size);
+        let last = if has_header { self.latest.get() } else { self.of(size).top() };
+        if last == entry {
             misuse(Misuse::DoubleFree, block);
         }
         if !fits(&self.allowance, size) {
             core::hint::cold_path();
             return false;
         }
-        // SAFETY: the caller's promise.
-        unsafe { magazine.push(entry) };
+        if has_header {
+            self.latest.set(entry);
+        }
+        let joins = if has_header { last } else { entry };
+        if joins != Entry::NONE {
+            // SAFETY: the promise of this caller, or of the last one.
+            unsafe { self.of(joins.size()).push(joins) };
+        }
         self.puts.add(1);
         true
     }
 
-    /// Takes out a block from each magazine in turn.
+    /// Takes out a block from each magazine in turn, and the latest when they are empty.
     pub fn evict(&self) -> Option<Entry> {
         if self.allowance.held() == 0 {
             return None;
         }
         let mut from_hand = (0..BINS).map(|step| (self.hand.get() + step) % BINS);
-        let bin = from_hand.find(|&bin| !self.bins[bin].is_empty())?;
+        let Some(bin) = from_hand.find(|&bin| !self.bins[bin].is_empty()) else {
+            let latest = Some(self.latest.get()).filter(|&latest| latest != Entry::NONE)?;
+            self.latest.set(Entry::NONE);
+            self.allowance.release(latest.size());
+            return Some(latest);
+        };
         self.hand.set(bin);
         self.pop(&self.bins[bin])
     }

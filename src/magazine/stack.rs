@@ -33,7 +33,27 @@ pub fn bin(size: usize) -> usize {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Entry(usize);
 
+zeroed_struct! {
+    /// A place for one entry, or none.
+    pub struct Slot {
+        entry: Plain<usize>,
+    }
+}
+
+impl Slot {
+    #[inline(always)]
+    pub fn get(&self) -> Entry {
+        Entry(self.entry.get())
+    }
+
+    #[inline(always)]
+    pub fn set(&self, entry: Entry) {
+        self.entry.set(entry.0);
+    }
+}
+
 impl Entry {
+    pub const NONE: Entry = Entry(0);
     const ADDRESS_BITS: u32 = 47;
     /// Moves a multiple of a unit to where an entry has its size.
     const SHIFT: u32 = Entry::ADDRESS_BITS - UNIT.ilog2();
@@ -80,14 +100,18 @@ impl Magazine {
         self.top.get() == 0
     }
 
-    /// Puts a block on top.
+    /// Puts a block on top. Aborts if it is there already.
     ///
     /// # Safety
     /// The caller gives up the block, which has eight bytes or more.
     #[inline(always)]
     pub unsafe fn push(&self, entry: Entry) {
+        let next = self.top();
+        if next == entry {
+            misuse(Misuse::DoubleFree, entry.block());
+        }
         // SAFETY: the caller's promise.
-        unsafe { (entry.block() as *mut usize).write(self.top.get()) };
+        unsafe { (entry.block() as *mut usize).write(next.0) };
         self.top.set(entry.0);
     }
 
