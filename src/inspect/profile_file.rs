@@ -9,6 +9,7 @@ use super::stack::Site;
 use crate::os::file::{self, File, for_each_record, read_start};
 use crate::os::output::{PathBuffer, Pattern, Series};
 use crate::os::plain::{Plain, Zeroed};
+use crate::os::text::integer;
 
 /// Counts of blocks are kept in these fractions.
 pub const PARTS: usize = 16;
@@ -24,12 +25,7 @@ pub enum Measure {
 }
 
 fn numbers(text: &[u8]) -> impl Iterator<Item = usize> {
-    let words = text.split(|c| !c.is_ascii_digit()).filter(|word| !word.is_empty());
-    words.map(|word| {
-        word.iter().fold(0usize, |number, digit| {
-            number.wrapping_mul(10).wrapping_add((digit - b'0').into())
-        })
-    })
+    text.split(|c| !c.is_ascii_digit()).filter_map(integer).map(|number| number as usize)
 }
 
 /// The parent of process `pid`, and when `pid` started.

@@ -3,6 +3,7 @@
 use super::arch::syscall;
 use super::file::{File, read_start};
 use super::sys::checked;
+use super::text::integer;
 use core::ffi::CStr;
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
@@ -27,8 +28,7 @@ fn is_gone_or_called(task: &[u8], name: &[u8]) -> Option<bool> {
     let (open, close) =
         (stat.iter().position(|&c| c == b'(')?, stat.iter().rposition(|&c| c == b')')?);
     // The first thread stays as a zombie, and may have our name for its own.
-    let is_first =
-        super::file::pid() == task.iter().fold(0, |id, digit| id * 10 + usize::from(digit - b'0'));
+    let is_first = integer(task) == Some(super::file::pid() as u64);
     Some(stat.get(close + 2) == Some(&b'Z') || !is_first && stat.get(open + 1..close) == Some(name))
 }
 

@@ -57,6 +57,15 @@ impl PathBuffer {
         path
     }
 
+    /// The same for `parts`, one after the other.
+    pub fn joined(parts: &[&[u8]]) -> PathBuffer {
+        let mut path = PathBuffer([0; PATH_MAX], 0);
+        if parts.iter().try_for_each(|part| path.push(part)).is_err() {
+            path.0[0] = 0;
+        }
+        path
+    }
+
     pub fn as_c_str(&self) -> &CStr {
         CStr::from_bytes_until_nul(&self.0).unwrap_or_default()
     }

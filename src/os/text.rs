@@ -1,4 +1,4 @@
-//! Text output that needs no heap.
+//! Reading and writing text with no heap.
 
 use super::{file, sys};
 use core::fmt::{self, Write};
@@ -102,6 +102,14 @@ impl fmt::Display for Escaped<'_> {
         }
         Ok(())
     }
+}
+
+/// The number that the digits in `text` spell, saturating.
+pub fn integer(text: &[u8]) -> Option<u64> {
+    let digit = |sum: u64, c: &u8| {
+        c.is_ascii_digit().then(|| sum.saturating_mul(10).saturating_add((c - b'0').into()))
+    };
+    text.first().and_then(|_| text.iter().try_fold(0, digit))
 }
 
 /// Prints one line on stderr.

@@ -2,12 +2,11 @@
 //! constructor, so this uses nothing of libc that needs one.
 
 use super::limit::available_memory;
-use super::values::integer;
 use super::variables::{MAX_NODES, Numa, PREFIX, Settings};
 use crate::os::file::{self, for_each_record, read_start};
 use crate::os::output::PATH_MAX;
 use crate::os::sys;
-use crate::os::text::warn;
+use crate::os::text::{integer, warn};
 use core::ffi::{CStr, c_char};
 use once_cell::race::OnceRef;
 

@@ -1,28 +1,12 @@
 //! How much memory the process may have, for a limit that is given as a share.
 
-use super::values::integer;
 use crate::os::file::{for_each_record, read_start};
-use crate::os::output::PATH_MAX;
-use core::ffi::CStr;
+use crate::os::output::PathBuffer;
+use crate::os::text::integer;
 
-/// A path that is built in pieces. One that grows too long names no file.
-struct Path([u8; PATH_MAX], usize);
-
-impl Path {
-    fn push(&mut self, bytes: &[u8]) {
-        let end = (self.1 + bytes.len()).min(PATH_MAX - 1);
-        self.0[self.1..end].copy_from_slice(&bytes[..end - self.1]);
-        self.1 = end;
-    }
-
-    /// The number in the file `name` in this folder.
-    fn number_in(&mut self, name: &[u8]) -> Option<u64> {
-        let folder = self.1;
-        self.push(name);
-        self.0[self.1] = 0;
-        self.1 = folder;
-        integer(read_start(CStr::from_bytes_until_nul(&self.0).ok()?, &mut [0; 32])?)
-    }
+/// The number in the file whose path is `parts`, joined.
+fn number_in(parts: &[&[u8]]) -> Option<u64> {
+    integer(read_start(PathBuffer::joined(parts).as_c_str(), &mut [0; 32])?)
 }
 
 fn has_memory(list: &[u8]) -> bool {
@@ -45,13 +29,9 @@ fn lowest_limit(group: &[u8], first_version: bool) -> u64 {
         // A container may have only its own group mounted.
         let below = if root == b"/" { group } else { group.strip_prefix(root).unwrap_or_default() };
         let name: &[u8] = if first_version { b"/memory.limit_in_bytes" } else { b"/memory.max" };
-        let mut path = Path([0; PATH_MAX], 0);
-        path.push(mounted);
-        for folder in below.split(|&c| c == b'/') {
-            path.push(b"/");
-            path.push(folder);
-            lowest = lowest.min(path.number_in(name).unwrap_or(u64::MAX));
-        }
+        let ends = (0..=below.len()).filter(|&end| below.get(end).is_none_or(|&c| c == b'/'));
+        let limits = ends.filter_map(|end| number_in(&[mounted, &below[..end], name]));
+        lowest = limits.fold(lowest, u64::min);
     });
     lowest
 }

@@ -1,5 +1,7 @@
 //! The values of settings, as people type them. Letter case never matters.
 
+use crate::os::text::integer;
+
 /// The value of the first word in `choices` that `text` spells.
 pub fn word<T: Copy>(text: &[u8], choices: &[(&str, T)]) -> Option<T> {
     choices
@@ -25,14 +27,6 @@ pub fn switch(text: &[u8]) -> Option<bool> {
 pub fn after<'a>(text: &'a [u8], prefix: &str) -> Option<&'a [u8]> {
     let (head, rest) = text.split_at_checked(prefix.len())?;
     head.eq_ignore_ascii_case(prefix.as_bytes()).then_some(rest)
-}
-
-/// Digits, saturating.
-pub fn integer(text: &[u8]) -> Option<u64> {
-    let digit = |sum: u64, c: &u8| {
-        c.is_ascii_digit().then(|| sum.saturating_mul(10).saturating_add((c - b'0').into()))
-    };
-    text.first().and_then(|_| text.iter().try_fold(0, digit))
 }
 
 /// A number, perhaps with a fraction, times the unit that follows it; saturating.

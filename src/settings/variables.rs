@@ -1,9 +1,10 @@
 //! The `SLUBMALLOC_*` variables and what they may be. Pure: `current` reads the environment.
 
 use super::backends::{BACKENDS, Backend, MAX_MEDIUM, MAX_SMALL, Tier};
-use super::values::{after, duration, integer, share, signal, size, switch, unquoted, word};
+use super::values::{after, duration, share, signal, size, switch, unquoted, word};
 use crate::os::output::{PATH_MAX, Pattern};
 use crate::os::text::Escaped;
+use crate::os::text::integer;
 use core::fmt;
 
 pub const PREFIX: &[u8] = b"SLUBMALLOC_";
