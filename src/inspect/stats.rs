@@ -184,7 +184,7 @@ impl<'a> Snapshot<'a> {
             }
             sums.add_notes(&thread.notes);
             sums.threads += 1;
-            sums.magazines = sums.magazines.wrapping_add(thread.magazines.cached());
+            sums.magazines = sums.magazines.wrapping_add(thread.magazines.kept());
             sums.slabs = sums.slabs.wrapping_add(thread.slub.cached());
             sums.arrays = sums.arrays.wrapping_add(thread.arrays.charged());
         }

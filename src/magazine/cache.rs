@@ -259,8 +259,8 @@ impl Local {
         self.count_resize(release_cached(entry), entry.size(), 0);
     }
 
-    /// Gives up about `bytes`, from each magazine in turn, in at most `blocks` blocks. Says how
-    /// many went.
+    /// Gives up about `bytes`, from each magazine in turn, in at most `blocks` blocks, and says
+    /// how many went. The extents always go.
     pub fn shrink(&self, bytes: usize, blocks: usize) -> usize {
         self.extents.flush();
         let mut gone = 0;
@@ -288,6 +288,11 @@ impl Local {
     /// The bytes in the magazines.
     pub fn cached(&self) -> usize {
         self.caches[0].allowance.held().wrapping_add(self.caches[1].allowance.held())
+    }
+
+    /// The bytes in the magazines and the extents.
+    pub fn kept(&self) -> usize {
+        self.cached().wrapping_add(self.extents.bytes())
     }
 
     /// The bytes that the thread has allocated less those that it has freed, which wraps.

@@ -162,6 +162,12 @@ impl Extents {
         &self.lists[usize::from(Span(run).list.get()) % LISTS]
     }
 
+    pub fn bytes(&self) -> usize {
+        crate::os::view::total(
+            self.lists.iter().map(|extent| extent.units.get().wrapping_mul(UNIT)),
+        )
+    }
+
     /// Gives all their units back to the spans.
     pub fn flush(&self) {
         self.lists.iter().for_each(Extent::release);

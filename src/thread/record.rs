@@ -195,6 +195,6 @@ impl Thread {
 
     /// About how many bytes emptying the caches would give up.
     pub fn reclaimable(&self) -> usize {
-        self.slub.reclaimable() + self.magazines.cached() + self.arrays.charged()
+        self.slub.reclaimable() + self.magazines.kept() + self.arrays.charged()
     }
 }
