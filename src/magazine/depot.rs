@@ -1,6 +1,6 @@
 //! Free blocks on their way from threads that free more than they allocate to threads that do the
 //! reverse. What a thread's magazines have no room for may wait here, and a thread that has none of
-//! a size takes all that wait. So the two sides meet at one cache line, once for many blocks.
+//! a size takes a shelf of them. So the two sides meet at one cache line, once for many blocks.
 
 use super::magazines::Magazines;
 use super::stack::{Entry, Magazine, bin};
@@ -19,11 +19,64 @@ const BYTES: usize = 1 << 20;
 /// The most blocks that move in at a time.
 const BATCH: usize = 16;
 
+/// A bin's blocks are divided among this many shelves, so that one thread cannot take them all and
+/// leave the others to grow the heap. A shelf has room for this many blocks at least.
+const SHELVES: usize = 16;
+const SHELF_BLOCKS: usize = 8;
+
+fn most_bytes(size: usize) -> usize {
+    BYTES.min(BLOCKS * size)
+}
+
 zeroed_struct! {
-    /// The allowance holds the sum of the sizes of the magazine's blocks.
-    struct Stock {
+    struct Shelf {
         magazine: Magazine,
+        bytes: Plain<usize>,
+    }
+}
+
+zeroed_struct! {
+    /// The allowance holds the sum of the shelves' bytes. Those above `top` are empty, and those
+    /// below it are not.
+    struct Stock {
         allowance: Allowance,
+        top: Plain<usize>,
+        shelves: [Shelf; SHELVES],
+    }
+}
+
+impl Stock {
+    /// Puts a block, which the allowance holds already, on the top shelf or the next.
+    ///
+    /// # Safety
+    /// As for [`Magazine::push`].
+    unsafe fn push(&self, entry: Entry) {
+        let is_full = self.top().bytes.get()
+            >= (most_bytes(entry.size()) / SHELVES).max(SHELF_BLOCKS * entry.size());
+        self.top.set((self.top.get() + usize::from(is_full)).min(SHELVES - 1));
+        // SAFETY: the caller's promise.
+        unsafe { self.top().magazine.push(entry) };
+        self.top().bytes.add(entry.size());
+    }
+
+    fn top(&self) -> &Shelf {
+        &self.shelves[self.top.get() % SHELVES]
+    }
+
+    /// The highest shelf with a block, if any has one.
+    fn stocked(&self) -> &Shelf {
+        if self.top().magazine.is_empty() {
+            self.top.set(self.top.get().saturating_sub(1));
+        }
+        self.top()
+    }
+
+    fn pop(&self) -> Option<Entry> {
+        let shelf = self.stocked();
+        let entry = shelf.magazine.pop()?;
+        shelf.bytes.sub(entry.size());
+        self.allowance.release(entry.size());
+        Some(entry)
     }
 }
 
@@ -81,23 +134,22 @@ impl Depots {
         let fits = || !magazine.is_empty() && stock.allowance.hold_or_borrow(magazine.top().size());
         for entry in (0..BATCH).map_while(|_| fits().then(|| from.pop(magazine))?) {
             // SAFETY: the block has just left the other magazine.
-            unsafe { stock.magazine.push(entry) };
+            unsafe { stock.push(entry) };
         }
         let moved = stock.allowance.held() - before;
         let is_stale = moved == 0 && stock.allowance.is_over();
-        let stale = if is_stale { stock.magazine.pop() } else { None };
-        stale.inspect(|entry| stock.allowance.release(entry.size()));
+        let stale = if is_stale { stock.pop() } else { None };
         stock.allowance.settle();
         (moved, stale)
     }
 
-    /// Moves the blocks of `size`'s bin to the empty magazine for them, and says how many bytes
+    /// Moves a shelf of `size`'s bin to the empty magazine for them, and says how many bytes
     /// they are.
     #[inline]
     pub(super) fn take(&self, depot: usize, size: usize, to: &Magazines) -> usize {
-        let most = BYTES.min(BLOCKS * size);
+        let most = most_bytes(size);
         let useful =
-            |stock: &Stock| !stock.magazine.is_empty() || stock.allowance.earned() + size <= most;
+            |stock: &Stock| stock.allowance.held() > 0 || stock.allowance.earned() + size <= most;
         let Some(stock) = self.stock(depot, size).filter(|stock| useful(stock.peek())) else {
             return 0;
         };
@@ -105,8 +157,9 @@ impl Depots {
             self.visited.set(true);
         }
         let stock = stock.lock();
-        let bytes = stock.allowance.held();
-        stock.magazine.move_to(to.of(size));
+        let shelf = stock.stocked();
+        let bytes = shelf.bytes.take();
+        shelf.magazine.move_to(to.of(size));
         to.allowance.take_over(&stock.allowance, bytes);
         stock.allowance.missed(size, most);
         bytes
@@ -127,8 +180,8 @@ impl Depots {
         };
         *cursor = index + 1;
         let stock = stock.lock();
-        stock.magazine.move_to(empty);
-        stock.allowance.release(stock.allowance.held());
+        // SAFETY: each block has just left its shelf.
+        core::iter::from_fn(|| stock.pop()).for_each(|entry| unsafe { empty.push(entry) });
         stock.allowance.repay_room(true);
         true
     }

@@ -4,7 +4,7 @@
 //!
 //! A block that the program has freed is in one of the thread's magazines, in the depot, or back
 //! with its tier. A thread's magazines take no lock; each bin of the depot has one, which is held
-//! to move some blocks in or all of them out. Both are counted against the process's budget.
+//! to move some blocks in or out. Both are counted against the process's budget.
 
 mod cache;
 mod depot;
