@@ -61,6 +61,7 @@ mod life_cycle {
         threads/threads_free_each_others_blocks.c: BACKENDS | GLIBC | WATCHED;
         threads/taking_caches_survives_signals_and_fork.c: BACKENDS;
         threads/blocks_pass_from_consumer_to_producer.c: DEFAULT, "48 0", "16 1000", "3000 0", "1100 20000", "65536 0";
+        threads/ordered_blocks_seldom_take_a_lock.c: DEFAULT, "forwards", "backwards";
         fork/fork_while_threads_allocate.c: BACKENDS | CHECKED, "fork";
         fork/fork_from_a_handler_inside_malloc.c: BACKENDS;
         signals/timer_signals_may_allocate.c: BACKENDS | CHECKED, "20000";

@@ -54,7 +54,7 @@ pub fn library() -> &'static Path {
 }
 
 /// Compiles `source`, relative to the repository, once. A line `// flags: ...` adds to the command.
-/// A program that includes `slubmalloc.h` is linked against the library.
+/// A program that includes `slubmalloc.h` or `statistics.h` is linked against the library.
 pub fn program(source: &str) -> PathBuf {
     static BUILT: LazyLock<Mutex<HashMap<String, Arc<OnceLock<PathBuf>>>>> =
         LazyLock::new(Mutex::default);
@@ -83,7 +83,7 @@ fn compile(source: &str) -> PathBuf {
             .filter_map(|line| line.strip_prefix("// flags:"))
             .flat_map(str::split_whitespace),
     );
-    if code.contains("#include <slubmalloc.h>") {
+    if code.contains("#include <slubmalloc.h>") || code.contains("#include \"statistics.h\"") {
         command.arg(library());
     }
     succeed(&mut command);

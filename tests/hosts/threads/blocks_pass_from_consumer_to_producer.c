@@ -1,6 +1,5 @@
 /* One thread allocates and another frees, so that batches and depots are in use throughout. */
-#include "check.h"
-#include <slubmalloc.h>
+#include "statistics.h"
 
 enum { BLOCKS = 301, ROUNDS = 20, LAP = 150 };
 static void *blocks[BLOCKS];
@@ -23,18 +22,6 @@ static void hand_over(size_t count, size_t size, size_t spread) {
     pthread_barrier_wait(&barrier);
 }
 
-/* The number after the first `key` in the statistics. */
-static size_t statistic(const char *key) {
-    static char json[64 * KIB];
-    int fd = memfd_create("statistics", 0);
-    CHECK(!slm_stats_write(fd, SLM_STATS_JSON));
-    ssize_t len = pread(fd, json, sizeof json - 1, 0);
-    CHECK(len > 0 && !close(fd));
-    json[len] = 0;
-    CHECK(strstr(json, key));
-    return atol(strstr(json, key) + strlen(key));
-}
-
 int main(int argc, char **argv) {
     CHECK(argc == 3 && !pthread_barrier_init(&barrier, NULL, 2));
     size_t size = atol(argv[1]), spread = atol(argv[2]);
@@ -48,11 +35,11 @@ int main(int argc, char **argv) {
     /* In a steady flow the two sides meet once for many blocks, however long it lasts. */
     size_t count = MIB / 2 / (size + spread / 2), locks = 0;
     for (int lap = 0; lap < 2; lap++) {
-        locks = statistic("\"locks\":");
+        locks = statistic("locks");
         for (int round = 0; round < LAP; round++) hand_over(count, size, spread);
     }
-    CHECK_AT_MOST(statistic("\"locks\":") - locks, LAP * count * (spread ? 2 : 1) / 3);
-    CHECK_AT_MOST(size, statistic("\"stashed\":"));
+    CHECK_AT_MOST(statistic("locks") - locks, LAP * count * (spread ? 2 : 1) / 3);
+    CHECK_AT_MOST(size, statistic("stashed"));
     malloc_trim(0);
-    CHECK_AT_MOST(statistic("\"stashed\":"), 0);
+    CHECK_AT_MOST(statistic("stashed"), 0);
 }
