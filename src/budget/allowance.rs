@@ -181,12 +181,12 @@ impl Allowance {
         self.held() > self.earned.get()
     }
 
-    /// After evictions, repays the room that is no longer earned, a step at a time.
+    /// After evictions, repays the room that is no longer earned, once a step of the loan is not.
     #[inline]
     pub fn settle(&self) {
-        let excess = self.borrowed.get().saturating_sub(self.earned.get()).min(self.room.get());
-        if excess >= STEP || excess > 0 && self.earned.get() == 0 {
-            self.repay(excess);
+        let excess = self.borrowed.get().saturating_sub(self.earned.get());
+        if excess >= STEP || self.earned.get() == 0 {
+            self.repay(excess.min(self.room.get()));
         }
     }
 
