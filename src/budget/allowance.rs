@@ -127,6 +127,11 @@ impl Allowance {
         held
     }
 
+    /// As `insist`, for what a thread can do without: it is lent from the first half of the budget.
+    pub fn ask(&self, bytes: usize) -> bool {
+        self.borrow(bytes, bytes, BUDGET.lendable() / 2)
+    }
+
     fn borrow(&self, bytes: usize, most: usize, spare: usize) -> bool {
         let amount = (self.borrowed.get() / 4).max(STEP).min(most).max(bytes - self.room.get());
         if !BUDGET.lend(amount, spare) {
@@ -181,12 +186,13 @@ impl Allowance {
         self.held() > self.earned.get()
     }
 
-    /// After evictions, repays the room that is no longer earned, once a step of the loan is not.
+    /// After evictions, repays the room that is no longer earned, a step at a time. Repaying it sooner
+    /// would let other threads of a spike borrow it, and end with scattered blocks that pin spans.
     #[inline]
     pub fn settle(&self) {
-        let excess = self.borrowed.get().saturating_sub(self.earned.get());
-        if excess >= STEP || self.earned.get() == 0 {
-            self.repay(excess.min(self.room.get()));
+        let excess = self.borrowed.get().saturating_sub(self.earned.get()).min(self.room.get());
+        if excess >= STEP || excess > 0 && self.earned.get() == 0 {
+            self.repay(excess);
         }
     }
 

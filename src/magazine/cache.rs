@@ -6,7 +6,7 @@ use super::stack::{Entry, MAX_SIZE, Magazine};
 use crate::block::{UNIT, header};
 use crate::budget::{Allowance, MAX_LENDABLE, Scan};
 use crate::os::plain::{Plain, Zeroed, zeroed_struct};
-use crate::os::{Misuse, align_up, misuse};
+use crate::os::{Misuse, align_up, misuse, single_threaded};
 use crate::page::{self, Kind, Run};
 use crate::settings::{Tier, settings};
 use crate::{genalloc, slob};
@@ -15,6 +15,10 @@ use crate::{genalloc, slob};
 const LEAN_MAX: usize = 128 << 10;
 /// A thread whose frees others are waiting for earns this much room, to gather them in.
 const GATHERED_MAX: usize = 1 << 20;
+/// Each extent can keep a span from going back, so a thread borrows this much to have any, and not
+/// before this many of its calls have reached SLOB.
+const EXTENTS_LOAN: usize = 256 << 10;
+const CALLS_BEFORE_EXTENTS: usize = 64;
 /// Runs above this size earn only this much room, since each that is cached keeps its neighbours
 /// from merging. Set by the `tensors` pattern.
 const BULKY: usize = 256 << 10;
@@ -42,6 +46,7 @@ zeroed_struct! {
         tiers: [Served; 5],
         // What is left of its last miss in SLOB, or what its magazines last had no room for.
         pub extents: slob::Extents,
+        for_extents: Allowance,
     }
 }
 
@@ -113,10 +118,16 @@ impl Local {
         tier == Tier::Page || tier as u8 == self.medium_tier.get()
     }
 
-    /// Whether the thread allocates enough medium blocks for that.
+    /// Whether the thread may keep extents: it is busy with SLOB, and has the loan for them. A lone
+    /// thread's go uncounted.
     #[inline(always)]
     pub fn may_keep_extents(&self) -> bool {
-        self.caches[0].allowance.earned() > 0 && self.uses_extents.get()
+        let Served { allocs, frees, .. } = &self.tiers[Tier::Slob as usize];
+        let is_busy = || allocs.get().wrapping_add(frees.get()) >= CALLS_BEFORE_EXTENTS;
+        self.for_extents.is_in_use()
+            || self.uses_extents.get()
+                && is_busy()
+                && (single_threaded() || self.for_extents.ask(EXTENTS_LOAN))
     }
 
     /// A cached block of `tier` of `size` bytes, by its [`measure`], or up to a quarter more.
@@ -206,10 +217,10 @@ impl Local {
     pub unsafe fn free(&self, run: &'static Run, block: usize) {
         let (tier, size) = measure(run, block);
         let (cache, is_cacheable) = (&self.caches[side(tier)], self.takes(tier, run, size));
-        let has_extent = is_cacheable && tier == Tier::Slob && self.uses_extents.get();
+        let is_in_span = is_cacheable && tier == Tier::Slob;
         let fits = |allowance: &Allowance, size| {
             // A thread that frees its own blocks will want them again itself.
-            if !(has_extent && self.extents.is_own(run)) {
+            if !(is_in_span && self.extents.is_own(run)) {
                 self.pass_on(tier, size);
             }
             allowance.hold_or_borrow(size)
@@ -219,7 +230,7 @@ impl Local {
             if is_cacheable && cache.put(block, size, tier != Tier::Page, fits) {
                 return;
             }
-            match has_extent {
+            match is_in_span && self.may_keep_extents() {
                 true => self.extents.slob_free(run, block, size / UNIT),
                 false => release(run, block, size),
             }
@@ -239,19 +250,20 @@ impl Local {
     }
 
     /// If the magazines are too full for a block of `size` bytes and other threads want such blocks,
-    /// makes room: to gather more, or else by moving those gathered to the depot.
+    /// moves those that it has to the depot. It earns room to gather more only while the depot takes
+    /// them or has none, so that a spike of frees leaves little behind.
     #[inline]
     fn pass_on(&self, tier: Tier, size: usize) {
         let cache = &self.caches[side(tier)];
-        let is_full = || cache.allowance.held() + size > cache.allowance.earned();
-        if !is_full() || !DEPOTS.wants(side(tier), size) {
+        let has_room = cache.allowance.held() + size <= cache.allowance.earned();
+        let Some(waiting) = (if has_room { None } else { DEPOTS.waiting(side(tier), size) }) else {
             return;
-        }
-        cache.allowance.earn(size, GATHERED_MAX);
-        if is_full() {
-            let (moved, stale) = DEPOTS.put(side(tier), size, cache);
-            self.count_resize(tier, moved, 0);
-            stale.map(release_cached);
+        };
+        let (moved, stale) = DEPOTS.put(side(tier), size, cache);
+        self.count_resize(tier, moved, 0);
+        stale.map(release_cached);
+        if moved > 0 || waiting == 0 {
+            cache.allowance.earn(size, GATHERED_MAX);
         }
     }
 
@@ -280,6 +292,8 @@ impl Local {
     /// true.
     pub fn flush(&self, blocks: usize) -> bool {
         self.shrink(usize::MAX, blocks);
+        self.for_extents.release(self.for_extents.held());
+        self.for_extents.repay_room(true);
         let is_empty = self.cached() == 0;
         self.caches.iter().for_each(|cache| cache.allowance.repay_room(is_empty));
         is_empty

@@ -110,10 +110,11 @@ impl Depots {
         open.then(|| &self.bins[depot][bin(size)].lock)
     }
 
-    /// Whether any thread has lately looked here for blocks of `size` bytes.
+    /// The bytes that wait in `size`'s bin, if any thread has lately looked there. A hint.
     #[inline]
-    pub(super) fn wants(&self, depot: usize, size: usize) -> bool {
-        self.stock(depot, size).is_some_and(|stock| stock.peek().allowance.is_in_use())
+    pub(super) fn waiting(&self, depot: usize, size: usize) -> Option<usize> {
+        let allowance = &self.stock(depot, size)?.peek().allowance;
+        allowance.is_in_use().then(|| allowance.held())
     }
 
     /// Moves some blocks of `size`'s bin here, as far as there is room. Says how many bytes they

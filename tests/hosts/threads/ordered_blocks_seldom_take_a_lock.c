@@ -1,7 +1,7 @@
 /* Medium blocks that no cache has room for, freed in the order of their allocation or the reverse. */
 #include "statistics.h"
 
-enum { BLOCKS = 20000 };
+enum { BLOCKS = 40000 };
 
 int main(int argc, char **argv) {
     CHECK(argc == 2);
@@ -17,9 +17,12 @@ int main(int argc, char **argv) {
         stamp(blocks[i], size);
     }
     CHECK_AT_MOST(statistic("locks") - locks, BLOCKS / 2);
-    locks = statistic("locks");
-    for (size_t i = 0; i < BLOCKS; i++) verify_and_free(blocks[backwards ? BLOCKS - 1 - i : i]);
-    CHECK_AT_MOST(statistic("locks") - locks, BLOCKS / 2);
+    for (size_t i = 0; i < BLOCKS; i++) {
+        /* By the last quarter, the magazines have filled up and then lost their room. */
+        if (i == BLOCKS / 4 * 3) locks = statistic("locks");
+        verify_and_free(blocks[backwards ? BLOCKS - 1 - i : i]);
+    }
+    CHECK_AT_MOST(statistic("locks") - locks, BLOCKS / 4 / 4);
     /* What the thread holds of the spans goes back too. */
     malloc_trim(0);
     CHECK_AT_MOST(statistic("span_bytes"), MIB);
