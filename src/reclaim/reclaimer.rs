@@ -167,7 +167,8 @@ fn balance(thread: &Thread) {
     let (denied, stranded) = (notes.denied.take(), notes.stranded.take());
     let usage = page::usage();
     note_peaks(usage);
-    let (policy, live) = (RECLAIMER.policy.peek(), usage.used.saturating_sub(BUDGET.lent()));
+    let live_in = |usage: page::Usage| usage.used.saturating_sub(BUDGET.lent());
+    let (policy, live) = (RECLAIMER.policy.peek(), live_in(usage));
     let is_news = faulted > 0
         || taken > freed && policy.is_draining()
         || denied > 0 && policy.may_lend_more()
@@ -175,6 +176,8 @@ fn balance(thread: &Thread) {
         || policy.wants_traffic(usage.used + usage.dirty);
     let tell = |policy: &Policy| {
         policy.denied(denied);
+        // To a thread that has waited for the lock, a heap that has drained since would seem refilled.
+        let live = if policy.is_draining() { live_in(page::usage()) } else { live };
         policy.moved(taken + freed, faulted, live)
     };
     let growth = if is_news { change_policy(tell) } else { None };
