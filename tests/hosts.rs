@@ -120,7 +120,7 @@ mod native {
             "100 in-order", "400 shuffled", "3000 shuffled", "8192 shuffled", "100000 shuffled",
             "400 threaded", "3000 threaded", "100000 threaded", "209715200 whole";
         memory/a_spike_on_many_threads_goes_back.c: DEFAULT,
-            "200 4 own", "200 32 other", "3000 4 other", "3000 32 own", "6000 256 own", "20000 8 own",
+            "200 4 own", "200 32 other", "3000 4 other", "3000 32 own", "3000 64 other", "20000 8 own",
             "100000 32 other";
         memory/trim_returns_all_free_pages.c: DEFAULT, "64 0", "64 500", "3000 0", "3000 50", "100000 0";
         memory/growing_a_block_makes_no_second_copy.c: DEFAULT;

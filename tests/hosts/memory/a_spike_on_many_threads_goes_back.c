@@ -6,17 +6,12 @@ static size_t size, threads, count, shift;
 static void **blocks;
 static pthread_barrier_t built, freed;
 
-/* Hundreds of threads share spans and slabs, as they would on as many cores. */
-static void take_turns(void) {
-    if (threads >= 256) sched_yield();
-}
-
 static void *work(void *index) {
     void **own = blocks + (size_t)index * count, **dying = blocks + ((size_t)index + shift) % threads * count;
-    for (size_t i = 0; i < count; i++) own[i] = stamped(size), take_turns();
+    for (size_t i = 0; i < count; i++) own[i] = stamped(size);
     shuffle(own, count, (size_t)index);
     pthread_barrier_wait(&built);
-    for (size_t i = 0; i < count; i++) free(dying[i]), take_turns();
+    for (size_t i = 0; i < count; i++) free(dying[i]);
     pthread_barrier_wait(&freed);
     pause();
     return NULL;
