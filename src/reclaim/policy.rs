@@ -185,10 +185,10 @@ impl Policy {
         self.lendable() < self.most_lendable()
     }
 
-    /// Past a point, caches get no more than twice what the program has had live at one time.
-    /// Threads that share a core are seldom all at their largest at once.
+    /// Past a point, caches get no more than the program has had live at one time. Threads that take
+    /// turns on a core could use more, but a pool would keep it all when it fell asleep.
     fn most_lendable(&self) -> usize {
-        (2 * self.peak.get()).clamp(4 * MIN_LENDABLE, MAX_LENDABLE)
+        self.peak.get().clamp(4 * MIN_LENDABLE, MAX_LENDABLE)
     }
 
     /// Whether the heap is so nearly empty that what was learnt about its peak no longer applies.
@@ -479,7 +479,7 @@ mod tests {
         assert_eq!(heap.policy.keep(10 * MIB), BASE + LEEWAY - 10 * MIB);
         heap.policy.denied(1 << 40);
         assert_eq!(heap.policy.lendable(), 64 * MIB);
-        heap.take(50 * MIB);
+        heap.take(100 * MIB);
         heap.policy.denied(1 << 40);
         assert_eq!(heap.policy.lendable(), 100 * MIB);
         heap.take(1 << 40);
