@@ -36,7 +36,7 @@ impl Slubmalloc {
     pub fn alloc_on_node(&self, layout: Layout, node: usize) -> Result<NonNull<u8>, Error> {
         let node = Some(heap::node(node).ok_or(Error::Invalid)?);
         let block = entry::alloc(
-            Request { node, ..Request::aligned(layout.size(), layout.align()) },
+            Request::aligned(layout.size(), layout.align()).on_node(node),
             Family::Malloc,
         );
         NonNull::new(block.cast()).ok_or(Error::OutOfMemory)
@@ -54,11 +54,9 @@ unsafe impl GlobalAlloc for Slubmalloc {
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
         match layout.align() {
             ..=UNIT => entry::zeroed(layout.size()).cast(),
-            align => entry::alloc(
-                Request { zero: true, ..Request::aligned(layout.size(), align) },
-                Family::Malloc,
-            )
-            .cast(),
+            align => {
+                entry::alloc(Request::aligned(layout.size(), align).zeroed(), Family::Malloc).cast()
+            }
         }
     }
 

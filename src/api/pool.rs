@@ -55,7 +55,7 @@ impl Pool {
             return Err(Error::Invalid);
         }
         heap::started();
-        let record = heap::alloc(Request { zero: true, ..Request::new(Chunk::bytes_for(units)) });
+        let record = heap::alloc(Request::new(Chunk::bytes_for(units)).zeroed());
         let record = record.ok_or(Error::OutOfMemory)?;
         // SAFETY: the record is new, zeroed and large enough; the pool keeps it only on success.
         unsafe {

@@ -34,7 +34,7 @@ pub fn mallocx(size: usize, flags: c_int) -> Block {
     if flags & ZERO == 0 {
         return entry::aligned(size, alignment(flags));
     }
-    let request = Request { zero: true, ..Request::aligned(size, alignment(flags)) };
+    let request = Request::aligned(size, alignment(flags)).zeroed();
     // SAFETY: the block is new.
     unsafe { clear_from(entry::alloc(request, Family::Malloc), size, flags) }
 }

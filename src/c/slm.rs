@@ -85,7 +85,7 @@ pub unsafe fn slm_cache_destroy(cache: Option<&'static ObjectCache>) -> c_int {
 pub fn slm_malloc_node(size: usize, on: c_int) -> Block {
     node(on).map_or_else(
         || refuse(libc::EINVAL),
-        |node| entry::alloc(Request { node: Some(node), ..Request::new(size) }, Family::Malloc),
+        |node| entry::alloc(Request::new(size).on_node(Some(node)), Family::Malloc),
     )
 }
 

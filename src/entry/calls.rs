@@ -96,7 +96,7 @@ pub fn aligned(size: usize, align: usize) -> Block {
 pub fn zeroed(size: usize) -> Block {
     #[inline(never)]
     extern "C" fn slowpath(size: usize) -> Block {
-        alloc(Request { zero: true, ..Request::new(size) }, Family::Malloc)
+        alloc(Request::new(size).zeroed(), Family::Malloc)
     }
     match try_fast(size) {
         // SAFETY: the block is new, and this large.

@@ -45,7 +45,7 @@ pub fn set_perturb(value: i32) -> bool {
 pub(super) fn alloc(request: Request, family: Family) -> Block {
     let on = if heap::started() { modes::current() } else { 0 };
     if on & LIBC != 0 {
-        return foreign::alloc(request.size, request.align, request.zero);
+        return foreign::alloc(request.size, request.align(), request.is_zeroed());
     }
     let block = if on & GUARDED != 0
         && let Some(block) = guard::alloc_if_due(request)
@@ -58,7 +58,7 @@ pub(super) fn alloc(request: Request, family: Family) -> Block {
     } else {
         heap::alloc(request)
     };
-    if let Some(block) = block.filter(|_| on & PERTURBED != 0 && !request.zero) {
+    if let Some(block) = block.filter(|_| on & PERTURBED != 0 && !request.is_zeroed()) {
         // SAFETY: the block is new, and this large.
         unsafe { (block as *mut u8).write_bytes(!PERTURB.get(), request.size) };
     }

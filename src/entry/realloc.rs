@@ -183,12 +183,8 @@ unsafe extern "C" fn realloc_with_modes(block: Block, size: usize) -> Block {
 unsafe fn realloc_profiled(run: &'static Run, block: Block, size: usize) -> Block {
     let due = modes::any(PROFILED) && profile::is_due(size);
     let usable = heap::usable_size(run, block as usize);
-    let get = |size| {
-        or_fail(
-            heap::alloc(Request { tier: due.then_some(Tier::Page), ..Request::new(size) }),
-            size,
-        )
-    };
+    let get =
+        |size| or_fail(heap::alloc(Request::new(size).for_tier(due.then_some(Tier::Page))), size);
     profile::forget(run);
     // SAFETY: the caller's promise.
     let new = unsafe {

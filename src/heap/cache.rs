@@ -175,7 +175,7 @@ impl ObjectCache {
     /// What to ask the heap for one object.
     pub fn request(&self, node: Option<u8>) -> Request {
         let tier = Some(if self.backing() == Backing::Slob { Tier::Slob } else { Tier::Slub });
-        Request { node, tier, ..Request::aligned(self.size.get(), self.align.get()) }
+        Request::aligned(self.size.get(), self.align.get()).on_node(node).for_tier(tier)
     }
 
     pub fn usage(&self) -> slab::Usage {

@@ -48,13 +48,13 @@ pub(super) fn set_up() {
 
 /// The tier that serves `request`.
 #[inline(always)]
-fn tier_for(request: &Request) -> Tier {
-    let Request { size, align, tier, .. } = *request;
+fn tier_for(request: Request) -> Tier {
+    let (size, align) = (request.size, request.align());
     let page_mask = ROUTES.page_mask.get();
     let fits_a_class =
         || align == UNIT || align <= page_mask && Class::aligned(size, align).is_some();
     let fits_a_span = || align == UNIT || align <= page_mask && size + align <= MAX_MEDIUM + UNIT;
-    match tier {
+    match request.tier() {
         Some(Tier::Slub) if Class::of(size).is_some() && fits_a_class() => return Tier::Slub,
         Some(Tier::Slob) if size + align <= MAX_MEDIUM => return Tier::Slob,
         Some(_) => return Tier::Page,
@@ -95,15 +95,15 @@ pub fn alloc(request: Request) -> Option<usize> {
 /// The first step of [`alloc`].
 #[inline(always)]
 pub fn alloc_cached(request: Request) -> Option<usize> {
-    if request.node.is_some() || request.tier.is_some() {
+    if request.node().is_some() || request.tier().is_some() {
         return None;
     }
-    with_tier!(tier_for(&request), T => {
+    with_tier!(tier_for(request), T => {
         let block = thread::briefly(
             #[inline(always)]
             |thread| if thread.count_quick_call() { T::take_cached(thread, request) } else { None },
         )?;
-        if request.zero {
+        if request.is_zeroed() {
             // SAFETY: the block is new, and this large.
             unsafe { T::clear_cached(block, request.size) };
         }
@@ -114,17 +114,17 @@ pub fn alloc_cached(request: Request) -> Option<usize> {
 /// The second step of [`alloc`].
 #[inline(always)]
 pub fn alloc_uncached(request: Request) -> Option<usize> {
-    let largest = request.size.max(request.align);
+    let largest = request.size.max(request.align());
     if largest > MAX_REQUEST {
         return None;
     }
     let is_sparse = largest >= SPARSE_FROM && settings().limit.is_none();
     let Some(thread) = (if is_sparse { None } else { thread::enter() }) else {
-        return reserve::alloc(request.size, request.align, request.zero);
+        return reserve::alloc(request.size, request.align(), request.is_zeroed());
     };
     let home = thread.home();
-    let node = request.node.map_or(home, usize::from);
-    let block = with_tier!(tier_for(&request), T => T::alloc(&thread, request, node, node == home));
+    let node = request.node().map_or(home, usize::from);
+    let block = with_tier!(tier_for(request), T => T::alloc(&thread, request, node, node == home));
     let block = block.or_else(|| alloc_at_limit(&thread, request, node));
     finish(&thread, true);
     block
@@ -145,24 +145,25 @@ pub(super) fn retry<T>(thread: &Thread, attempt: impl Fn() -> Option<T>) -> Opti
 #[inline(never)]
 fn alloc_at_limit(thread: &Thread, request: Request, node: usize) -> Option<usize> {
     let from = |tier: Tier, request| with_tier!(tier, T => T::alloc(thread, request, node, false));
-    let tier = tier_for(&request);
+    let tier = tier_for(request);
     if let Some(block) = retry(thread, || from(tier, request)) {
         return Some(block);
     }
-    if request.tier.is_some() || request.align > ROUTES.page_mask.get() {
+    if request.tier().is_some() || request.align() > ROUTES.page_mask.get() {
         return None;
     }
     // A slab or a span needs many pages at once. Take what is left of those that there are.
-    let fits =
-        |class: &Class| class.size() >= request.size && class.size().is_multiple_of(request.align);
+    let fits = |class: &Class| {
+        class.size() >= request.size && class.size().is_multiple_of(request.align())
+    };
     let from_larger_class =
-        |class: Class| match ROUTES.small.get() == Tier::Slab as u8 && request.align <= 64 {
+        |class: Class| match ROUTES.small.get() == Tier::Slab as u8 && request.align() <= 64 {
             true => thread.arrays.alloc_from_cache(class, node),
             false => thread.slub.alloc_from_node(class, node),
         };
     let from_any_hole = || {
-        let size = Some(request.size).filter(|size| size + request.align <= MAX_MEDIUM)?;
-        let block = slob::slob_alloc_in_any_hole(size, request.align, node)?;
+        let size = Some(request.size).filter(|size| size + request.align() <= MAX_MEDIUM)?;
+        let block = slob::slob_alloc_in_any_hole(size, request.align(), node)?;
         thread.magazines.count_alloc(Tier::Slob, header::units_for(size) * UNIT);
         Some(block)
     };
@@ -170,7 +171,7 @@ fn alloc_at_limit(thread: &Thread, request: Request, node: usize) -> Option<usiz
     else {
         return if tier == Tier::Page { None } else { from(Tier::Page, request) };
     };
-    if request.zero {
+    if request.is_zeroed() {
         // SAFETY: the block is new, and this large.
         unsafe { (block as *mut u8).write_bytes(0, request.size) };
     }
@@ -302,8 +303,8 @@ pub fn exact_size(run: &'static Run, block: usize) -> Option<usize> {
 
 /// The least that `usable_size` is for a block of `request`; `None` if there can be no such block.
 pub fn rounded_size(request: Request) -> Option<usize> {
-    (request.size.max(request.align) <= MAX_REQUEST)
-        .then(|| with_tier!(tier_for(&request), T => T::rounded_size(request)))
+    (request.size.max(request.align()) <= MAX_REQUEST)
+        .then(|| with_tier!(tier_for(request), T => T::rounded_size(request)))
 }
 
 /// Makes a block `size` bytes long without copying it, if its tier can and still suits it. If

@@ -78,8 +78,8 @@ pub fn alloc(request: Request, source: Source) -> Option<usize> {
         (settings().debug, Some(request.size).filter(|&size| size <= MAX_REQUEST)?);
     let leaks = settings().leaks;
     let site = (checks.users || leaks).then(|| Site::here(if leaks { DEPTH } else { SHORT_DEPTH }));
-    let tag = Tag::new(size, request.align, source, site.map_or(0, Site::address));
-    let whole = Request { size: tag.lead().checked_add(align_up(size + RED_ZONE, 16))?, ..request };
+    let tag = Tag::new(size, request.align(), source, site.map_or(0, Site::address));
+    let whole = request.resized(tag.lead().checked_add(align_up(size + RED_ZONE, 16))?);
     let get = || if settings().profiled() { profile::alloc(whole) } else { heap::alloc(whole) };
     let block = get().or_else(|| {
         flush();
@@ -92,7 +92,7 @@ pub fn alloc(request: Request, source: Source) -> Option<usize> {
         // `check_all` may come at any time.
         signal_fence();
         tag.write(block, State::Live);
-        if checks.poison && !request.zero {
+        if checks.poison && !request.is_zeroed() {
             fill(block, size.min(NEW_POISON_MAX), POISON_NEW);
         }
     }

@@ -138,10 +138,10 @@ fn canaries(block: usize, size: usize) -> [core::ops::Range<usize>; 2] {
 
 #[inline(never)]
 fn alloc(request: Request) -> Option<usize> {
-    let (pool, Request { size, align, .. }) = (POOL.get()?.get(), request);
+    let (pool, size, align) = (POOL.get()?.get(), request.size, request.align());
     if !(1..=MAX_SIZE).contains(&size)
         || align > page_size()
-        || request.node.is_some()
+        || request.node().is_some()
         || IN_USE.load(Relaxed) >= SLOTS
     {
         return None;
@@ -168,7 +168,7 @@ fn alloc(request: Request) -> Option<usize> {
         canaries(block, size)
             .into_iter()
             .for_each(|bytes| (bytes.start as *mut u8).write_bytes(CANARY, bytes.len()));
-        (block as *mut u8).write_bytes(0, if request.zero { size } else { 0 });
+        (block as *mut u8).write_bytes(0, if request.is_zeroed() { size } else { 0 });
     }
     slot.block.set(block);
     slot.size.set(size);

@@ -91,8 +91,7 @@ pub fn alloc(request: Request) -> Option<usize> {
     if !is_due(request.size) {
         return heap::alloc(request);
     }
-    heap::alloc(Request { tier: Some(Tier::Page), ..request })
-        .inspect(|&block| record(block, request.size))
+    heap::alloc(request.for_tier(Some(Tier::Page))).inspect(|&block| record(block, request.size))
 }
 
 /// Records a block of `size` bytes that was due. One from the reserve is passed over.

@@ -16,6 +16,11 @@ pub enum Tier {
     Genalloc,
 }
 
+impl Tier {
+    /// By their numbers.
+    pub const ALL: [Tier; 5] = [Tier::Slub, Tier::Slob, Tier::Page, Tier::Slab, Tier::Genalloc];
+}
+
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
 pub struct Backend {
     pub name: &'static str,

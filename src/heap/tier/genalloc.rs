@@ -22,8 +22,8 @@ impl Serve for Genalloc {
         let policy = Policy { best_fit: settings().best_fit, reserve: false, node };
         alloc_with_header(thread, Tier::Genalloc, request, cached, |size| {
             let block = match cached {
-                true => HEAPS[node].alloc(&thread.chunks, size, request.align, policy),
-                false => HEAPS[node].alloc_once(size, request.align, policy),
+                true => HEAPS[node].alloc(&thread.chunks, size, request.align(), policy),
+                false => HEAPS[node].alloc_once(size, request.align(), policy),
             };
             // SAFETY: the block is new.
             block.map(|block| unsafe { Self::prepared(block, request) })

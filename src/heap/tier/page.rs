@@ -14,7 +14,7 @@ pub struct Page;
 
 #[inline(always)]
 fn is_cacheable(request: Request) -> bool {
-    request.size <= MAX_SIZE && request.align <= page::STEP
+    request.size <= MAX_SIZE && request.align() <= page::STEP
 }
 
 impl Serve for Page {
@@ -41,13 +41,13 @@ impl Serve for Page {
         }
         let run = page::alloc(page::Request {
             len,
-            align: request.align,
+            align: request.align(),
             kind: Kind::Block,
             node,
             dense: false,
         })?;
         thread.magazines.count_alloc(Tier::Page, run.len());
-        if request.zero {
+        if request.is_zeroed() {
             page::clear(run, request.size);
         }
         Some(run.start())

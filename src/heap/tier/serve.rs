@@ -60,7 +60,7 @@ pub trait Serve {
     /// As for `clear_cached`.
     #[inline(always)]
     unsafe fn prepared(block: usize, request: Request) -> usize {
-        if request.zero {
+        if request.is_zeroed() {
             // SAFETY: the caller's promise.
             unsafe { Self::clear_cached(block, request.size) };
         }
@@ -72,9 +72,9 @@ pub trait Serve {
 #[inline(always)]
 pub fn class_of(request: Request) -> Option<crate::block::Class> {
     use crate::block::{Class, UNIT};
-    if request.align == UNIT {
+    if request.align() == UNIT {
         Class::of(request.size)
     } else {
-        Class::aligned(request.size, request.align)
+        Class::aligned(request.size, request.align())
     }
 }

@@ -23,10 +23,10 @@ pub(super) fn alloc_with_header(
 ) -> Option<usize> {
     let mut size = request.size;
     if cached && thread.magazines.caches(tier) {
-        match thread.magazines.refill(tier, header::units_for(size) * UNIT, request.align) {
+        match thread.magazines.refill(tier, header::units_for(size) * UNIT, request.align()) {
             // SAFETY: the block is ours again.
             Ok(block) => return Some(unsafe { Slob::prepared(block, request) }),
-            Err(bytes) => size = (bytes - HEADER).min(MAX_MEDIUM + UNIT - request.align),
+            Err(bytes) => size = (bytes - HEADER).min(MAX_MEDIUM + UNIT - request.align()),
         }
     }
     serve(size).inspect(|_| thread.magazines.count_alloc(tier, header::units_for(size) * UNIT))
@@ -35,13 +35,13 @@ pub(super) fn alloc_with_header(
 impl Serve for Slob {
     #[inline(always)]
     fn take_cached(thread: &Thread, request: Request) -> Option<usize> {
-        thread.magazines.take(Tier::Slob, header::units_for(request.size) * UNIT, request.align)
+        thread.magazines.take(Tier::Slob, header::units_for(request.size) * UNIT, request.align())
     }
 
     #[inline(always)]
     fn alloc(thread: &Thread, request: Request, node: usize, cached: bool) -> Option<usize> {
         let serve = |size| {
-            let Request { align, zero, .. } = request;
+            let (align, zero) = (request.align(), request.is_zeroed());
             let may_keep = cached && thread.magazines.may_keep_extents();
             let request =
                 slob::Request { size, align, zero, thread: thread.number.get(), node, may_keep };
