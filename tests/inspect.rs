@@ -366,6 +366,7 @@ mod native {
             near(three / one, 3.0);
             near(three, 1200.0 * 384_000.0 / 1_048_576.0);
             near(mebibytes("--alloc_space", "all_freed"), three + one);
+            near(mebibytes("--alloc_space", "regrown"), three + one);
             assert_eq!(mebibytes("--inuse_space", "all_freed"), 0.0);
         }
     }

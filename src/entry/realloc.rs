@@ -1,9 +1,9 @@
 //! `realloc`.
 
-use super::calls::{aligned, free, malloc, try_fast, usable_size};
+use super::calls::{aligned, alloc, free, malloc, try_fast, usable_size};
 use super::modes::{self as moded, Block, Owner, or_fail};
 use crate::heap::{self, Request, foreign};
-use crate::inspect::debug::{self, Release};
+use crate::inspect::debug::{self, Family, Release};
 use crate::inspect::{guard, profile};
 use crate::magazine::MAX_SIZE as MAX_CACHED;
 use crate::os::keeping_errno;
@@ -29,7 +29,14 @@ pub unsafe fn realloc(block: Block, size: usize) -> Block {
         match owned {
             Some(usable) if suits(usable, size, usable / 2) => block,
             Some(usable) if usable <= DIRECT_MAX => move_small(block, size, usable),
-            _ => realloc_slowpath(block, size),
+            _ => match thread::size_of_medium(block as usize) {
+                Some(usable)
+                    if suits(usable, size, usual_slack(usable)) && !modes::any(PROFILED) =>
+                {
+                    block
+                }
+                _ => realloc_slowpath(block, size),
+            },
         }
     }
 }
@@ -51,18 +58,24 @@ fn with_room(size: usize, usable: usize) -> usize {
 /// Whether a block of the heap may stay as it is.
 #[inline(always)]
 fn stays(run: &Run, usable: usize, size: usize) -> bool {
-    // A block keeps what `with_room` and a magazine together may have added, unless it is known to
-    // be shrinking. An object of a size class could only shrink by being copied.
+    // An object of a size class could only shrink by being copied.
     match run.kind() {
         Kind::Span | Kind::Block => suits(usable, size, slack_of_exact(run, usable, size)),
         _ => suits(usable, size, usable / 2),
     }
 }
 
+/// What `with_room` and a magazine together may have added to a block.
+#[inline(always)]
+fn usual_slack(usable: usize) -> usize {
+    usable / 8 * 3
+}
+
+/// A block keeps the usual, unless it is known to be shrinking.
 #[inline(always)]
 fn slack_of_exact(run: &Run, usable: usize, size: usize) -> usize {
     let is_shrinking = (run.kind() == Kind::Block) & (run.resized_to.get().wrapping_sub(1) >= size);
-    select_unpredictable(is_shrinking, page::STEP, usable / 8 * 3)
+    select_unpredictable(is_shrinking, page::STEP, usual_slack(usable))
 }
 
 #[inline(never)]
@@ -81,7 +94,9 @@ unsafe extern "C" fn realloc_slowpath(block: Block, size: usize) -> Block {
             return block;
         }
         // SAFETY: the caller's promise.
-        unsafe { resize_or_move(run, block, usable, size, malloc) }
+        unsafe {
+            resize_or_move(run, block, usable, size, |request| alloc(request, Family::Malloc))
+        }
     }
     // SAFETY: the caller's promise.
     unsafe {
@@ -102,28 +117,28 @@ unsafe fn resize_or_move(
     block: Block,
     usable: usize,
     size: usize,
-    get: impl Fn(usize) -> Block,
+    get: impl Fn(Request) -> Block,
 ) -> Block {
     let roomy = with_room(size, usable);
+    let request = Request::new(roomy).growing(roomy > size);
+    let in_place = if usable > MAX_CACHED { Request::new(size) } else { request };
     // SAFETY: the caller's promise.
     let new = unsafe {
         if usable.min(size) <= SHORT_COPY
             && !modes::any(PROFILED)
-            && let Some(new) = heap::alloc_cached(Request::new(roomy))
+            && let Some(new) = heap::alloc_cached(request)
         {
             relocate(block, usable, size, new as Block)
-        } else if let Some(block) =
-            heap::resize(run, block as usize, if usable > MAX_CACHED { size } else { roomy }, true)
-        {
+        } else if let Some(block) = heap::resize(run, block as usize, in_place, true) {
             block as Block
         } else {
-            let spacious =
-                (roomy > size && settings().limit.is_none()).then(|| keeping_errno(|| get(roomy)));
+            let spacious = (roomy > size && settings().limit.is_none())
+                .then(|| keeping_errno(|| get(request)));
             relocate(
                 block,
                 usable,
                 size,
-                spacious.filter(|new| !new.is_null()).unwrap_or_else(|| get(size)),
+                spacious.filter(|new| !new.is_null()).unwrap_or_else(|| get(Request::new(size))),
             )
         }
     };
@@ -183,13 +198,14 @@ unsafe extern "C" fn realloc_with_modes(block: Block, size: usize) -> Block {
 unsafe fn realloc_profiled(run: &'static Run, block: Block, size: usize) -> Block {
     let due = modes::any(PROFILED) && profile::is_due(size);
     let usable = heap::usable_size(run, block as usize);
-    let get =
-        |size| or_fail(heap::alloc(Request::new(size).for_tier(due.then_some(Tier::Page))), size);
+    let get = |request: Request| {
+        or_fail(heap::alloc(request.for_tier(due.then_some(Tier::Page))), request.size)
+    };
     profile::forget(run);
     // SAFETY: the caller's promise.
     let new = unsafe {
         if due && run.kind() != Kind::Block && size != usable {
-            relocate(block, usable, size, get(size))
+            relocate(block, usable, size, get(Request::new(size)))
         } else if stays(run, usable, size) {
             block
         } else {
@@ -233,7 +249,9 @@ pub unsafe fn realloc_aligned(block: Block, size: usize, align: usize) -> Block 
 pub unsafe fn resize_in_place(block: Block, size: usize) -> bool {
     match moded::owner(block as usize) {
         // SAFETY: the caller's promise.
-        Owner::Heap(run) => unsafe { heap::resize(run, block as usize, size, false) }.is_some(),
+        Owner::Heap(run) => {
+            unsafe { heap::resize(run, block as usize, Request::new(size), false) }.is_some()
+        }
         _ => false,
     }
 }

@@ -10,15 +10,16 @@ use crate::settings::Tier;
 pub struct Request {
     pub size: usize,
     /// A byte for each of the wishes below. Zero is the usual.
-    wishes: u32,
+    wishes: u64,
 }
 
 /// Which byte holds what: the doublings of the alignment over a unit; whether to zero the block;
-/// one more than the node; one more than the tier.
+/// one more than the node; one more than the tier; whether the block is growing.
 const ALIGN: u32 = 0;
 const ZERO: u32 = 1;
 const NODE: u32 = 2;
 const TIER: u32 = 3;
+const GROWING: u32 = 4;
 
 impl Request {
     #[inline(always)]
@@ -49,6 +50,12 @@ impl Request {
         self.with(TIER, tier.map_or(0, |tier| tier as u8 + 1))
     }
 
+    /// Says whether it is for a block that `realloc` grows in small steps.
+    #[inline(always)]
+    pub fn growing(self, is_growing: bool) -> Request {
+        self.with(GROWING, is_growing.into())
+    }
+
     #[inline(always)]
     pub fn resized(self, size: usize) -> Request {
         Request { size, ..self }
@@ -63,6 +70,11 @@ impl Request {
     #[inline(always)]
     pub fn is_zeroed(self) -> bool {
         self.wish(ZERO) != 0
+    }
+
+    #[inline(always)]
+    pub fn is_growing(self) -> bool {
+        self.wish(GROWING) != 0
     }
 
     #[inline(always)]
@@ -83,6 +95,6 @@ impl Request {
     #[inline(always)]
     fn with(self, byte: u32, value: u8) -> Request {
         let others = self.wishes & !(0xff << (8 * byte));
-        Request { wishes: others | u32::from(value) << (8 * byte), ..self }
+        Request { wishes: others | u64::from(value) << (8 * byte), ..self }
     }
 }

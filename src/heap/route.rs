@@ -26,6 +26,9 @@ zeroed_struct! {
     struct Routes {
         small_end: Plain<usize>,
         medium_end: Plain<usize>,
+        // Where SLOB ends for a block that grows in small steps. Most calls to `realloc` for it only
+        // ask whether it fits, and a header answers that sooner than the page map.
+        growing_end: Plain<usize>,
         page_mask: Plain<usize>,
         small: Plain<u8>,
         medium: Plain<u8>,
@@ -41,9 +44,16 @@ pub(super) fn set_up() {
     }
     ROUTES.small_end.set(small_end);
     ROUTES.medium_end.set(medium_end);
+    let stretch = if medium == Tier::Slob { 4 } else { 1 };
+    ROUTES.growing_end.set((stretch * medium_end).min(MAX_MEDIUM + 1));
     ROUTES.page_mask.set(page_size() - 1);
     ROUTES.small.set(small as u8);
     ROUTES.medium.set(medium as u8);
+}
+
+#[inline(always)]
+fn medium_end(request: Request) -> usize {
+    if request.is_growing() { ROUTES.growing_end.get() } else { ROUTES.medium_end.get() }
 }
 
 /// The tier that serves `request`.
@@ -66,7 +76,7 @@ fn tier_for(request: Request) -> Tier {
         return if is_slab { Tier::Slab } else { Tier::Slub };
     }
     let is_whole_pages = size & page_mask == 0 && size != 0;
-    if size < ROUTES.medium_end.get() && !is_whole_pages && fits_a_span() {
+    if size < medium_end(request) && (request.is_growing() || !is_whole_pages) && fits_a_span() {
         return if ROUTES.medium.get() == Tier::Slob as u8 { Tier::Slob } else { Tier::Genalloc };
     }
     Tier::Page
@@ -307,7 +317,7 @@ pub fn rounded_size(request: Request) -> Option<usize> {
         .then(|| with_tier!(tier_for(request), T => T::rounded_size(request)))
 }
 
-/// Makes a block `size` bytes long without copying it, if its tier can and still suits it. If
+/// Gives a block the size of `request` without copying it, if its tier can and still suits it. If
 /// `may_move`, a block of the page allocator may get another address, which is aligned to a page.
 ///
 /// # Safety
@@ -316,9 +326,10 @@ pub fn rounded_size(request: Request) -> Option<usize> {
 pub unsafe fn resize(
     run: &'static Run,
     block: usize,
-    size: usize,
+    request: Request,
     may_move: bool,
 ) -> Option<usize> {
+    let size = request.size;
     if size > MAX_REQUEST {
         return None;
     }
@@ -328,10 +339,10 @@ pub unsafe fn resize(
         return is_movable.then(|| unsafe { reserve::resize(run, size) })?;
     };
     // Whole pages suit a span too, once the block is there.
-    let (small_end, medium_end) = (ROUTES.small_end.get(), ROUTES.medium_end.get());
+    let small_end = ROUTES.small_end.get();
     let suits = match tier {
-        Tier::Slob => (small_end..medium_end).contains(&size),
-        Tier::Page => size >= small_end.max(medium_end),
+        Tier::Slob => (small_end..medium_end(request)).contains(&size),
+        Tier::Page => size >= small_end.max(ROUTES.medium_end.get()),
         _ => false,
     };
     let thread = if suits { thread::enter()? } else { return None };

@@ -2,11 +2,12 @@
 //! answered beforehand. They open and close with SLUB's.
 
 use super::local::{MEDIUM_MAX, current};
+use super::record::Thread;
 use crate::block::UNIT;
 use crate::block::header::{self, HEADER};
 use crate::magazine::TABLED;
 use crate::page::{STEP, lookaside};
-use crate::settings::Tier;
+use crate::settings::{MAX_MEDIUM, Tier};
 
 /// Why a fast path has not served a call.
 pub enum Declined {
@@ -36,6 +37,25 @@ pub fn take_medium(size: usize) -> Result<usize, Declined> {
         .ok_or(Declined::Missed)
 }
 
+/// The fast path of `realloc`: the usable size of `block`, which may be any address, if it is a
+/// medium block.
+#[inline(always)]
+pub fn size_of_medium(block: usize) -> Option<usize> {
+    measure(current()?, block, header::units_for(MAX_MEDIUM)).map(|size| size - HEADER)
+}
+
+/// The bytes that `block` takes, if it is a medium block of `most` units or fewer.
+#[inline(always)]
+fn measure(thread: &Thread, block: usize, most: usize) -> Option<usize> {
+    // SAFETY: only this thread writes it.
+    let key = unsafe { thread.medium_key.get_own() };
+    if !lookaside::is_in_run(block.wrapping_sub(HEADER), key) {
+        return None;
+    }
+    // SAFETY: the header is in a run.
+    unsafe { header::units_up_to(block, most) }.map(|units| units * UNIT)
+}
+
 /// The fast path of `free` for a medium block. `block` may be any address.
 ///
 /// # Safety
@@ -43,13 +63,9 @@ pub fn take_medium(size: usize) -> Result<usize, Declined> {
 #[inline(always)]
 pub unsafe fn put_medium(block: usize) -> Result<(), Declined> {
     let thread = current().ok_or(Declined::Closed)?;
-    // SAFETY: only this thread writes it.
-    if !lookaside::is_in_run(block.wrapping_sub(HEADER), unsafe { thread.medium_key.get_own() }) {
-        return Err(Declined::Closed);
-    }
-    // SAFETY: the header is in a run, which has the magazines' key; and the caller's promise.
+    let size = measure(thread, block, TABLED / UNIT).ok_or(Declined::Closed)?;
+    // SAFETY: the block's run has the magazines' key; and the caller's promise.
     unsafe {
-        let size = header::units_up_to(block, TABLED / UNIT).ok_or(Declined::Closed)? * UNIT;
         thread
             .briefly(
                 #[inline(always)]

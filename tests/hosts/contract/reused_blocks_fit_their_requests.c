@@ -30,7 +30,34 @@ static void grow_by_bytes(void) {
     free(block);
 }
 
+/* Through every tier, with each one's neighbours in its way, and then back to a tenth. */
+static void append_in_turn(void) {
+    enum { STRINGS = 20, LONGEST = 200000 };
+    char *strings[STRINGS] = {0};
+    size_t length = 0, moves = 0;
+    for (size_t more; length < LONGEST; length += more) {
+        more = 1 + next_random(&state) % 100;
+        for (int i = 0; i < STRINGS; i++) {
+            uintptr_t old = (uintptr_t)strings[i];
+            CHECK((strings[i] = realloc(strings[i], length + more)));
+            memset(strings[i] + length, i, more);
+            moves += (uintptr_t)strings[i] != old;
+            CHECK_AT_MOST(length + more, malloc_usable_size(strings[i]));
+            CHECK_AT_MOST(malloc_usable_size(strings[i]), (length + more) * 1.6 + 64);
+        }
+    }
+    CHECK_AT_MOST(moves, 45 * STRINGS);
+    for (int i = 0; i < STRINGS; i++) {
+        for (size_t size = length; size >= length / 10; size /= 2) {
+            CHECK((strings[i] = realloc(strings[i], size)) && all_bytes(strings[i], size, i));
+            CHECK_AT_MOST(malloc_usable_size(strings[i]), size * 1.6);
+        }
+        free(strings[i]);
+    }
+}
+
 int main(void) {
+    append_in_turn();
     for (size_t shift = 0; shift <= 7; shift++) {
         churn_aligned(shift);
         grow_by_bytes();
