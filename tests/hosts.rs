@@ -96,6 +96,7 @@ mod native {
         threads/no_lock_is_held_across_a_system_call.c: BACKENDS;
         threads/background_thread_ends_with_the_last.c: BACKGROUND;
         threads/late_destructors_leak_no_cache.c: BACKENDS;
+        threads/emptied_caches_leave_the_budget_to_others.c: DEFAULT;
         limits/address_space_goes_back_and_small_requests_fail_last.c: BACKENDS, "64", "3000", "100000";
         limits/huge_pages_need_no_populating.c: DEFAULT | SMALL_PAGES;
         memory/sleeping_threads_give_up_their_caches.c: BACKENDS, "trim", "100", "1000";

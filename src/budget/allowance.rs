@@ -18,6 +18,8 @@ const GRACE: usize = 32;
 /// and the curve of sizes.
 const LARGE: usize = 2 << 20;
 const LARGE_BLOCKS: usize = 256;
+/// A cache that is being emptied repays its room in steps of this size, and keeps one step.
+const SPARE_ROOM: usize = 1 << 20;
 /// The least that is borrowed at a time.
 const STEP: usize = 64 << 10;
 
@@ -186,13 +188,29 @@ impl Allowance {
         self.held() > self.earned.get()
     }
 
-    /// After evictions, repays the room that is no longer earned, a step at a time. Repaying it sooner
-    /// would let other threads of a spike borrow it, and end with scattered blocks that pin spans.
+    /// After evictions, repays the room that is no longer earned, a step at a time. Repaying it
+    /// sooner would let other threads of a spike borrow it, and end with scattered blocks that pin
+    /// spans.
     #[inline]
     pub fn settle(&self) {
         let excess = self.borrowed.get().saturating_sub(self.earned.get()).min(self.room.get());
         if excess >= STEP || excess > 0 && self.earned.get() == 0 {
             self.repay(excess);
+        }
+    }
+
+    /// Whether so much has left the cache that others should have the use of the loan. Threads that
+    /// build and drop data out of step then share one loan.
+    #[inline(always)]
+    pub fn has_idle_room(&self) -> bool {
+        self.room.get() > 2 * SPARE_ROOM
+    }
+
+    /// What it has earned stays, so it can borrow that room again.
+    #[inline]
+    pub fn repay_idle_room(&self) {
+        if self.has_idle_room() {
+            self.repay(self.room.get() - SPARE_ROOM);
         }
     }
 
@@ -205,8 +223,8 @@ impl Allowance {
         }
     }
 
-    /// Takes over `bytes` of what `other` holds, with the loan for as much as it has no room for. So
-    /// a cache that is only ever allocated from does not gather loans.
+    /// Takes over `bytes` of what `other` holds, with the loan for as much as it has no room for.
+    /// So a cache that is only ever allocated from does not gather loans.
     pub fn take_over(&self, other: &Allowance, bytes: usize) {
         let fitting = bytes.min(self.room.get());
         self.room.sub(fitting);

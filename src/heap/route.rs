@@ -26,8 +26,8 @@ zeroed_struct! {
     struct Routes {
         small_end: Plain<usize>,
         medium_end: Plain<usize>,
-        // Where SLOB ends for a block that grows in small steps. Most calls to `realloc` for it only
-        // ask whether it fits, and a header answers that sooner than the page map.
+        // Where SLOB ends for a block that grows in small steps. Most calls to `realloc` for it
+        // only ask whether it fits, and a header answers that sooner than the page map.
         growing_end: Plain<usize>,
         page_mask: Plain<usize>,
         small: Plain<u8>,

@@ -130,10 +130,16 @@ impl Local {
                 && (single_threaded() || self.for_extents.ask(EXTENTS_LOAN))
     }
 
-    /// A cached block of `tier` of `size` bytes, by its [`measure`], or up to a quarter more.
+    /// A cached block of `tier` of `size` bytes, by its [`measure`], or up to a quarter more. If
+    /// there is room to repay, that is left to `refill`.
     #[inline(always)]
     pub fn take(&self, tier: Tier, size: usize, align: usize) -> Option<usize> {
-        self.caches[side(tier)].take(size, align)
+        let cache = &self.caches[side(tier)];
+        if cache.allowance.has_idle_room() {
+            core::hint::cold_path();
+            return None;
+        }
+        cache.take(size, align)
     }
 
     /// Keeps a block if the magazines have room for it already.
@@ -177,6 +183,7 @@ impl Local {
     #[inline(always)]
     pub fn refill(&self, tier: Tier, size: usize, align: usize) -> Result<usize, usize> {
         let cache = &self.caches[side(tier)];
+        cache.allowance.repay_idle_room();
         if let Some(block) = cache.take(size, align) {
             return Ok(block);
         }
@@ -208,8 +215,8 @@ impl Local {
         self.tiers[tier as usize].bytes.add(new.wrapping_sub(old));
     }
 
-    /// Frees a block: to the magazines, which may pass others to the depot, else to its tier. Aborts
-    /// if it is no live block.
+    /// Frees a block: to the magazines, which may pass others to the depot, else to its tier.
+    /// Aborts if it is no live block.
     ///
     /// # Safety
     /// The caller gives up `block`, which is in `run`.
@@ -249,9 +256,9 @@ impl Local {
         cache.allowance.settle();
     }
 
-    /// If the magazines are too full for a block of `size` bytes and other threads want such blocks,
-    /// moves those that it has to the depot. It earns room to gather more only while the depot takes
-    /// them or has none, so that a spike of frees leaves little behind.
+    /// If the magazines are too full for a block of `size` bytes and other threads want such
+    /// blocks, moves those that it has to the depot. It earns room to gather more only while the
+    /// depot takes them or has none, so that a spike of frees leaves little behind.
     #[inline]
     fn pass_on(&self, tier: Tier, size: usize) {
         let cache = &self.caches[side(tier)];

@@ -74,8 +74,8 @@ impl Entry {
         (self.0 >> Entry::ADDRESS_BITS) * UNIT
     }
 
-    /// How many units this is larger than `other`, whose address is the lower one. If it is smaller,
-    /// the result is at least the units of [`MAX_SIZE`].
+    /// How many units this is larger than `other`, whose address is the lower one. If it is
+    /// smaller, the result is at least the units of [`MAX_SIZE`].
     #[inline(always)]
     pub fn units_over(self, other: Entry) -> usize {
         self.0.wrapping_sub(other.0) >> Entry::ADDRESS_BITS

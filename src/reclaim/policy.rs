@@ -185,8 +185,8 @@ impl Policy {
         self.lendable() < self.most_lendable()
     }
 
-    /// Past a point, caches get no more than the program has had live at one time. Threads that take
-    /// turns on a core could use more, but a pool would keep it all when it fell asleep.
+    /// Past a point, caches get no more than the program has had live at one time. Threads that
+    /// take turns on a core could use more, but a pool would keep it all when it fell asleep.
     fn most_lendable(&self) -> usize {
         self.peak.get().clamp(4 * MIN_LENDABLE, MAX_LENDABLE)
     }

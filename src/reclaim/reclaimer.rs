@@ -176,7 +176,7 @@ fn balance(thread: &Thread) {
         || policy.wants_traffic(usage.used + usage.dirty);
     let tell = |policy: &Policy| {
         policy.denied(denied);
-        // To a thread that has waited for the lock, a heap that has drained since would seem refilled.
+        // To a thread that has waited for the lock, a heap that has drained since would seem full.
         let live = if policy.is_draining() { live_in(page::usage()) } else { live };
         policy.moved(taken + freed, faulted, live)
     };
