@@ -125,6 +125,20 @@ pub const fn bin_of(size: usize) -> usize {
     if bin < BINS { bin } else { BINS - 1 }
 }
 
+/// The least size whose [`bin_of`] is `bin`.
+#[inline(always)]
+pub const fn least_in_bin(bin: usize) -> usize {
+    if bin < 8 { bin } else { (8 + bin % 8) << (bin / 8 - 1) }
+}
+
+const _: () = {
+    let mut bin = 1;
+    while bin < BINS {
+        assert!(bin_of(least_in_bin(bin)) == bin && bin_of(least_in_bin(bin) - 1) == bin - 1);
+        bin += 1;
+    }
+};
+
 zeroed_struct! {
     /// A bit for each bin that is not empty.
     pub struct Occupied {

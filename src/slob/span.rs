@@ -6,11 +6,13 @@
 
 use crate::block::{UNIT, header};
 use crate::budget::FreePages;
+use crate::os::arch::prefetch;
 use crate::os::plain::{Plain, zeroed_struct};
 use crate::os::{Misuse, misuse};
-use crate::page::{Payload, Run};
+use crate::page::{Payload, Run, bin_of, least_in_bin};
 
-/// A span is indexed in this many zones, so that a free need not walk all its holes.
+/// A span is indexed in this many zones, so that neither a search nor a free walks all its holes,
+/// which are seldom in the processor's cache.
 const ZONES: usize = 32;
 
 zeroed_struct! {
@@ -23,16 +25,14 @@ zeroed_struct! {
         pub away: Plain<bool>,
         first: Plain<u16>,
         pub free: Plain<u16>,
-        // No hole is longer. It is exact again after a search has failed.
+        // No hole is longer. A search that fails lowers it to less than it wanted.
         pub largest: Plain<u16>,
-        // The holes up to and including `skip` are at most `skipped` long: a first fit for more
-        // than that starts behind them.
-        skip: Plain<u16>,
-        skipped: Plain<u16>,
         pub holes: Plain<u16>,
         // A bit for each zone in which a hole starts, and the last such hole.
         zones: Plain<u32>,
         last_in_zone: [Plain<u16>; ZONES],
+        // No hole that starts in the zone has a length of a higher bin.
+        bin_in_zone: [Plain<u8>; ZONES],
         pub pages: FreePages,
     }
 }
@@ -116,7 +116,9 @@ impl Span {
     #[inline(always)]
     fn write(self, unit: u16, len: u16, next: u16) {
         // SAFETY: the unit is free.
-        unsafe { (self.block(unit) as *mut Hole).write(Hole { len, next }) }
+        unsafe { (self.block(unit) as *mut Hole).write(Hole { len, next }) };
+        let bin = &self.bin_in_zone[self.zone(unit)];
+        bin.set(bin.get().max(bin_of(len.into()) as u8));
     }
 
     #[inline(always)]
@@ -156,14 +158,12 @@ impl Span {
     fn remove(self, prev: u16, unit: u16, next: u16) {
         self.set_after(prev, next);
         self.holes.set(self.holes.get() - 1);
-        if self.skip.get() == unit {
-            self.skip.set(prev);
-        }
         let zone = self.zone(unit);
         if self.last_in_zone[zone].get() == unit {
             self.last_in_zone[zone].set(prev);
             if prev == 0 || self.zone(prev) != zone {
                 self.zones.set(self.zones.get() & !(1 << zone));
+                self.bin_in_zone[zone].set(0);
             }
         }
     }
@@ -205,34 +205,54 @@ impl Span {
 
     /// The first fit.
     #[inline(always)]
-    pub fn alloc(self, Search { len, align, spare }: Search) -> Option<Found> {
-        let resume = len > self.skipped.get();
-        let (mut prev, mut passed) =
-            if resume { (self.skip.get(), self.skipped.get()) } else { (0, 0) };
-        let mut unit = self.after(prev);
-        while unit != 0 {
+    pub fn alloc(self, search: Search) -> Option<Found> {
+        let (wanted, mut zones) = (bin_of(search.len.into()) as u8, self.zones.get());
+        let (mut prev, mut highest_skipped, mut longest_seen) = (0, 0, 0);
+        while zones != 0 {
+            let zone = zones.trailing_zeros() as usize;
+            let bin = self.bin_in_zone[zone].get();
+            if bin < wanted {
+                highest_skipped = highest_skipped.max(bin);
+            } else {
+                match self.alloc_in_zone(zone, prev, search) {
+                    Ok(found) => return Some(found),
+                    Err(longest) => longest_seen = longest_seen.max(longest),
+                }
+            }
+            (prev, zones) = (self.last_in_zone[zone].get(), zones & (zones - 1));
+        }
+        let bound = (least_in_bin(usize::from(highest_skipped) + 1) - 1) as u16;
+        self.largest.set(self.largest.get().min(bound.max(longest_seen)));
+        None
+    }
+
+    /// The first fit in `zone`, whose holes follow the hole `prev`, or else the longest one there.
+    #[inline(always)]
+    fn alloc_in_zone(self, zone: usize, mut prev: u16, search: Search) -> Result<Found, u16> {
+        let (Search { len, align, spare }, last) = (search, self.last_in_zone[zone].get());
+        // It is often the only one, and can be on its way while `prev` is.
+        prefetch(self.block(last));
+        let (mut unit, mut passed) = (self.after(prev), 0);
+        while unit != 0 && unit <= last {
             let hole = self.hole(unit);
             let gap = (self.block(unit).wrapping_neg() & (align - 1)) / UNIT;
             if gap + len as usize <= hole.len as usize {
-                self.skip.set(prev);
-                self.skipped.set(passed);
+                if unit == last {
+                    self.bin_in_zone[zone].set(bin_of(usize::from(passed)) as u8);
+                }
                 let rest = hole.len - gap as u16 - len;
                 // A sliver would only be brought back by the next request.
                 let spare = if rest / 2 >= len { rest.min(spare) } else { 0 };
                 let hollow = self.cut(prev, unit, hole, gap as u16, len + spare);
-                if hole.next == 0 {
-                    let rest = rest - spare;
-                    self.largest.set(self.largest.get().min(passed.max(rest).max(gap as u16)));
-                }
                 let block = self.block(unit + gap as u16);
                 // SAFETY: the units have just left the hole.
                 unsafe { header::write(block, len.into()) };
-                return Some(Found { span: self, block, spare, hollow });
+                return Ok(Found { span: self, block, spare, hollow });
             }
-            (prev, unit, passed) = (unit, hole.next, passed.max(hole.len));
+            (prev, unit, passed) = (unit, hole.next, hole.len.max(passed));
         }
-        self.largest.set(self.largest.get().min(passed));
-        None
+        self.bin_in_zone[zone].set(bin_of(passed.into()) as u8);
+        Err(passed)
     }
 
     /// Frees the `len` units at `block`, and merges them with the holes on both sides.
@@ -259,9 +279,6 @@ impl Span {
             self.insert(prev, unit, len, next);
         }
         self.largest.set(self.largest.get().max(len));
-        if unit <= self.skip.get() {
-            self.skipped.set(self.skipped.get().max(len));
-        }
     }
 
     /// Changes the length of the block at `block`, growing into the next hole if there is room.
@@ -274,11 +291,7 @@ impl Span {
             if self.away.get() || next != end || self.hole(next).len < new_len - len {
                 return false;
             }
-            let (hole, more) = (self.hole(next), new_len - len);
-            self.cut(prev, next, hole, 0, more);
-            if next < self.skip.get() {
-                self.skipped.set(self.skipped.get().max(hole.len - more));
-            }
+            self.cut(prev, next, self.hole(next), 0, new_len - len);
         }
         // SAFETY: the block has these units now.
         unsafe { header::write(block, new_len.into()) };
@@ -308,12 +321,11 @@ impl Span {
         let (mut last, mut zones) = ([0; ZONES], 0);
         for (unit, len) in self.all_holes() {
             assert!(len > 0 && len <= self.largest.get());
-            assert!(unit > self.skip.get() || len <= self.skipped.get());
+            assert!(bin_of(len.into()) <= self.bin_in_zone[self.zone(unit)].get().into());
             (last[self.zone(unit)], zones) = (unit, zones | 1 << self.zone(unit));
         }
         assert_eq!(zones, self.zones.get());
         assert!((0..ZONES).all(|z| last[z] == 0 || last[z] == self.last_in_zone[z].get()));
-        assert!(self.skip.get() == 0 || self.all_holes().any(|(unit, _)| unit == self.skip.get()));
         assert_eq!(self.all_holes().count(), self.holes.get() as usize);
         assert_eq!(self.all_holes().map(|(_, len)| len).sum::<u16>(), self.free.get());
     }
