@@ -247,11 +247,7 @@ pub unsafe fn realloc_aligned(block: Block, size: usize, align: usize) -> Block 
 /// # Safety
 /// `block` is live, and the caller's.
 pub unsafe fn resize_in_place(block: Block, size: usize) -> bool {
-    match moded::owner(block as usize) {
-        // SAFETY: the caller's promise.
-        Owner::Heap(run) => {
-            unsafe { heap::resize(run, block as usize, Request::new(size), false) }.is_some()
-        }
-        _ => false,
-    }
+    let Owner::Heap(run) = moded::owner(block as usize) else { return false };
+    // SAFETY: the caller's promise.
+    unsafe { heap::resize(run, block as usize, Request::new(size), false) }.is_some()
 }
