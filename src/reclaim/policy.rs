@@ -19,6 +19,8 @@ const UNLENT: usize = 8 * MIB;
 /// and they are held to the budget itself until it has grown again by `REFILL`.
 const LEEWAY: usize = 64 * MIB;
 const REFILL: usize = 8 * MIB;
+/// Set by the curve of sizes.
+const HUGE_BLOCK: usize = 16 * MIB;
 /// What may be cached beside a heap that is at its largest, apart from huge pages that are in use.
 pub const AT_PEAK: usize = MIB;
 
@@ -229,7 +231,7 @@ impl Policy {
         self.shed.sub(again);
         self.for_peak.add(if faulted >= MIB { 8 * again } else { again / 2 });
         if faulted >= MIB {
-            self.for_pages.set((self.for_pages.get() + 3 * again).min(self.peak.get()));
+            self.missed_pages(again, faulted);
         }
         for ago in 0..MEMORY {
             let (slot, again) = (self.slot(ago), unexplained.min(self.slot(ago).returned.get()));
@@ -239,8 +241,7 @@ impl Policy {
             unexplained -= again;
             slot.returned.sub(again);
             self.refaulted.add(again);
-            // More than that, since the next round will not fall in just the same places.
-            self.for_pages.set((self.for_pages.get() + 3 * again).min(self.peak.get()));
+            self.missed_pages(again, faulted);
             if self.refaulted.get() >= (4 * MIB).max(self.peak.get() / 8) {
                 let hold = (ago + slot.waited.get() + 3).clamp(MIN_HOLD, MAX_HOLD);
                 self.longer.set(self.longer.get().max(hold - MIN_HOLD));
@@ -248,6 +249,14 @@ impl Policy {
         }
         let ceiling = self.peak.get() + AT_PEAK + self.for_peak.get();
         (faulted > 0 && self.is_automatic()).then_some(Growth { past_peak, ceiling })
+    }
+
+    /// Raises the budget for `again` bytes that went back and were among `faulted` taken at once.
+    fn missed_pages(&self, again: usize, faulted: usize) {
+        // A few huge blocks can leave more free pages between them than they have ever had live.
+        let most = if faulted >= HUGE_BLOCK { 2 * self.peak.get() } else { self.peak.get() };
+        // By more than that, since the next round will not fall in just the same places.
+        self.for_pages.add((3 * again).min(most.saturating_sub(self.for_pages.get())));
     }
 
     /// Notes that `bytes` have left the caches or the process for the peak's sake.
@@ -350,6 +359,10 @@ impl Policy {
         self.history
             .iter()
             .for_each(|slot| slot.unused.set(slot.unused.get().saturating_sub(expired)));
+        if expired > 0 {
+            // What is past the peak may never have been filled, and then could never expire.
+            self.for_pages.set(self.for_pages.get().min(self.peak.get()));
+        }
         for learnt in [&self.for_pages, &self.for_peak] {
             learnt.set(learnt.get().saturating_sub(expired));
         }
@@ -525,6 +538,19 @@ mod tests {
             heap.round(300 * MIB);
             heap.trickle(60_000);
             assert_eq!((heap.free, heap.call_after(1000).sweep), (kept, false));
+        }
+    }
+
+    #[test]
+    fn only_huge_blocks_raise_the_budget_past_the_peak() {
+        for (block, raised) in [(MIB, 100 * MIB), (32 * MIB, 200 * MIB)] {
+            let policy: Policy = crate::os::plain::Zeroed::ZERO;
+            policy.moved(100 * MIB, 100 * MIB, 100 * MIB);
+            for _ in 0..200 {
+                policy.returned(block, false);
+                policy.moved(block, block, 100 * MIB);
+            }
+            assert_eq!(policy.budget(), BASE + raised);
         }
     }
 }
