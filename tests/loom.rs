@@ -279,7 +279,7 @@ unsafe impl Sync for Record {}
 impl Record {
     /// These say whether they got at the cache.
     fn use_as_owner(&self) -> u8 {
-        let enter = || self.0.enter(reach::Mark::Brief);
+        let enter = || self.0.enter(reach::Mark::InRecord);
         let entered = enter() || self.0.refuse() && enter();
         if entered {
             self.1.set(self.1.get() + 1);

@@ -16,12 +16,12 @@ pub const MAX_LENDABLE: usize = 256 << 20;
 const GRACE: usize = 32;
 /// A large cache has room for this many bytes and this many blocks. Set by the `handoff` pattern
 /// and the curve of sizes.
-const LARGE: usize = 2 << 20;
+const LARGE_BYTES: usize = 2 << 20;
 const LARGE_BLOCKS: usize = 256;
 /// A cache that is being emptied repays its room in steps of this size, and keeps one step.
 const SPARE_ROOM: usize = 1 << 20;
 /// The least that is borrowed at a time.
-const STEP: usize = 64 << 10;
+const LEAST_LOAN: usize = 64 << 10;
 
 zeroed_struct! {
     #[repr(align(64))]
@@ -135,7 +135,8 @@ impl Allowance {
     }
 
     fn borrow(&self, bytes: usize, most: usize, spare: usize) -> bool {
-        let amount = (self.borrowed.get() / 4).max(STEP).min(most).max(bytes - self.room.get());
+        let amount =
+            (self.borrowed.get() / 4).max(LEAST_LOAN).min(most).max(bytes - self.room.get());
         if !BUDGET.lend(amount, spare) {
             return false;
         }
@@ -150,7 +151,7 @@ impl Allowance {
         self.misses.add(1);
         // A large cache that misses while it is well stocked has the wrong sizes, and not too
         // little room.
-        if self.earned.get() >= LARGE.max(LARGE_BLOCKS * bytes)
+        if self.earned.get() >= LARGE_BYTES.max(LARGE_BLOCKS * bytes)
             && self.held() > self.earned.get() / 8
         {
             return;
@@ -194,7 +195,7 @@ impl Allowance {
     #[inline]
     pub fn settle(&self) {
         let excess = self.borrowed.get().saturating_sub(self.earned.get()).min(self.room.get());
-        if excess >= STEP || excess > 0 && self.earned.get() == 0 {
+        if excess >= LEAST_LOAN || excess > 0 && self.earned.get() == 0 {
             self.repay(excess);
         }
     }

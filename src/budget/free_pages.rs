@@ -1,7 +1,7 @@
 //! The wholly free pages inside a slab, a span or a chunk, as masks with a bit for each 4 KiB.
 //!
 //! A page is *idle* if it was free at the reclaimer's last pass and no block has used it since. The
-//! next pass returns it to the system, and it is then *hollow*: zero, and not resident.
+//! next pass returns it to the system, and it is then *absent*: zero, and not resident.
 
 use crate::os::notes::notes;
 use crate::os::plain::{Plain, zeroed_struct};
@@ -15,8 +15,8 @@ zeroed_struct! {
     /// free.
     pub struct FreePages {
         idle: Plain<u64>,
-        hollow: Plain<u64>,
-        // The hollow pages that have been resident before.
+        absent: Plain<u64>,
+        // The absent pages that have been resident before.
         returned: Plain<u64>,
     }
 }
@@ -67,39 +67,39 @@ impl FreePages {
 
     /// Notes that `pages`, which count as resident, are free, zero and not resident.
     pub fn untouched(&self, pages: u64) {
-        self.hollow.set(self.hollow.get() | pages);
-        notes().hollowed.add(bytes(pages));
+        self.absent.set(self.absent.get() | pages);
+        notes().absent.add(bytes(pages));
     }
 
-    pub fn has_hollow(&self) -> bool {
-        self.hollow.get() != 0
+    pub fn has_absent(&self) -> bool {
+        self.absent.get() != 0
     }
 
-    /// Notes that `range` of `run` is about to be written, and returns its pages that were hollow.
+    /// Notes that `range` of `run` is about to be written, and returns its pages that were absent.
     #[inline(always)]
     pub fn touch(&self, run: &Run, range: Range<usize>) -> u64 {
-        if self.idle.get() | self.hollow.get() == 0 {
+        if self.idle.get() | self.absent.get() == 0 {
             return 0;
         }
         let pages = Self::around(run, range);
-        let hollow = self.hollow.get() & pages;
+        let absent = self.absent.get() & pages;
         self.idle.set(self.idle.get() & !pages);
-        if hollow != 0 {
-            notes().faulted.add(bytes(self.returned.get() & hollow));
-            notes().hollowed.sub(bytes(hollow));
-            self.hollow.set(self.hollow.get() & !hollow);
-            self.returned.set(self.returned.get() & !hollow);
+        if absent != 0 {
+            notes().faulted.add(bytes(self.returned.get() & absent));
+            notes().absent.sub(bytes(absent));
+            self.absent.set(self.absent.get() & !absent);
+            self.returned.set(self.returned.get() & !absent);
         }
-        hollow
+        absent
     }
 
-    /// Writes zeroes over `range` of `run`, but for the pages that `touch` said were `hollow`.
+    /// Writes zeroes over `range` of `run`, but for the pages that `touch` said were `absent`.
     ///
     /// # Safety
     /// The caller holds the range, and has put nothing in it.
-    pub unsafe fn clear(run: &Run, range: Range<usize>, hollow: u64) {
+    pub unsafe fn clear(run: &Run, range: Range<usize>, absent: u64) {
         let mut from = range.start;
-        for skipped in stretches(run, hollow).chain(core::iter::once(range.end..range.end)) {
+        for skipped in stretches(run, absent).chain(core::iter::once(range.end..range.end)) {
             let len = skipped.start.min(range.end).saturating_sub(from);
             // SAFETY: a part of the caller's range.
             unsafe { (from as *mut u8).write_bytes(0, len) };
@@ -109,13 +109,13 @@ impl FreePages {
 
     /// Notes the pages that are `free` at this pass, and says which of them are to go back.
     pub fn age(&self, free: u64, everything: bool) -> u64 {
-        let due = free & !self.hollow.get() & if everything { !0 } else { self.idle.get() };
+        let due = free & !self.absent.get() & if everything { !0 } else { self.idle.get() };
         self.idle.set(free);
         due
     }
 
     /// Returns `pages` of `run` to the system, and says which went. The caller holds no lock, and
-    /// then tells `hollowed`.
+    /// then tells `note_discarded`.
     ///
     /// # Safety
     /// The pages are free, and nobody can allocate from them meanwhile.
@@ -128,20 +128,20 @@ impl FreePages {
         stretches(run, pages).map(discard).fold(0, |all, pages| all | pages)
     }
 
-    pub fn hollowed(&self, pages: u64) {
-        let new = pages & !self.hollow.get();
-        self.hollow.set(self.hollow.get() | new);
+    pub fn note_discarded(&self, pages: u64) {
+        let new = pages & !self.absent.get();
+        self.absent.set(self.absent.get() | new);
         self.returned.set(self.returned.get() | new);
-        notes().hollowed.add(bytes(new));
+        notes().absent.add(bytes(new));
         notes().returned.add(bytes(new));
     }
 
     /// Counts every page as resident again, as when the run is released.
     #[inline]
     pub fn forget(&self) {
-        if self.has_hollow() {
-            notes().hollowed.sub(bytes(self.hollow.get()));
+        if self.has_absent() {
+            notes().absent.sub(bytes(self.absent.get()));
         }
-        [&self.idle, &self.hollow, &self.returned].iter().for_each(|pages| pages.set(0));
+        [&self.idle, &self.absent, &self.returned].iter().for_each(|pages| pages.set(0));
     }
 }

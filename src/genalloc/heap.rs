@@ -12,7 +12,7 @@ use crate::budget::{FreePages, Scan};
 use crate::os::plain::{Link, Plain, Zeroed, zeroed_struct};
 use crate::os::stack::Stack;
 use crate::os::{Misuse, misuse};
-use crate::page::{self, Kind, Payload, Request, Run, direct};
+use crate::page::{self, Kind, Order, Payload, Run, direct};
 use crate::settings::{MAX_NODES, settings};
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use core::sync::atomic::{AtomicU64, AtomicUsize};
@@ -96,7 +96,7 @@ impl Chunk {
         core::sync::atomic::fence(Acquire);
         let pages = &self.fields().pages;
         // SAFETY: the pages are free, and only the holder allocates.
-        pages.hollowed(unsafe { FreePages::discard(self.0, pages.age(free, everything)) });
+        pages.note_discarded(unsafe { FreePages::discard(self.0, pages.age(free, everything)) });
     }
 
     /// For the holder.
@@ -256,7 +256,7 @@ impl Heap {
         let run = match policy.reserve {
             true => direct::alloc(len, 1, Kind::ReserveChunk),
             false => {
-                page::alloc(Request { len, align: 1, kind: Kind::Chunk, node: policy.node, dense })
+                page::alloc(Order { len, align: 1, kind: Kind::Chunk, node: policy.node, dense })
             }
         }?;
         self.bytes.fetch_add(len, Relaxed);

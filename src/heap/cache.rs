@@ -11,7 +11,7 @@ use crate::os::{Misuse, misuse};
 use crate::page::{self, Kind, meta};
 use crate::settings::{Tier, settings};
 use crate::slab::{self, ArrayCache, Holder, Slab};
-use crate::thread::{Thread, briefly, enter};
+use crate::thread::{Thread, enter, with_record};
 use core::ffi::c_void;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
@@ -252,7 +252,7 @@ impl ObjectCache {
                 self.held(thread).filter(|_| node.is_none() && thread.count_quick_call())?;
             array.pop().inspect(|_| array.allocs.add(1))
         };
-        briefly(hot).or_else(|| self.alloc_slowpath(node))
+        with_record(hot).or_else(|| self.alloc_slowpath(node))
     }
 
     #[inline(never)]
@@ -298,7 +298,7 @@ impl ObjectCache {
             let array = self.held(thread).filter(|_| settings().nodes == 1)?;
             array.push(object).then(|| array.frees.add(1))
         };
-        briefly(hot).unwrap_or_else(|| self.free_slowpath(object))
+        with_record(hot).unwrap_or_else(|| self.free_slowpath(object))
     }
 
     #[inline(never)]

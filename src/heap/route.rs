@@ -109,7 +109,7 @@ pub fn alloc_cached(request: Request) -> Option<usize> {
         return None;
     }
     with_tier!(tier_for(request), T => {
-        let block = thread::briefly(
+        let block = thread::with_record(
             #[inline(always)]
             |thread| if thread.count_quick_call() { T::take_cached(thread, request) } else { None },
         )?;
@@ -226,7 +226,7 @@ pub unsafe fn free(run: &'static Run, block: usize) {
 pub unsafe fn free_cached(run: &'static Run, block: usize) -> bool {
     #[inline(always)]
     unsafe fn to(tier: Tier, run: &'static Run, block: usize) -> bool {
-        with_tier!(tier, T => thread::briefly(
+        with_tier!(tier, T => thread::with_record(
             // SAFETY: the caller's promise.
             #[inline(always)] |thread| unsafe { T::put_cached(thread, run, block) }.then_some(()),
         ))

@@ -34,7 +34,7 @@ const CHANGING: u32 = 1;
 const LIVE: u32 = 2;
 
 zeroed_struct! {
-    struct Slot {
+    struct GuardSlot {
         state: AtomicU32,
         // The last block here, its size, and the addresses of the sites that allocated and freed
         // it.
@@ -45,7 +45,7 @@ zeroed_struct! {
 }
 
 static POOL: OnceNonZeroUsize = OnceNonZeroUsize::new();
-static TABLE: [Slot; SLOTS] = Zeroed::ZERO;
+static TABLE: [GuardSlot; SLOTS] = Zeroed::ZERO;
 // Relaxed: hints.
 static HAND: AtomicUsize = AtomicUsize::new(0);
 static IN_USE: AtomicUsize = AtomicUsize::new(0);
@@ -60,7 +60,7 @@ pub fn set_up() {
         .and_then(|pool| POOL.set(pool.try_into().ok()?).ok());
 }
 
-fn slot_at(address: usize) -> Option<&'static Slot> {
+fn slot_at(address: usize) -> Option<&'static GuardSlot> {
     TABLE.get(address.checked_sub(POOL.get()?.get())? / stride())
 }
 
@@ -181,7 +181,7 @@ fn alloc(request: Request) -> Option<usize> {
     Some(block)
 }
 
-impl Slot {
+impl GuardSlot {
     fn block(&self) -> Option<Block> {
         let sites = self.sites.each_ref().map(Plain::get);
         let block = Block {
@@ -196,7 +196,7 @@ impl Slot {
 
 /// The slot of a live block. Anything else is reported; `freed` says what it is to pass a freed
 /// one.
-fn live(block: usize, freed: &str) -> &'static Slot {
+fn live(block: usize, freed: &str) -> &'static GuardSlot {
     let slot = slot_at(block).expect("the caller has found it in the pool");
     // Acquire pairs with the Release in `alloc`.
     let what = match (slot.state.load(Acquire), slot.block.get() == block) {

@@ -102,7 +102,7 @@ pub struct Sums {
     pub magazines: usize,
     pub slabs: usize,
     pub arrays: usize,
-    pub hollow: usize,
+    pub absent: usize,
     pub returned: usize,
     pub locks: usize,
     pub waits: usize,
@@ -111,16 +111,15 @@ pub struct Sums {
 
 impl Sums {
     fn add_notes(&mut self, notes: &Notes) {
-        let Notes { hollowed, returned, locks, waits, shared_writes, .. } = notes;
+        let Notes { absent, returned, locks, waits, shared_writes, .. } = notes;
         let sums = [
-            &mut self.hollow,
+            &mut self.absent,
             &mut self.returned,
             &mut self.locks,
             &mut self.waits,
             &mut self.shared_writes,
         ];
-        for (sum, count) in sums.into_iter().zip([hollowed, returned, locks, waits, shared_writes])
-        {
+        for (sum, count) in sums.into_iter().zip([absent, returned, locks, waits, shared_writes]) {
             *sum = sum.wrapping_add(count.get());
         }
     }
@@ -288,7 +287,7 @@ impl<'a> Snapshot<'a> {
     pub fn totals(&self) -> Stats {
         let (allocated, reserve) =
             (total(self.tiers.iter().map(|tier| tier.bytes)), self.tiers[RESERVE].bytes);
-        let in_use = self.pages.used.saturating_sub(at_least_zero(self.sums.hollow));
+        let in_use = self.pages.used.saturating_sub(at_least_zero(self.sums.absent));
         let resident = total([in_use, self.pages.dirty, reserve].into_iter());
         Stats {
             allocated,

@@ -28,7 +28,7 @@ zeroed_struct! {
         pub shard: Plain<u8>,
         // Bytes inside slabs and spans that it has made not resident, less those that it has put to
         // use again. Wraps.
-        pub hollowed: Plain<usize>,
+        pub absent: Plain<usize>,
         // Bytes inside slabs and spans that it has returned to the system.
         pub returned: Plain<usize>,
         // Locks taken, those of them that were held by another thread, and atomic writes to other

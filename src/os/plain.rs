@@ -134,6 +134,21 @@ unsafe impl Zeroed for AtomicUsize {}
 // SAFETY: an integer.
 unsafe impl Zeroed for AtomicU32 {}
 
+/// A value that shares no cache line with another.
+#[repr(C, align(64))]
+pub struct Padded<T>(T);
+
+impl<T> core::ops::Deref for Padded<T> {
+    type Target = T;
+    #[inline(always)]
+    fn deref(&self) -> &T {
+        &self.0
+    }
+}
+
+// SAFETY: a valid zero, and padding.
+unsafe impl<T: Zeroed> Zeroed for Padded<T> {}
+
 /// Declares a struct whose fields are all [`Zeroed`], and so is `Zeroed` itself. The fields stay in
 /// their order, so that `slubmalloc top` finds them whichever compiler built the library.
 macro_rules! zeroed_struct {

@@ -26,9 +26,9 @@ const HUGE_FROM: usize = 16 << 20;
 /// Dense runs are a multiple of this, and so stay aligned to it in a huge page.
 const DENSE_STEP: usize = 64 << 10;
 
-/// A request for a run.
+/// What is asked of the page allocator.
 #[derive(Clone, Copy)]
-pub struct Request {
+pub struct Order {
     /// In bytes, at most [`MAX_REQUEST`]; rounded up to pages.
     pub len: usize,
     /// A power of two, at most [`MAX_REQUEST`].
@@ -46,22 +46,21 @@ fn entries(run: &Run) -> Range<usize> {
 }
 
 /// Allocates a run, with a payload of zeroes.
-pub fn alloc(request: Request) -> Option<&'static Run> {
-    let (len, align) = (align_up(request.len.max(1), page_size()), request.align.max(page_size()));
-    let dense =
-        request.dense && len.is_multiple_of(DENSE_STEP) && align <= DENSE_STEP && len < LARGE;
-    let request = Request { len, align, dense, ..request };
+pub fn alloc(order: Order) -> Option<&'static Run> {
+    let (len, align) = (align_up(order.len.max(1), page_size()), order.align.max(page_size()));
+    let dense = order.dense && len.is_multiple_of(DENSE_STEP) && align <= DENSE_STEP && len < LARGE;
+    let order = Order { len, align, dense, ..order };
     if !admit(len) {
         return None;
     }
-    let Some((run, fresh)) = find_pages(request) else {
+    let Some((run, fresh)) = find_pages(order) else {
         dismiss(len);
         return None;
     };
     run.clear();
     map::set(entries(run), Some(run));
     lookaside::enter(run);
-    if request.kind == Kind::Slub {
+    if order.kind == Kind::Slub {
         Plane::Slabbed.fill(run.range(), true);
     }
     notes().taken.add(len);
@@ -72,9 +71,9 @@ pub fn alloc(request: Request) -> Option<&'static Run> {
     Some(run)
 }
 
-/// Takes the best pages for `request`, and says how many bytes of them were not resident before.
-fn find_pages(request: Request) -> Option<(&'static Run, usize)> {
-    let Request { len, align, kind, node, dense } = request;
+/// Takes the best pages for `order`, and says how many bytes of them were not resident before.
+fn find_pages(order: Order) -> Option<(&'static Run, usize)> {
+    let Order { len, align, kind, node, dense } = order;
     let large = kind == Kind::Block && len >= LARGE;
     let take = |arena: &Arena, (run, start): Place| {
         let fresh = len - arena.carve(run, start..start + len);
@@ -89,7 +88,7 @@ fn find_pages(request: Request) -> Option<(&'static Run, usize)> {
         return take(&arena, place);
     }
     if dense && arena.huge_left.get() >= len {
-        return Some((take_from_huge_page(&arena, request), len));
+        return Some((take_from_huge_page(&arena, order), len));
     }
     let own = arena.number.get();
     drop(arena);
@@ -109,7 +108,7 @@ fn find_pages(request: Request) -> Option<(&'static Run, usize)> {
         && wants_huge_page(len)
         && let Some(arena) = add_huge_page(node)
     {
-        return Some((take_from_huge_page(&arena, request), len));
+        return Some((take_from_huge_page(&arena, order), len));
     }
     let (arena, place) = find_or_grow(node, large, len, align)?;
     take(&arena, place)
@@ -164,7 +163,7 @@ fn add_huge_page(node: usize) -> Option<Locked> {
 }
 
 /// Needs a spare descriptor, and enough left of the huge page.
-fn take_from_huge_page(arena: &Arena, Request { len, kind, node, .. }: Request) -> &'static Run {
+fn take_from_huge_page(arena: &Arena, Order { len, kind, node, .. }: Order) -> &'static Run {
     let rest = arena.huge.get().expect("some is left");
     let (start, left) = (rest.start(), rest.len() - len);
     let run = if left == 0 { rest } else { arena.descriptor() };

@@ -10,7 +10,7 @@ use super::meta;
 use super::run::Run;
 use crate::os::lock::{Guard, Lock};
 use crate::os::notes::notes;
-use crate::os::plain::{Plain, Zeroed, zeroed_struct};
+use crate::os::plain::{Padded, Plain, Zeroed, zeroed_struct};
 use crate::os::sys;
 use crate::settings::{MAX_NODES, settings};
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -18,13 +18,6 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 const MAX_SHARDS: usize = 16;
 /// The most descriptors that one operation needs.
 const DESCRIPTORS: usize = 4;
-
-zeroed_struct! {
-    #[repr(align(64))]
-    struct Slot {
-        lock: Lock<Arena>,
-    }
-}
 
 zeroed_struct! {
     /// The atomics are relaxed: they guard no data.
@@ -35,7 +28,7 @@ zeroed_struct! {
         shards: Plain<usize>,
         // The bytes in use, kept only under a limit.
         admitted: AtomicUsize,
-        slots: [Slot; 2 * MAX_NODES],
+        arenas: [Padded<Lock<Arena>>; 2 * MAX_NODES],
     }
 }
 
@@ -55,7 +48,7 @@ pub(super) fn all() -> impl Iterator<Item = &'static Lock<Arena>> {
 /// The arena that `run` came from.
 #[inline]
 pub(super) fn of(run: &Run) -> &'static Lock<Arena> {
-    &ARENAS.slots[usize::from(run.arena.get()).wrapping_sub(1) % ARENAS.slots.len()].lock
+    &ARENAS.arenas[usize::from(run.arena.get()).wrapping_sub(1) % ARENAS.arenas.len()]
 }
 
 /// Locks the calling thread's arena on `node`, with descriptors for one operation.
@@ -63,12 +56,12 @@ pub(super) fn of(run: &Run) -> &'static Lock<Arena> {
 pub(super) fn lock_own(node: usize, large: bool) -> Option<Locked> {
     let shards = ARENAS.shards.get().max(1);
     let index = |shard: u8| {
-        (2 * (node * shards + usize::from(shard)) + usize::from(large)) % ARENAS.slots.len()
+        (2 * (node * shards + usize::from(shard)) + usize::from(large)) % ARENAS.arenas.len()
     };
     let shard = &notes().shard;
-    let arena = ARENAS.slots[index(shard.get())].lock.try_lock().unwrap_or_else(|| {
+    let arena = ARENAS.arenas[index(shard.get())].try_lock().unwrap_or_else(|| {
         shard.set((shard.get() + 1) % shards as u8);
-        ARENAS.slots[index(shard.get())].lock.lock()
+        ARENAS.arenas[index(shard.get())].lock()
     });
     if arena.number.get() == 0 {
         arena.number.set(index(shard.get()) as u8 + 1);
@@ -122,7 +115,7 @@ pub struct Usage {
 
 impl Arenas {
     fn in_use(&self) -> impl Iterator<Item = &Lock<Arena>> {
-        self.slots.iter().take(self.count.load(Relaxed)).map(|slot| &slot.lock)
+        self.arenas.iter().take(self.count.load(Relaxed)).map(|arena| &**arena)
     }
 
     /// Reads the counts without the locks.

@@ -33,7 +33,7 @@ mod region;
 mod resize;
 mod run;
 
-pub use alloc::{DENSE_MAX, MAX_REQUEST, Request, alloc, free};
+pub use alloc::{DENSE_MAX, MAX_REQUEST, Order, alloc, free};
 #[cfg(any(test, feature = "unstable-internals"))]
 pub use arenas::validate;
 pub use arenas::{ARENAS, Arenas, Usage, set_up, take_low_water, usage};

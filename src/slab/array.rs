@@ -115,7 +115,7 @@ impl Node for Holder {
 
 zeroed_struct! {
     /// The array cache that a thread holds for the object cache at address `cache`.
-    pub struct Slot {
+    pub struct CacheSlot {
         pub cache: Plain<usize>,
         pub holder: Link<Holder>,
     }

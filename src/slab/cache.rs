@@ -11,7 +11,7 @@ use crate::os::lock::Lock;
 use crate::os::notes::notes;
 use crate::os::plain::{Plain, zeroed_struct};
 use crate::os::{Misuse, align_up, misuse, sys};
-use crate::page::{self, Kind, List, Payload, Request, Run};
+use crate::page::{self, Kind, List, Order, Payload, Run};
 use crate::settings::{MAX_NODES, settings};
 
 const LINE: usize = 64;
@@ -199,7 +199,7 @@ impl Cache {
     pub fn grow_begin(&'static self, node: usize, class: Option<Class>) -> Option<Slab> {
         let (bytes, count, stride) = (self.slab_bytes.get(), self.per_slab.get(), self.stride());
         let dense = self.slabs.peek().count.get() >= 2 && stride <= page::DENSE_MAX;
-        let slab = Slab(page::alloc(Request {
+        let slab = Slab(page::alloc(Order {
             len: bytes,
             align: self.align.get(),
             kind: Kind::Slab,
@@ -328,7 +328,7 @@ impl Cache {
             // SAFETY: the pages are free, and a slab that is away serves no request.
             let gone = unsafe { FreePages::discard(slab.0, due) };
             let slabs = self.slabs.lock();
-            fields.pages.hollowed(gone);
+            fields.pages.note_discarded(gone);
             slabs.set(slab, fields.in_use.get(), false);
         }
         true

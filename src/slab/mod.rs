@@ -21,5 +21,5 @@ mod array;
 mod cache;
 pub mod general;
 
-pub use array::{ArrayCache, Holder, Slot};
+pub use array::{ArrayCache, CacheSlot, Holder};
 pub use cache::{Cache, MAX_SIZE, Slab, Usage};

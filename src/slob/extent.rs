@@ -34,8 +34,8 @@ zeroed_struct! {
         run: Link<Run>,
         block: Plain<usize>,
         units: Plain<usize>,
-        // The span's pages that were hollow when the extent was cut. Its part of them still is.
-        hollow: Plain<u64>,
+        // The span's pages that were absent when the extent was cut. Its part of them still is.
+        absent: Plain<u64>,
     }
 }
 
@@ -48,20 +48,20 @@ impl Extent {
         self.block.set(block + usize::from(len) * UNIT);
         // SAFETY: the units have just left the extent.
         unsafe { header::write(block, len.into()) };
-        Some(Found { span, block, spare: 0, hollow: self.hollow.get() })
+        Some(Found { span, block, spare: 0, absent: self.absent.get() })
     }
 
     /// Becomes the `units` at `block`, and gives back what it was.
     #[inline(always)]
-    fn replace(&self, run: Option<&'static Run>, block: usize, units: usize, hollow: u64) {
+    fn replace(&self, run: Option<&'static Run>, block: usize, units: usize, absent: u64) {
         if let (Some(old), units @ 1..) = (self.run.get(), self.units.get()) {
             // SAFETY: the units are this extent's.
-            unsafe { lists::free_untouched(old, self.block.get(), units, self.hollow.get()) };
+            unsafe { lists::free_untouched(old, self.block.get(), units, self.absent.get()) };
         }
         self.run.set(run);
         self.block.set(block);
         self.units.set(units);
-        self.hollow.set(hollow);
+        self.absent.set(absent);
     }
 
     fn release(&self) {
@@ -94,14 +94,14 @@ impl Extents {
             self.shard.set(shard + 1);
             if let Some(extent) = extent {
                 let rest = found.block + usize::from(len) * UNIT;
-                extent.replace(Some(found.span.0), rest, found.spare.into(), found.hollow);
+                extent.replace(Some(found.span.0), rest, found.spare.into(), found.absent);
             }
             Some(found)
         })?;
         if zero {
             // SAFETY: the block is new and this large.
             unsafe {
-                FreePages::clear(found.span.0, found.block..found.block + size, found.hollow)
+                FreePages::clear(found.span.0, found.block..found.block + size, found.absent)
             };
         }
         Some(found.block)
@@ -127,9 +127,9 @@ impl Extents {
         if held > 0 && (start + held * UNIT == block || block + units * UNIT == start) {
             extent.block.set(start.min(block));
             extent.units.add(units);
-            if extent.hollow.get() != 0 {
+            if extent.absent.get() != 0 {
                 let used = FreePages::around(run, block - HEADER..block + units * UNIT - HEADER);
-                extent.hollow.set(extent.hollow.get() & !used);
+                extent.absent.set(extent.absent.get() & !used);
             }
         } else {
             extent.replace(Some(run), block, units, 0);

@@ -8,10 +8,10 @@ use crate::block::{UNIT, header};
 use crate::budget::{FreePages, Scan};
 use crate::os::lock::{Guard, Lock};
 use crate::os::notes::{Notes, notes};
-use crate::os::plain::{Link, Plain, Zeroed, zeroed_struct};
+use crate::os::plain::{Link, Padded, Plain, Zeroed, zeroed_struct};
 use crate::os::single_threaded;
 use crate::page::lookaside::STRETCH;
-use crate::page::{self, Bins, DENSE_MAX, Kind, Request, Run, STEP, bin_of};
+use crate::page::{self, Bins, DENSE_MAX, Kind, Order, Run, STEP, bin_of};
 use crate::settings::{MAX_NODES, settings};
 use core::ops::Range;
 
@@ -39,17 +39,10 @@ zeroed_struct! {
 }
 
 zeroed_struct! {
-    #[repr(align(64))]
-    struct Slot {
-        lock: Lock<Shard>,
-    }
-}
-
-zeroed_struct! {
     pub struct Shards {
         // A bit for each shard that has had a span. A lost update is made good by the next span.
         in_use: core::sync::atomic::AtomicU64,
-        slots: [Slot; MAX_NODES],
+        shards: [Padded<Lock<Shard>>; MAX_NODES],
     }
 }
 
@@ -67,7 +60,7 @@ pub struct Usage {
 impl Shards {
     #[inline(always)]
     fn get(&self, index: usize) -> &Lock<Shard> {
-        &self.slots[index % MAX_NODES].lock
+        &self.shards[index % MAX_NODES]
     }
 
     fn in_use(&self, among: Range<usize>) -> impl Iterator<Item = &Lock<Shard>> {
@@ -211,8 +204,7 @@ fn slob_new_pages(own: usize, node: usize, list: usize, search: Search) -> Optio
     let dense = list < LISTS - 1 && SHARDS.get(own).peek().bytes.get() >= 1 << 20;
     let bytes = SPAN_BYTES[list];
     let step = if bytes >= STRETCH { STRETCH } else { 1 };
-    let span =
-        Span(page::alloc(Request { len: bytes, align: step, kind: Kind::Span, node, dense })?);
+    let span = Span(page::alloc(Order { len: bytes, align: step, kind: Kind::Span, node, dense })?);
     span.shard.set(own as u8);
     span.list.set(list as u8);
     if !dense {
@@ -270,16 +262,16 @@ pub unsafe fn slob_free(run: &'static Run, block: usize, units: usize) {
     unsafe { free_untouched(run, block, units, 0) }
 }
 
-/// The same for units whose part of the pages in `hollow` is zero and not resident.
+/// The same for units whose part of the pages in `absent` is zero and not resident.
 ///
 /// # Safety
 /// The caller gives up the units.
 #[inline(never)]
-pub(super) unsafe fn free_untouched(run: &'static Run, block: usize, units: usize, hollow: u64) {
+pub(super) unsafe fn free_untouched(run: &'static Run, block: usize, units: usize, absent: u64) {
     update_or_release(Span(run), |span| {
         span.free(block, units as u16);
-        if hollow != 0 {
-            span.pages.untouched(hollow & span.pages_inside(block, units));
+        if absent != 0 {
+            span.pages.untouched(absent & span.pages_inside(block, units));
         }
     });
 }
@@ -324,7 +316,7 @@ pub fn shrink(scan: &mut Scan) -> bool {
             // SAFETY: the pages are free, and a span that is away serves no request.
             let gone = unsafe { FreePages::discard(span.0, due) };
             update_or_release(span, |span| {
-                span.pages.hollowed(gone);
+                span.pages.note_discarded(gone);
                 span.away.set(false);
             });
         }

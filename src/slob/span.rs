@@ -55,12 +55,12 @@ pub struct Search {
     pub spare: u16,
 }
 
-/// What it has found: the block, the units behind it, and the pages of both that were hollow.
+/// What it has found: the block, the units behind it, and the pages of both that were absent.
 pub struct Found {
     pub span: Span,
     pub block: usize,
     pub spare: u16,
-    pub hollow: u64,
+    pub absent: u64,
 }
 
 /// A run of kind `Span`.
@@ -183,12 +183,12 @@ impl Span {
     }
 
     /// Takes `len` units, from `gap` units into the hole `unit`. Returns their pages that were
-    /// hollow.
+    /// absent.
     #[inline(always)]
     fn cut(self, mut prev: u16, unit: u16, hole: Hole, gap: u16, len: u16) -> u64 {
         // The fields of the hole that is left come right after the block.
         let end = (self.block(unit + gap + len) + size_of::<Hole>()).min(self.0.end());
-        let hollow = self.pages.touch(self.0, self.block(unit + gap) - header::HEADER..end);
+        let absent = self.pages.touch(self.0, self.block(unit + gap) - header::HEADER..end);
         if gap == 0 {
             self.remove(prev, unit, hole.next);
         } else {
@@ -200,7 +200,7 @@ impl Span {
         }
         self.free.set(self.free.get() - len);
         self.largest.set(self.largest.get().min(self.free.get()));
-        hollow
+        absent
     }
 
     /// The first fit.
@@ -243,11 +243,11 @@ impl Span {
                 let rest = hole.len - gap as u16 - len;
                 // A sliver would only be brought back by the next request.
                 let spare = if rest / 2 >= len { rest.min(spare) } else { 0 };
-                let hollow = self.cut(prev, unit, hole, gap as u16, len + spare);
+                let absent = self.cut(prev, unit, hole, gap as u16, len + spare);
                 let block = self.block(unit + gap as u16);
                 // SAFETY: the units have just left the hole.
                 unsafe { header::write(block, len.into()) };
-                return Ok(Found { span: self, block, spare, hollow });
+                return Ok(Found { span: self, block, spare, absent });
             }
             (prev, unit, passed) = (unit, hole.next, hole.len.max(passed));
         }

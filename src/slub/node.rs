@@ -59,7 +59,7 @@ impl Partial {
         let thawed = slab.remote.unfreeze(slab.out.get(), slab.available() > 0);
         if thawed == Thawed::Listed {
             slab.listed_head.set(slab.head.get().wrapping_add(1));
-            slab.list.set(slab.pages.has_hollow().into());
+            slab.list.set(slab.pages.has_absent().into());
             place(self.list_of(slab), slab.0);
         }
         thawed

@@ -6,7 +6,7 @@ use crate::block::Class;
 use crate::budget::FreePages;
 use crate::os::plain::{Plain, Zeroed, zeroed_struct};
 use crate::os::{Misuse, misuse};
-use crate::page::{self, Kind, Payload, Request, Run};
+use crate::page::{self, Kind, Order, Payload, Run};
 
 /// The size and the alignment of every slab. Links are 16-bit offsets, so none leads out of it.
 pub const SLAB_BYTES: usize = 64 << 10;
@@ -91,8 +91,8 @@ pub fn usable_size(run: &'static Run, block: usize) -> usize {
 impl Slab {
     /// A frozen, empty slab from the page allocator.
     pub fn new(class: Class, node: usize, dense: bool) -> Option<Slab> {
-        let request = Request { len: SLAB_BYTES, align: SLAB_BYTES, kind: Kind::Slub, node, dense };
-        let slab = Slab(page::alloc(request)?);
+        let order = Order { len: SLAB_BYTES, align: SLAB_BYTES, kind: Kind::Slub, node, dense };
+        let slab = Slab(page::alloc(order)?);
         slab.format(class);
         Some(slab)
     }
@@ -288,7 +288,7 @@ impl Slab {
             }
         }
         // SAFETY: no live object and no link is in these pieces, and the slab is frozen for us.
-        self.pages.hollowed(unsafe { FreePages::discard(self.0, idle.into()) });
+        self.pages.note_discarded(unsafe { FreePages::discard(self.0, idle.into()) });
     }
 
     /// Checks the equation of the counts; panics on a fault.

@@ -68,8 +68,8 @@ impl Thread {
     /// of it. For the record's thread. `None` if it cannot run now, or gives up; the caller then
     /// enters.
     #[inline(always)]
-    pub(super) fn briefly<T>(&self, work: impl FnOnce() -> Option<T>) -> Option<T> {
-        if !self.reach.is_outside() || !self.reach.enter(Mark::Brief) {
+    pub(super) fn with_record<T>(&self, work: impl FnOnce() -> Option<T>) -> Option<T> {
+        if !self.reach.is_outside() || !self.reach.enter(Mark::InRecord) {
             core::hint::cold_path();
             return None;
         }
@@ -79,11 +79,11 @@ impl Thread {
     }
 }
 
-/// [`Thread::briefly`] for the calling thread's record.
+/// [`Thread::with_record`] for the calling thread's record.
 #[inline(always)]
-pub fn briefly<T>(work: impl FnOnce(&'static Thread) -> Option<T>) -> Option<T> {
+pub fn with_record<T>(work: impl FnOnce(&'static Thread) -> Option<T>) -> Option<T> {
     let thread = current()?;
-    thread.briefly(
+    thread.with_record(
         #[inline(always)]
         || work(thread),
     )

@@ -30,7 +30,7 @@ pub fn take_medium(size: usize) -> Result<usize, Declined> {
     // SAFETY: the sizes that `open_fast_paths` lets in end there.
     unsafe { core::hint::assert_unchecked(size <= MEDIUM_MAX) };
     thread
-        .briefly(
+        .with_record(
             #[inline(always)]
             || thread.magazines.take(Tier::Slob, header::units_for(size) * UNIT, UNIT),
         )
@@ -67,7 +67,7 @@ pub unsafe fn put_medium(block: usize) -> Result<(), Declined> {
     // SAFETY: the block's run has the magazines' key; and the caller's promise.
     unsafe {
         thread
-            .briefly(
+            .with_record(
                 #[inline(always)]
                 || {
                     (thread.count_quick_free(size) && thread.magazines.put_medium(block, size))

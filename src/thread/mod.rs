@@ -12,7 +12,7 @@ mod record;
 pub mod reserve;
 
 pub use fork::handle_forks;
-pub use life::{attached, briefly, enter, is_exit_noticed, set_up, without_handlers};
+pub use life::{attached, enter, is_exit_noticed, set_up, with_record, without_handlers};
 pub use local::{current, for_free, for_malloc};
 pub use medium::{Declined, put_medium, size_of_medium, take_medium};
 pub use record::{THREADS, Thread};

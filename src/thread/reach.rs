@@ -16,7 +16,7 @@ pub enum Mark {
     /// It is on a slow path, where it may hold a lock.
     Inside = 1,
     /// It works on the record alone, which need not wait for a `fork`.
-    Brief = 2,
+    InRecord = 2,
 }
 
 const NO_REQUEST: u64 = 0;

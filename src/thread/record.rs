@@ -6,7 +6,7 @@ use crate::os::notes::Notes;
 use crate::os::plain::{Plain, Zeroed, zeroed_struct};
 use crate::os::stack::{Node, Stack};
 use crate::settings::settings;
-use crate::slab::Slot;
+use crate::slab::CacheSlot;
 use crate::slab::general::Arrays;
 use crate::{genalloc, magazine, page, slub};
 use core::sync::atomic::{AtomicU32, AtomicU64};
@@ -75,7 +75,7 @@ zeroed_struct! {
         pub slub: slub::Local,
         pub chunks: genalloc::Held,
         pub arrays: Arrays,
-        pub slots: [Slot; 64],
+        pub slots: [CacheSlot; 64],
     }
 }
 

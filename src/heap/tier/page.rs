@@ -39,7 +39,7 @@ impl Serve for Page {
                 Err(bytes) => len = bytes,
             }
         }
-        let run = page::alloc(page::Request {
+        let run = page::alloc(page::Order {
             len,
             align: request.align(),
             kind: Kind::Block,
