@@ -194,7 +194,8 @@ impl Heap {
         if is_free {
             self.bytes.fetch_sub(chunk.0.len(), Relaxed);
             chunk.fields().pages.forget();
-            page::free(chunk.0);
+            // SAFETY: the caller holds the chunk, which has no block.
+            unsafe { page::free(chunk.0) };
         }
         is_free
     }

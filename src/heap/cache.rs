@@ -369,7 +369,10 @@ impl ObjectCache {
         while let Some(slab) = enter().and_then(|_inside| self.slabs.reap()) {
             slab.objects().for_each(|object| call(&self.destructor, object));
             bytes += slab.0.len();
-            enter().inspect(|_| page::free(slab.0));
+            if let Some(_inside) = enter() {
+                // SAFETY: the slab is empty, and has left its cache.
+                unsafe { page::free(slab.0) };
+            }
         }
         bytes
     }

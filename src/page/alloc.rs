@@ -175,8 +175,11 @@ fn take_from_huge_page(arena: &Arena, Order { len, kind, node, .. }: Order) -> &
     run
 }
 
-/// Frees a run. Its holder must not use it or its memory again.
-pub fn free(run: &'static Run) {
+/// Frees a run.
+///
+/// # Safety
+/// The caller holds `run`, which came from [`alloc`], and nothing uses it or its memory again.
+pub unsafe fn free(run: &'static Run) {
     let len = run.len();
     lookaside::forget(run);
     map::set(entries(run), None);

@@ -156,7 +156,8 @@ pub fn free_bytes(caches: &PerClass<Cache>) -> usize {
 pub fn reap(scan: &mut Scan) -> bool {
     while let Some(cache) = caches().and_then(|caches| caches.get(scan.cursor)) {
         if let Some(slab) = cache.reap() {
-            page::free(slab.0);
+            // SAFETY: the slab is empty, and has left its cache.
+            unsafe { page::free(slab.0) };
             return true;
         }
         scan.cursor += 1;

@@ -248,7 +248,8 @@ fn update_or_release(span: Span, change: impl FnOnce(Span)) {
         shard.bytes.sub(span.0.len());
         drop(shard);
         span.pages.forget();
-        page::free(span.0);
+        // SAFETY: the span has no block, and has left its list.
+        unsafe { page::free(span.0) };
     }
 }
 

@@ -304,7 +304,8 @@ impl Local {
         if self.spare_allowance.hold_or_borrow(SLAB_BYTES) {
             return self.spare.push_front(run);
         }
-        page::free(run);
+        // SAFETY: the slab was empty, and frozen for this thread.
+        unsafe { page::free(run) };
         while self.spare_allowance.is_over() && self.release_spare() {}
         self.spare_allowance.settle();
     }
@@ -314,7 +315,8 @@ impl Local {
         let Some(run) = self.spare.back() else { return false };
         self.spare.remove(run);
         self.spare_allowance.release(SLAB_BYTES);
-        page::free(run);
+        // SAFETY: a spare slab is empty, and this one has left the list.
+        unsafe { page::free(run) };
         true
     }
 

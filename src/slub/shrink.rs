@@ -222,7 +222,8 @@ pub fn shrink(scan: &mut Scan) -> bool {
         if let Some(slab) = due {
             slab.trim();
             if node::unfreeze(slab) == Thawed::Empty {
-                page::free(slab.retire());
+                // SAFETY: the slab is empty, and frozen for this thread.
+                unsafe { page::free(slab.retire()) };
             }
         }
         return true;
