@@ -1,4 +1,4 @@
-//! Address to descriptor in three loads, and four bits about every page.
+//! Address to descriptor in three loads, four bits about every page, and the side table.
 //!
 //! A radix tree over 48-bit addresses in steps of 4 KiB, whatever the kernel's page size. Linux
 //! maps nothing higher unless asked to, so a higher address is not ours. Entries are exact: a
@@ -6,9 +6,11 @@
 
 use super::meta;
 use super::run::Run;
+use super::side;
 use crate::os::plain::{Link, Zeroed, zeroed_struct};
 use crate::os::view::View;
 use crate::os::{align_up, single_threaded, sys};
+use core::mem::offset_of;
 use core::ops::Range;
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use core::sync::atomic::{AtomicU64, AtomicUsize};
@@ -37,13 +39,16 @@ pub enum Plane {
 
 zeroed_struct! {
     struct Leaf {
-        planes: [[AtomicU64; 4]; FANOUT / 64],
+side: side::Part,
+planes: [[AtomicU64; 4]; FANOUT / 64],
         runs: [Link<Run>; FANOUT],
     }
 }
 
-/// A branch is `FANOUT` addresses of leaves, in memory of a leaf's size.
-const NODE_BYTES: usize = size_of::<Leaf>();
+const _: () = assert!(side::PART_SPAN == LEAF_SPAN);
+
+/// A branch is `FANOUT` addresses of leaves.
+const BRANCH_BYTES: usize = FANOUT * size_of::<usize>();
 
 pub static ROOT: [AtomicUsize; ADDRESS_LIMIT / BRANCH_SPAN] = Zeroed::ZERO;
 
@@ -70,6 +75,36 @@ pub fn get(address: usize) -> Option<&'static Run> {
     leaf(address)?.runs[address / STEP % FANOUT].get()
 }
 
+/// The side table's entry for `address`.
+#[inline(always)]
+pub fn side_entry(address: usize) -> Option<&'static side::Entry> {
+    #[cold]
+    fn through_map(address: usize) -> Option<&'static side::Entry> {
+        Some(leaf(address)?.side.entry(address))
+    }
+    side::through_root(address).or_else(|| through_map(address))
+}
+
+/// Returns the pages of the side table that cover nothing but `range`.
+///
+/// # Safety
+/// The range is free, and the caller's alone.
+pub unsafe fn discard_side_table(range: Range<usize>) {
+    for (leaf, part) in leaves(range) {
+        // SAFETY: the caller's promise.
+        unsafe { leaf.side.discard(part) };
+    }
+}
+
+/// The leaves that `range` has, each with its part of the range.
+#[inline]
+fn leaves(range: Range<usize>) -> impl Iterator<Item = (&'static Leaf, Range<usize>)> {
+    (range.start / LEAF_SPAN..range.end.div_ceil(LEAF_SPAN)).filter_map(move |index| {
+        let part = range.start.max(index * LEAF_SPAN)..range.end.min((index + 1) * LEAF_SPAN);
+        Some((leaf(part.start)?, part))
+    })
+}
+
 /// Whether `address` is in the page allocator's memory, be it in use or free.
 pub fn owns(address: usize) -> bool {
     Plane::Owned.get(address)
@@ -91,7 +126,9 @@ pub fn for_each_owned(view: &dyn View, root: usize, visit: &mut dyn FnMut(Range<
     let mut stretch = 0..0;
     for (high, branch) in children(root, ROOT.len()) {
         for (low, leaf) in children(branch, FANOUT) {
-            let planes = view.slice::<[AtomicU64; 4]>(leaf, FANOUT / 64).unwrap_or_default();
+            let planes = view
+                .slice::<[AtomicU64; 4]>(leaf + offset_of!(Leaf, planes), FANOUT / 64)
+                .unwrap_or_default();
             for (index, words) in planes.iter().enumerate() {
                 let (base, bits) = (
                     high * BRANCH_SPAN + low * LEAF_SPAN + index * WORD_SPAN,
@@ -116,7 +153,9 @@ pub fn for_each_owned(view: &dyn View, root: usize, visit: &mut dyn FnMut(Range<
 /// Enters `run` for the page of `address`, which is prepared.
 #[inline(always)]
 pub fn set_one(address: usize, run: Option<&'static Run>) {
-    leaf(address).inspect(|leaf| leaf.runs[address / STEP % FANOUT].set(run));
+    if let Some(leaf) = leaf(address) {
+        leaf.runs[address / STEP % FANOUT].set(run);
+    }
 }
 
 /// Enters `run` for each page of a prepared range.
@@ -125,14 +164,9 @@ pub fn set(range: Range<usize>, run: Option<&'static Run>) {
     if range.len() == STEP {
         return set_one(range.start, run);
     }
-    let mut at = range.start;
-    while at < range.end {
-        let end = range.end.min((at | (LEAF_SPAN - 1)) + 1);
-        if let Some(leaf) = leaf(at) {
-            let entries = leaf.runs.iter().skip(at / STEP % FANOUT);
-            entries.take((end - at) / STEP).for_each(|entry| entry.set(run));
-        }
-        at = end;
+    for (leaf, part) in leaves(range) {
+        let entries = leaf.runs.iter().skip(part.start / STEP % FANOUT);
+        entries.take(part.len() / STEP).for_each(|entry| entry.set(run));
     }
 }
 
@@ -157,7 +191,7 @@ impl Stock {
     }
 
     fn node_bytes() -> usize {
-        align_up(NODE_BYTES, sys::page_size())
+        align_up(size_of::<Leaf>(), sys::page_size())
     }
 
     fn take(&mut self) -> usize {
@@ -177,7 +211,7 @@ impl Stock {
 impl Drop for Stock {
     fn drop(&mut self) {
         let (start, pages) = (self.0.start, self.0.len() / STEP);
-        if pages > 512 || SPARE_STOCK.compare_exchange(0, start + pages, Relaxed, Relaxed).is_err()
+        if pages > 1024 || SPARE_STOCK.compare_exchange(0, start + pages, Relaxed, Relaxed).is_err()
         {
             Stock::unmap(self.0.clone());
         }
@@ -186,21 +220,22 @@ impl Drop for Stock {
 
 /// Builds the tree for a range, from `stock` if there is one. Takes no lock.
 pub fn prepare(range: Range<usize>, mut stock: Option<&mut Stock>) -> Option<()> {
-    let mut child = |slot: &AtomicUsize| {
+    let mut child = |slot: &AtomicUsize, bytes: usize| {
         // Acquire pairs with the Release of the exchange below in another thread. A load would
         // fault a new page in twice: to read it, and then to write it.
         let (Ok(seen) | Err(seen)) = slot.compare_exchange(0, 0, Acquire, Acquire);
         if seen != 0 {
             return Some(seen);
         }
-        let node = stock.as_deref_mut().map(Stock::take).or_else(|| meta::bytes(NODE_BYTES))?;
+        let node = stock.as_deref_mut().map(Stock::take).or_else(|| meta::pages(bytes))?;
         // Release pairs with the Acquire in `leaf`. The loser's node stays untouched and unused.
         Some(slot.compare_exchange(0, node, AcqRel, Acquire).err().unwrap_or(node))
     };
     for index in range.start / LEAF_SPAN..range.end.div_ceil(LEAF_SPAN) {
         let address = index * LEAF_SPAN;
-        let branch = child(ROOT.get(address / BRANCH_SPAN)?)?;
-        child(leaf_slot(branch, address))?;
+        let branch = child(ROOT.get(address / BRANCH_SPAN)?, BRANCH_BYTES)?;
+        child(leaf_slot(branch, address), size_of::<Leaf>())?;
+        leaf(address)?.side.add_to_root(address);
     }
     Some(())
 }

@@ -6,7 +6,7 @@ use crate::os::{align_up, sys};
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 const LINE: usize = 64;
-const MIN_BLOCK: usize = 256 << 10;
+const MIN_BLOCK: usize = 512 << 10;
 const MAX_BLOCK: usize = 2 << 20;
 
 /// The next free address in the high 48 bits, and the cache lines left there in the low 16.
@@ -30,8 +30,14 @@ fn map(len: usize) -> Option<usize> {
     Some(start)
 }
 
+/// `size` zero bytes that start a page of 4 KiB.
+pub(super) fn pages(size: usize) -> Option<usize> {
+    const PAGE: usize = 4096;
+    Some(align_up(bytes(size + PAGE - LINE)?, PAGE))
+}
+
 /// `size` zero bytes that start a cache line.
-pub fn bytes(size: usize) -> Option<usize> {
+fn bytes(size: usize) -> Option<usize> {
     let size = align_up(size, LINE);
     if size > MIN_BLOCK / 2 {
         return map(size);

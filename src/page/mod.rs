@@ -32,6 +32,7 @@ mod purge;
 mod region;
 mod resize;
 mod run;
+pub mod side;
 
 pub use alloc::{DENSE_MAX, MAX_REQUEST, Order, alloc, free};
 #[cfg(any(test, feature = "unstable-internals"))]
@@ -39,7 +40,7 @@ pub use arenas::validate;
 pub use arenas::{ARENAS, Arenas, Usage, set_up, take_low_water, usage};
 pub use contents::{clean_pages, clear, clear_reused, move_out};
 pub use list::{BINS, Bins, List, bin_of, least_in_bin};
-pub use map::{ROOT, STEP, for_each_owned, get as lookup, owns, was_slab};
+pub use map::{ROOT, STEP, for_each_owned, get as lookup, owns, side_entry, was_slab};
 pub use numa::current_node;
 pub use purge::{purge, release_huge_pages, unmap_free};
 pub use resize::resize;

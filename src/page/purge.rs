@@ -4,7 +4,7 @@ use super::arena::{Arena, Free};
 use super::arenas::{self, Locked, stocked};
 use super::huge::HUGE;
 use super::list::bin_of;
-use super::map::{Plane, STEP};
+use super::map::{self, Plane, STEP};
 use super::region::{self, MIN_REGION};
 use super::run::Run;
 use crate::os::lock::Lock;
@@ -56,6 +56,8 @@ pub fn purge(most: usize) -> usize {
     drop(arena);
 
     let discarded = discard(part.clone());
+    // SAFETY: the pages have been carved out of a free run.
+    unsafe { map::discard_side_table(part.clone()) };
     let arena = arenas::of(run).lock();
     if !discarded {
         // Locked pages cannot be discarded, but they can be unmapped.
