@@ -166,7 +166,7 @@ unsafe fn relocate(block: Block, usable: usize, size: usize, new: Block) -> Bloc
             && modes::current() == 0
             && let (Some(from), Some(to)) = (whole_run(block), whole_run(new))
         {
-            page::move_out(from, to, len);
+            page::move_out(from.start(), to.start(), len);
         } else {
             core::ptr::copy_nonoverlapping(block.cast::<u8>(), new.cast(), len);
         }

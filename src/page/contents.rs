@@ -13,29 +13,59 @@ const SAMPLE_FROM: usize = 64 << 10;
 const DISCARD_FROM: usize = 33 << 20;
 
 /// # Safety
-/// The caller holds the page.
-unsafe fn is_zero(page: usize) -> bool {
+/// The caller holds the bytes.
+unsafe fn is_zero(bytes: Range<usize>) -> bool {
     // SAFETY: the caller's promise.
-    let lines = unsafe { core::slice::from_raw_parts(page as *const [u64; 8], STEP / 64) };
-    lines.iter().all(|line| line.iter().fold(0, |any, word| any | word) == 0)
+    let bytes = unsafe { core::slice::from_raw_parts(bytes.start as *const u8, bytes.len()) };
+    let (lines, rest) = bytes.as_chunks::<64>();
+    lines.iter().all(|line| *line == [0; 64]) && rest.iter().all(|&byte| byte == 0)
 }
 
-/// Makes used pages zero. Where a few samples are all written, the pages are resident, and writing
+/// # Safety
+/// The caller holds the bytes.
+#[inline(always)]
+unsafe fn write_zeroes(bytes: Range<usize>) {
+    // SAFETY: the caller's promise.
+    unsafe { (bytes.start as *mut u8).write_bytes(0, bytes.len()) }
+}
+
+/// Makes used bytes zero. Where a few samples are all written, the pages are resident, and writing
 /// costs least. Otherwise most are probably not, and discarding keeps them so.
 ///
 /// # Safety
-/// The caller holds the pages, and has put nothing in them.
-pub unsafe fn clear_reused(pages: Range<usize>) {
+/// The caller holds the bytes, and has put nothing in them.
+#[inline]
+pub unsafe fn clear_reused(bytes: Range<usize>) {
     const PIECE: usize = 1 << 20;
-    for start in pages.clone().step_by(PIECE) {
-        let len = PIECE.min(pages.end - start);
-        // Odd pages, so as not to fall in with a stride.
-        let sample = |eighth: usize| start + (align_down(len / 8 * eighth, STEP) | STEP);
-        // SAFETY: the caller's promise.
-        unsafe {
-            let is_sparse = || [2, 4, 7].into_iter().any(|eighth| is_zero(sample(eighth)));
-            if len < SAMPLE_FROM || !is_sparse() || !sys::discard(start, len) {
-                (start as *mut u8).write_bytes(0, len);
+    // SAFETY: the caller's promise.
+    unsafe {
+        if bytes.len() < SAMPLE_FROM {
+            return write_zeroes(bytes);
+        }
+        for piece in (align_down(bytes.start, page_size())..bytes.end).step_by(PIECE) {
+            clear_piece(piece.max(bytes.start)..bytes.end.min(piece + PIECE));
+        }
+    }
+}
+
+/// # Safety
+/// As for [`clear_reused`].
+unsafe fn clear_piece(bytes: Range<usize>) {
+    let pages = align_up(bytes.start, page_size())..align_down(bytes.end, page_size());
+    // Odd pages, so as not to fall in with a stride.
+    let sample = |eighth: usize| pages.start + (align_down(pages.len() / 8 * eighth, STEP) | STEP);
+    // SAFETY: the caller's promise.
+    unsafe {
+        let is_sparse = || [2, 4, 7].map(sample).into_iter().any(|at| is_zero(at..at + STEP));
+        if pages.len() < SAMPLE_FROM - STEP
+            || !is_sparse()
+            || !sys::discard(pages.start, pages.len())
+        {
+            return write_zeroes(bytes);
+        }
+        for end in [bytes.start..pages.start, pages.end..bytes.end] {
+            if !is_zero(end.clone()) {
+                write_zeroes(end);
             }
         }
     }
@@ -64,25 +94,30 @@ pub fn clean_pages(run: &Run) -> impl Iterator<Item = Range<usize>> {
 /// is given up piece by piece, so that it is never resident twice.
 ///
 /// # Safety
-/// The caller holds both runs, which are at least `len` bytes long.
-pub unsafe fn move_out(run: &Run, to: &Run, len: usize) {
+/// The caller holds both blocks, which are at least `len` bytes long. The new one has its own run.
+pub unsafe fn move_out(from: usize, to: usize, len: usize) {
     const PIECE: usize = 4 << 20;
-    let (from, to) = (run.start(), to.start());
-    let copy = |offset: usize, len: usize| {
+    let copy = |part: Range<usize>| {
+        let (source, target) = ((from + part.start) as *const u8, (to + part.start) as *mut u8);
         // SAFETY: the caller's promise.
-        unsafe { ((to + offset) as *mut u8).copy_from_nonoverlapping((from + offset) as _, len) }
+        unsafe { target.copy_from_nonoverlapping(source, part.len()) }
     };
-    if len < 4 * SAMPLE_FROM || Plane::Dirty.find(to..to + align_down(len, STEP), false).is_none() {
-        return copy(0, len);
+    let pages = align_down(to, STEP)..align_up(to + len, STEP);
+    if Plane::Dirty.find(pages.clone(), false).is_none() {
+        return copy(0..len);
     }
-    for offset in (0..len).step_by(STEP) {
+    let mut given_up = from;
+    for page in pages.step_by(STEP) {
+        let part = page.max(to) - to..(page + STEP - to).min(len);
+        let source = from + part.start..from + part.end;
         // SAFETY: the caller's promise; what has been copied is not needed again.
         unsafe {
-            if Plane::Dirty.get(to + offset) || !is_zero(from + offset) {
-                copy(offset, STEP.min(len - offset));
+            if Plane::Dirty.get(page) || !is_zero(source.clone()) {
+                copy(part);
             }
-            if len >= 4 * PIECE && (offset + STEP).is_multiple_of(PIECE) {
-                sys::discard_within(from + offset + STEP - PIECE, from + offset + STEP);
+            if len >= 4 * PIECE && source.end - given_up >= PIECE {
+                sys::discard_within(given_up, source.end);
+                given_up = align_down(source.end, page_size());
             }
         }
     }
