@@ -32,6 +32,14 @@ mod atomic {
         pub static WEAKENED: std::cell::Cell<Option<Ordering>> = const { std::cell::Cell::new(None) };
     }
 
+    pub fn is_below(word: &AtomicU64, bound: u64) -> bool {
+        word.load(Acquire) < bound
+    }
+
+    pub unsafe fn load_own(word: &AtomicU64) -> u64 {
+        word.load(Relaxed)
+    }
+
     /// Together, this and the reclaimer's grace period do what a full fence on each side does.
     pub fn light_fence() {
         if WEAKENED.get() != Some(SeqCst) {
@@ -305,7 +313,7 @@ fn a_record_has_one_user_at_a_time() {
     let record = Arc::new(Record::default());
     let reclaimer = spawn({
         let record = record.clone();
-        move || record.use_as_reclaimer(4)
+        move || record.use_as_reclaimer(1 << 20)
     });
     let uses = record.use_as_owner() + reclaimer.join().unwrap();
     assert_eq!(record.1.get(), uses);
@@ -318,7 +326,7 @@ fn reclaimers_take_turns() {
 
 fn two_reclaimers() {
     let record = Arc::new(Record::default());
-    let reclaimers = [4, 8].map(|ticket| {
+    let reclaimers = [1 << 20, 2 << 20].map(|ticket| {
         let record = record.clone();
         spawn(move || record.use_as_reclaimer(ticket))
     });

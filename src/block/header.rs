@@ -1,5 +1,5 @@
-//! The four bytes in front of a block of SLOB or genalloc: its length in units, and a tag made
-//! from its address that tells a live block from anything else.
+//! The four bytes in front of a short block of SLOB, or any of genalloc: its length in units, and a
+//! tag made from its address that tells a live block from anything else.
 
 use super::class::UNIT;
 use crate::os::{Misuse, misuse};
@@ -40,42 +40,16 @@ pub unsafe fn erase(block: usize) {
     unsafe { ((block - HEADER) as *mut u32).write(0) }
 }
 
-/// What the header of `block` gives as its length, if `has_header`; a wrong tag makes that more
-/// than any span has. It takes no branch.
-///
-/// # Safety
-/// If `has_header`, the bytes of one are mapped and aligned.
-#[inline(always)]
-pub unsafe fn units_if(has_header: bool, block: usize) -> usize {
-    let header = core::hint::select_unpredictable(has_header, (block - HEADER) as *const u32, &0);
-    // SAFETY: the caller's promise.
-    (unsafe { header.read() } ^ tag(block)) as usize
-}
-
-/// The length in units of the live block at `block`, if there is one and it has at most `most`.
-///
-/// # Safety
-/// The byte [`HEADER`] bytes below `block` is in a run.
-#[inline(always)]
-pub unsafe fn units_up_to(block: usize, most: usize) -> Option<usize> {
-    if !block.is_multiple_of(UNIT) {
-        return None;
-    }
-    // SAFETY: the header is aligned, and so all in that run.
-    let units = unsafe { units_if(true, block) };
-    // A wrong tag leaves high bits set, which no run has room for.
-    (units.wrapping_sub(1) < most).then_some(units)
-}
-
-/// The length in units of the live block at `block`, inside `run`, if there is one.
-#[inline(always)]
-pub fn check(run: &Run, block: usize) -> Option<usize> {
-    // SAFETY: past its start, the header is in the run too.
-    (block != run.start()).then(|| unsafe { units_up_to(block, (run.end() - block) / UNIT) })?
-}
-
-/// As [`check`], but aborts if there is none.
+/// The length in units of the live block at `block`, which is inside `run`. Aborts if there is none.
 #[inline(always)]
 pub fn read(run: &Run, block: usize) -> usize {
-    check(run, block).unwrap_or_else(|| misuse(Misuse::NoBlock, block))
+    if block > run.start() && block < run.end() && block.is_multiple_of(UNIT) {
+        // SAFETY: the header is aligned, and in the run.
+        let units = (unsafe { ((block - HEADER) as *const u32).read() } ^ tag(block)) as usize;
+        // A wrong tag leaves high bits set, which no run has room for.
+        if units.wrapping_sub(1) < (run.end() - block) / UNIT {
+            return units;
+        }
+    }
+    misuse(Misuse::NoBlock, block)
 }

@@ -3,7 +3,9 @@
 //! A cache earns a share by missing and loses it by overflowing, so one that is only ever freed to
 //! keeps nothing. It borrows what it has earned only when it has something to keep.
 
+use crate::block::UNIT;
 use crate::os::notes::notes;
+
 use crate::os::plain::{Plain, Zeroed, zeroed_struct};
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -15,9 +17,9 @@ pub const MAX_LENDABLE: usize = 256 << 20;
 /// `idle_threads_are_cheap` test.
 const GRACE: usize = 32;
 /// A large cache has room for this many bytes and this many blocks. Set by the `handoff` pattern
-/// and the curve of sizes.
+/// and by 20,000 blocks of 4 to 32 KiB, which with fewer leave more holes in SLOB than that saves.
 const LARGE_BYTES: usize = 2 << 20;
-const LARGE_BLOCKS: usize = 256;
+const LARGE_BLOCKS: usize = 1024;
 /// A cache that is being emptied repays its room in steps of this size, and keeps one step.
 const SPARE_ROOM: usize = 1 << 20;
 /// The least that is borrowed at a time.
@@ -65,8 +67,10 @@ impl Budget {
 }
 
 zeroed_struct! {
-    /// It has one writer at a time, as its cache has. `borrowed = room + the bytes in the cache`
+    /// It has one writer at a time, as its cache has. `borrowed = room + the bytes in the cache`,
+    /// and all three are multiples of a unit.
     pub struct Allowance {
+        // In units, as the fast paths have the lengths of blocks.
         room: Plain<usize>,
         borrowed: Plain<usize>,
         earned: Plain<usize>,
@@ -81,19 +85,40 @@ zeroed_struct! {
 impl Allowance {
     /// The bytes in the cache.
     pub fn held(&self) -> usize {
-        self.borrowed.get().saturating_sub(self.room.get())
+        self.borrowed.get().saturating_sub(self.room())
+    }
+
+    /// The bytes that it has borrowed and does not hold.
+    pub fn room(&self) -> usize {
+        self.room.get().wrapping_mul(UNIT)
     }
 
     /// Counts `bytes` into the cache, if what it has borrowed has room for them.
     #[inline(always)]
-    pub fn hold(&self, bytes: usize) -> bool {
-        self.room.get().checked_sub(bytes).inspect(|&room| self.room.set(room)).is_some()
+    fn hold(&self, bytes: usize) -> bool {
+        self.hold_units(bytes / UNIT)
+    }
+
+    #[inline(always)]
+    pub fn hold_units(&self, units: usize) -> bool {
+        let (room, is_short) = self.room.get().overflowing_sub(units);
+        if is_short {
+            core::hint::cold_path();
+            return false;
+        }
+        self.room.set(room);
+        true
     }
 
     /// Counts `bytes` out of the cache.
     #[inline(always)]
     pub fn release(&self, bytes: usize) {
-        self.room.add(bytes);
+        self.release_units(bytes / UNIT);
+    }
+
+    #[inline(always)]
+    pub fn release_units(&self, units: usize) {
+        self.room.add(units);
     }
 
     /// As `hold`, borrowing more if the cache has earned that. Otherwise the cache has overflowed,
@@ -104,7 +129,7 @@ impl Allowance {
             return true;
         }
         let unused = self.earned.get().saturating_sub(self.borrowed.get());
-        if bytes - self.room.get() <= unused {
+        if bytes - self.room() <= unused {
             // Active slabs, which a thread can hardly do without, may have the last eighth.
             if self.borrow(bytes, unused, BUDGET.lendable() / 8) {
                 return true;
@@ -135,13 +160,16 @@ impl Allowance {
     }
 
     fn borrow(&self, bytes: usize, most: usize, spare: usize) -> bool {
-        let amount =
-            (self.borrowed.get() / 4).max(LEAST_LOAN).min(most).max(bytes - self.room.get());
+        let amount = (self.borrowed.get() / 4)
+            .clamp(LEAST_LOAN, 2 * SPARE_ROOM)
+            .min(most)
+            .max(bytes - self.room());
+        let amount = amount.next_multiple_of(UNIT);
         if !BUDGET.lend(amount, spare) {
             return false;
         }
         self.borrowed.add(amount);
-        self.room.add(amount);
+        self.room.add(amount / UNIT);
         self.hold(bytes)
     }
 
@@ -194,7 +222,7 @@ impl Allowance {
     /// spans.
     #[inline]
     pub fn settle(&self) {
-        let excess = self.borrowed.get().saturating_sub(self.earned.get()).min(self.room.get());
+        let excess = self.borrowed.get().saturating_sub(self.earned.get()).min(self.room());
         if excess >= LEAST_LOAN || excess > 0 && self.earned.get() == 0 {
             self.repay(excess);
         }
@@ -204,20 +232,21 @@ impl Allowance {
     /// build and drop data out of step then share one loan.
     #[inline(always)]
     pub fn has_idle_room(&self) -> bool {
-        self.room.get() > 2 * SPARE_ROOM
+        // SAFETY: only the one who may write it asks.
+        unsafe { self.room.get_own() > 2 * SPARE_ROOM / UNIT }
     }
 
     /// What it has earned stays, so it can borrow that room again.
     #[inline]
     pub fn repay_idle_room(&self) {
         if self.has_idle_room() {
-            self.repay(self.room.get() - SPARE_ROOM);
+            self.repay(self.room() - SPARE_ROOM);
         }
     }
 
     /// Repays all the room. With `forget`, the cache starts again as a new one does.
     pub fn repay_room(&self, forget: bool) {
-        self.repay(self.room.get());
+        self.repay(self.room());
         if forget {
             [&self.earned, &self.misses, &self.denied].iter().for_each(|count| count.set(0));
             self.is_cycling.set(false);
@@ -227,16 +256,17 @@ impl Allowance {
     /// Takes over `bytes` of what `other` holds, with the loan for as much as it has no room for.
     /// So a cache that is only ever allocated from does not gather loans.
     pub fn take_over(&self, other: &Allowance, bytes: usize) {
-        let fitting = bytes.min(self.room.get());
-        self.room.sub(fitting);
+        let fitting = bytes.min(self.room());
+        self.room.sub(fitting / UNIT);
         other.release(fitting);
         other.borrowed.sub(bytes - fitting);
         self.borrowed.add(bytes - fitting);
     }
 
     fn repay(&self, bytes: usize) {
+        let bytes = bytes / UNIT * UNIT;
         if bytes > 0 {
-            self.room.sub(bytes);
+            self.room.sub(bytes / UNIT);
             self.borrowed.sub(bytes);
             BUDGET.repay(bytes);
         }

@@ -83,7 +83,7 @@ fn alloc(size: usize, align: usize, family: Family) -> Block {
 pub fn new(form: &'static Form, args: [usize; 3], align: usize, throws: bool) -> Block {
     if align == 1
         && DIRECT.get()
-        && let Some(block) = entry::try_fast(args[0])
+        && let Some(block) = entry::try_fast(args[0], crate::block::UNIT)
     {
         return block;
     }

@@ -1,26 +1,48 @@
 //! `malloc`, `free` and their like.
 
 use super::modes::{self as moded, Block, or_fail};
-use crate::block::UNIT;
+use crate::block::{HEADED_MAX, UNIT};
+use crate::heap::front::{self, Declined};
 use crate::heap::{self, Request};
 use crate::inspect::debug::{self, Family, Release};
 use crate::page;
 use crate::settings::modes::{self, CHECKED};
-use crate::slub::{Miss, Path};
-use crate::thread::{self, Declined, for_free, for_malloc};
+use crate::slub::{DIRECT_MAX, Miss, Path};
+use crate::thread::{self, FastPaths, for_free, for_malloc};
 
-/// The fast path of `malloc` alone.
+const _: () = assert!(DIRECT_MAX >= HEADED_MAX);
+
+/// The fast paths of `malloc` alone, for a block aligned to `align`. Above the usual alignment, a
+/// small `size` is a multiple of it: then so are its class and its objects' offsets.
 #[inline(always)]
-pub fn try_fast(size: usize) -> Option<Block> {
-    for_malloc().active(size)?.pop().ok().map(|block| block as Block)
+pub fn try_fast(size: usize, align: usize) -> Option<Block> {
+    let paths = for_malloc();
+    let block = match paths.slub.active(size) {
+        Some(active) => active.pop().ok(),
+        None => front::take(paths, size, align).ok(),
+    };
+    block.map(|block| block as Block)
 }
 
 #[inline(always)]
 pub fn malloc(size: usize) -> Block {
-    match for_malloc().active(size).map(|active| active.pop()) {
+    let paths = for_malloc();
+    match paths.slub.active(size).map(|active| active.pop()) {
         Some(Ok(block)) => block as Block,
         Some(Err(Miss::Raced)) => malloc_after_race(size),
-        _ => malloc_medium(size),
+        Some(Err(Miss::Slow)) => malloc_slowpath(size),
+        None => malloc_medium(size, paths),
+    }
+}
+
+#[inline(never)]
+extern "C" fn malloc_medium(size: usize, paths: &FastPaths) -> Block {
+    match front::take(paths, size, UNIT) {
+        Ok(block) => block as Block,
+        Err(Declined::Closed) => malloc_slowpath(size),
+        // `SMALL_MAX` may have given the size to SLUB.
+        Err(Declined::Missed) if heap::is_small(size) => malloc_slowpath(size),
+        Err(Declined::Missed) => malloc_uncached(size),
     }
 }
 
@@ -32,15 +54,8 @@ extern "C" fn malloc_after_race(size: usize) -> Block {
 }
 
 fn count_race() {
-    thread::enter().inspect(|inside| inside.slub.count(Path::ExchangeFailed));
-}
-
-#[inline(never)]
-extern "C" fn malloc_medium(size: usize) -> Block {
-    match thread::take_medium(size) {
-        Ok(block) => block as Block,
-        Err(Declined::Closed) => malloc_slowpath(size),
-        Err(Declined::Missed) => malloc_uncached(size),
+    if let Some(inside) = thread::enter() {
+        inside.slub.count(Path::ExchangeFailed);
     }
 }
 
@@ -85,10 +100,15 @@ pub fn aligned(size: usize, align: usize) -> Block {
     if align <= UNIT {
         return malloc(size);
     }
-    // The class of a multiple of a power of two is such a multiple, and so are its objects'
-    // offsets.
     let rounded = (size.max(1).saturating_add(align - 1)) & !(align - 1);
-    try_fast(rounded).unwrap_or_else(|| slowpath(size, align))
+    // SLOB does not round up to a large alignment.
+    let wanted = if size > DIRECT_MAX && align < page::STEP { size } else { rounded };
+    if align <= page::STEP
+        && let Some(block) = try_fast(wanted, align)
+    {
+        return block;
+    }
+    slowpath(size, align)
 }
 
 /// A block of zeroes.
@@ -98,59 +118,82 @@ pub fn zeroed(size: usize) -> Block {
     extern "C" fn slowpath(size: usize) -> Block {
         alloc(Request::new(size).zeroed(), Family::Malloc)
     }
-    match try_fast(size) {
+    #[inline(never)]
+    extern "C" fn above_slub(size: usize) -> Block {
+        let Some(block) = try_fast(size, UNIT) else { return slowpath(size) };
+        // SAFETY: the block is new, and this large.
+        unsafe { page::clear_reused(block as usize..block as usize + size) };
+        block
+    }
+    if size > DIRECT_MAX {
+        return above_slub(size);
+    }
+    match try_fast(size, UNIT) {
         // SAFETY: the block is new, and this large.
         Some(block) => unsafe { libc::memset(block, 0, size) },
         None => slowpath(size),
     }
 }
 
-/// The fast path of `free`, and `slow` if it misses.
+/// SLUB's fast path of `free`, and `next` if it misses.
 ///
 /// # Safety
 /// `block` is null, or the caller gives it up.
 #[inline(always)]
-unsafe fn free_or(block: Block, slow: impl FnOnce()) {
+unsafe fn free_small_or(block: Block, next: impl FnOnce(&'static FastPaths)) {
+    let paths = for_free();
     // SAFETY: the caller's promise.
     unsafe {
-        match for_free().slot(block as usize).push(block as usize) {
+        match paths.slub.slot(block as usize).push(block as usize) {
             Ok(()) => {}
-            Err(Miss::Slow) => slow(),
+            Err(Miss::Slow) => next(paths),
             Err(Miss::Raced) => free_after_race(block),
         }
     }
 }
 
+/// The front end's fast path of `free`, and `closed` if the block is not for it.
+///
 /// # Safety
-/// As for [`free_or`].
+/// As for [`free_small_or`].
 #[inline(always)]
-pub unsafe fn free(block: Block) {
-    // SAFETY: the caller's promise.
-    unsafe { free_or(block, || free_medium(block)) }
-}
-
-#[inline(never)]
-unsafe extern "C" fn free_medium(block: Block) {
+unsafe fn free_medium_or(block: Block, paths: &FastPaths, closed: impl FnOnce()) {
     #[inline(never)]
     unsafe extern "C" fn uncached(block: usize) {
-        // SAFETY: the caller's promise.
-        heap::run_of(block).inspect(|run| unsafe { heap::free_uncached(block, run) });
+        if let Some(run) = heap::run_of(block) {
+            // SAFETY: the caller's promise.
+            unsafe { heap::free_uncached(block, run) };
+        }
     }
     // SAFETY: the caller's promise.
     unsafe {
-        match thread::put_medium(block as usize) {
+        match front::put(paths, block as usize) {
             Ok(()) => {}
-            Err(Declined::Closed) => free_slowpath(block),
+            Err(Declined::Closed) => closed(),
             Err(Declined::Missed) => uncached(block as usize),
         }
     }
+}
+
+/// # Safety
+/// As for [`free_small_or`].
+#[inline(always)]
+pub unsafe fn free(block: Block) {
+    // SAFETY: the caller's promise.
+    unsafe { free_small_or(block, |paths| free_medium(block, paths)) }
+}
+
+#[inline(never)]
+unsafe extern "C" fn free_medium(block: Block, paths: &FastPaths) {
+    // SAFETY: the caller's promise.
+    unsafe { free_medium_or(block, paths, || free_slowpath(block)) }
 }
 
 /// Frees a block that the caller says is of `family` and, unless that is `usize::MAX`, of `size`
 /// bytes. Only debugging looks at either.
 ///
 /// # Safety
-/// As for [`free_or`].
+/// As for [`free_small_or`].
 #[inline(always)]
 pub unsafe fn free_as(block: Block, size: usize, family: Family) {
     #[inline(never)]
@@ -158,17 +201,20 @@ pub unsafe fn free_as(block: Block, size: usize, family: Family) {
         // SAFETY: the caller's promise.
         unsafe {
             if modes::any(CHECKED) && !block.is_null() {
-                moded::free(
-                    block,
-                    Release { family, size: Some(size).filter(|&size| size != usize::MAX) },
-                )
+                let size = Some(size).filter(|&size| size != usize::MAX);
+                moded::free(block, Release { family, size })
             } else {
-                free_medium(block)
+                free_slowpath(block)
             }
         }
     }
+    #[inline(never)]
+    unsafe extern "C" fn medium(block: Block, size: usize, family: Family, paths: &FastPaths) {
+        // SAFETY: the caller's promise.
+        unsafe { free_medium_or(block, paths, || slowpath(block, size, family)) }
+    }
     // SAFETY: the caller's promise.
-    unsafe { free_or(block, || slowpath(block, size, family)) }
+    unsafe { free_small_or(block, |paths| medium(block, size, family, paths)) }
 }
 
 #[cold]
@@ -213,10 +259,14 @@ pub unsafe fn usable_size(block: Block) -> usize {
         }
     }
     // SAFETY: the caller's promise.
-    for_free()
-        .slot(block as usize)
-        .size_of(block as usize)
-        .unwrap_or_else(|| unsafe { slowpath(block) })
+    quick_size(for_free(), block).unwrap_or_else(|| unsafe { slowpath(block) })
+}
+
+/// The usable size of `block`, which may be any address, if `paths` know it.
+#[inline(always)]
+pub(super) fn quick_size(paths: &FastPaths, block: Block) -> Option<usize> {
+    let address = block as usize;
+    paths.slub.slot(address).size_of(address).or_else(|| paths.length_of(address))
 }
 
 /// The least that `usable_size` is for a block of `request`; `None` if there can be no such block.

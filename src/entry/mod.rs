@@ -15,4 +15,4 @@ pub use calls::{
 };
 pub use life::stay_dormant;
 pub use modes::{Block, set_perturb};
-pub use realloc::{realloc, realloc_aligned, resize_in_place};
+pub use realloc::{realloc, realloc_aligned, realloc_without_note, resize_in_place};

@@ -1,21 +1,89 @@
-//! `realloc`.
+//! `realloc`. One rule sizes the blocks of every tier:
+//!
+//! - A block that grows gets room, so that growth in small steps takes linear time.
+//! - A block stays as it is while it holds the new size and either fits it closely or is growing
+//!   into its room.
+//! - Otherwise it gets just the new size.
+//!
+//! To tell growing from shrinking, a block with room keeps a note of its size in its last word. That
+//! word lies beyond the size, so it is not the program's to keep. If the program overwrites the note,
+//! the block merely loses its room.
 
-use super::calls::{aligned, alloc, free, malloc, try_fast, usable_size};
+use super::calls::{aligned, alloc, free, malloc, quick_size, try_fast, usable_size};
 use super::modes::{self as moded, Block, Owner, or_fail};
+use crate::block::UNIT;
 use crate::heap::{self, Request, foreign};
 use crate::inspect::debug::{self, Family, Release};
 use crate::inspect::{guard, profile};
-use crate::magazine::MAX_SIZE as MAX_CACHED;
+use crate::magazine::MAX_LEN as MAX_CACHED;
 use crate::os::keeping_errno;
 use crate::page::{self, Kind, Run};
 use crate::settings::modes::{self, GUARDED, PERTURBED, PROFILED};
 use crate::settings::{Tier, settings};
-use crate::slub::DIRECT_MAX;
 use crate::thread;
 use core::hint::select_unpredictable;
 
-/// Up to this size, a copy to a cached block costs less than SLOB's lock and lists.
+/// Up to this size, a copy to a cached block costs less than SLOB's lock and lists, and leaves no
+/// sliver behind.
 const SHORT_COPY: usize = 8 << 10;
+const NOTE: usize = size_of::<usize>();
+
+/// Whether a block of `usable` bytes holds `size` with little to spare.
+#[inline(always)]
+fn fits_closely(usable: usize, size: usize) -> bool {
+    usable.wrapping_sub(size) <= (usable / 32 * 3).max(48) && size <= usable
+}
+
+/// The size to give a block of `usable` bytes that is to hold `size`.
+#[inline(always)]
+fn with_room(usable: usize, size: usize) -> usize {
+    let room = (usable.min(MAX_CACHED) / 4).max(usable / 8);
+    if size > usable { size.max(usable + room) } else { size }
+}
+
+/// Where a block has its note. That is the complement of the size, which few data resemble.
+#[inline(always)]
+fn note_of(block: Block, usable: usize) -> *mut usize {
+    block.wrapping_byte_add(usable - NOTE).cast()
+}
+
+/// Whether a block of the heap may stay as it is to hold `size`. Its note then has that size. Which
+/// of the two reasons holds cannot be predicted, so there is one branch for both.
+///
+/// # Safety
+/// The caller holds `block`, of `usable` bytes, and needs only `size` of them from now on.
+#[inline(always)]
+unsafe fn stays(block: Block, usable: usize, size: usize) -> bool {
+    if size > usable {
+        return false;
+    }
+    let (note, mut elsewhere) = (note_of(block, usable), 0);
+    // SAFETY: the word is in the block, and is written only if it lies beyond the size.
+    unsafe {
+        let step = size.wrapping_sub(!note.read_unaligned());
+        let is_growing = (step <= usable / 2) & (usable - size >= NOTE);
+        select_unpredictable(is_growing, note, &raw mut elsewhere).write_unaligned(!size);
+        is_growing | fits_closely(usable, size)
+    }
+}
+
+/// Notes that `block`, unless it is null, has grown to `size` bytes and was given at least `roomy`.
+///
+/// # Safety
+/// The caller holds the block.
+#[inline(always)]
+unsafe fn note_growth(block: Block, size: usize, roomy: usize) -> Block {
+    if roomy > size && !block.is_null() {
+        // SAFETY: the caller's promise, and the word lies beyond the size.
+        unsafe {
+            let usable = usable_size(block);
+            if usable - size >= NOTE {
+                note_of(block, usable).write_unaligned(!size);
+            }
+        }
+    }
+    block
+}
 
 /// Resizes a block to `size` bytes, which is not zero. On failure the block stays as it is.
 ///
@@ -23,129 +91,82 @@ const SHORT_COPY: usize = 8 << 10;
 /// `block` is live, and the caller takes the result in its place unless that is null.
 #[inline(always)]
 pub unsafe fn realloc(block: Block, size: usize) -> Block {
-    let owned = thread::for_malloc().slot(block as usize).size_of(block as usize);
     // SAFETY: the caller's promise.
     unsafe {
-        match owned {
-            Some(usable) if suits(usable, size, usable / 2) => block,
-            Some(usable) if usable <= DIRECT_MAX => move_small(block, size, usable),
-            _ => match thread::size_of_medium(block as usize) {
-                Some(usable)
-                    if suits(usable, size, usual_slack(usable)) && !modes::any(PROFILED) =>
-                {
-                    block
-                }
-                _ => realloc_slowpath(block, size),
-            },
+        match quick_size(thread::for_malloc(), block) {
+            Some(usable) if stays(block, usable, size) => block,
+            Some(usable) => copy_to_cached(block, size, usable),
+            None => realloc_slowpath(block, size),
         }
     }
 }
 
-/// Whether a block of `usable` bytes may stay as it is to hold `size`.
-#[inline(always)]
-fn suits(usable: usize, size: usize, slack: usize) -> bool {
-    usable.checked_sub(size).is_some_and(|spare| spare <= slack.max(48))
-}
-
-/// The size to give a block of `usable` bytes that is to hold `size`. Room to spare makes growth in
-/// small steps take linear time.
-#[inline(always)]
-fn with_room(size: usize, usable: usize) -> usize {
-    let room = if usable <= MAX_CACHED { usable / 4 } else { usable / 8 };
-    if size > usable { size.max(usable + room) } else { size }
-}
-
-/// Whether a block of the heap may stay as it is.
-#[inline(always)]
-fn stays(run: &Run, usable: usize, size: usize) -> bool {
-    // An object of a size class could only shrink by being copied.
-    match run.kind() {
-        Kind::Span | Kind::Block => suits(usable, size, slack_of_exact(run, usable, size)),
-        _ => suits(usable, size, usable / 2),
+/// For a block that may not stay, and that the fast paths know.
+#[inline(never)]
+unsafe extern "C" fn copy_to_cached(block: Block, size: usize, usable: usize) -> Block {
+    let roomy = with_room(usable, size);
+    // SAFETY: the caller's promise.
+    unsafe {
+        if usable.min(size) <= SHORT_COPY
+            && !is_smallest(usable, size)
+            && let Some(new) = try_fast(roomy, UNIT)
+        {
+            return note_growth(relocate(block, usable, size, new), size, roomy);
+        }
+        realloc_slowpath(block, size)
     }
 }
 
-/// What `with_room` and a magazine together may have added to a block.
+/// Whether a block of `usable` bytes is as small as one for `size` can be.
 #[inline(always)]
-fn usual_slack(usable: usize) -> usize {
-    usable / 8 * 3
-}
-
-/// A block keeps the usual, unless it is known to be shrinking.
-#[inline(always)]
-fn slack_of_exact(run: &Run, usable: usize, size: usize) -> usize {
-    let is_shrinking = (run.kind() == Kind::Block) & (run.resized_to.get().wrapping_sub(1) >= size);
-    select_unpredictable(is_shrinking, page::STEP, usual_slack(usable))
-}
-
-#[inline(never)]
-unsafe extern "C" fn move_small(block: Block, size: usize, usable: usize) -> Block {
-    let new = try_fast(with_room(size, usable)).unwrap_or_else(|| malloc(size));
-    // SAFETY: the caller's promise.
-    unsafe { relocate(block, usable, size, new) }
+fn is_smallest(usable: usize, size: usize) -> bool {
+    size <= usable && heap::rounded_size(Request::new(size)) >= Some(usable)
 }
 
 #[inline(never)]
 unsafe extern "C" fn realloc_slowpath(block: Block, size: usize) -> Block {
-    #[inline(never)]
-    unsafe extern "C" fn change(block: Block, size: usize, run: &'static Run) -> Block {
-        let usable = heap::usable_size(run, block as usize);
-        if stays(run, usable, size) {
-            return block;
-        }
-        // SAFETY: the caller's promise.
-        unsafe {
-            resize_or_move(run, block, usable, size, |request| alloc(request, Family::Malloc))
-        }
-    }
     // SAFETY: the caller's promise.
     unsafe {
         let (0, Some(run)) = (modes::current() & !GUARDED, page::lookup(block as usize)) else {
             return realloc_with_modes(block, size);
         };
-        match heap::exact_size(run, block as usize) {
-            Some(usable) if suits(usable, size, slack_of_exact(run, usable, size)) => block,
-            _ => change(block, size, run),
-        }
+        resize_or_move(run, block, size, |request| alloc(request, Family::Malloc))
     }
 }
 
-/// For a block that may not stay as it is. `get` allocates.
+/// The whole rule, for a block of the heap. `get` allocates.
 #[inline(always)]
 unsafe fn resize_or_move(
     run: &'static Run,
     block: Block,
-    usable: usize,
     size: usize,
     get: impl Fn(Request) -> Block,
 ) -> Block {
-    let roomy = with_room(size, usable);
-    let request = Request::new(roomy).growing(roomy > size);
-    let in_place = if usable > MAX_CACHED { Request::new(size) } else { request };
+    let usable = heap::usable_size(run, block as usize);
     // SAFETY: the caller's promise.
-    let new = unsafe {
-        if usable.min(size) <= SHORT_COPY
-            && !modes::any(PROFILED)
-            && let Some(new) = heap::alloc_cached(request)
-        {
-            relocate(block, usable, size, new as Block)
-        } else if let Some(block) = heap::resize(run, block as usize, in_place, true) {
-            block as Block
-        } else {
-            let spacious = (roomy > size && settings().limit.is_none())
-                .then(|| keeping_errno(|| get(request)));
-            relocate(
-                block,
-                usable,
-                size,
-                spacious.filter(|new| !new.is_null()).unwrap_or_else(|| get(Request::new(size))),
-            )
+    unsafe {
+        if stays(block, usable, size) || is_smallest(usable, size) {
+            return block;
         }
-    };
-    page::lookup(new as usize)
-        .filter(|run| run.kind() == Kind::Block)
-        .inspect(|run| run.resized_to.set(size));
-    new
+        let roomy = with_room(usable, size);
+        let resized = |size| heap::resize(run, block as usize, size, true).map(|at| at as Block);
+        let moved = |new: Block| (!new.is_null()).then(|| relocate(block, usable, size, new));
+        let cached = || {
+            let is_short = usable.min(size) <= SHORT_COPY && !modes::any(PROFILED);
+            if is_short { moved(heap::alloc_cached(Request::new(roomy))? as Block) } else { None }
+        };
+        // Under the user's limit, room would take what the program may need for something else.
+        let with_room = || {
+            let has_room = roomy > size && settings().limit.is_none();
+            let get = || moved(keeping_errno(|| get(Request::new(roomy))));
+            if has_room { resized(roomy).or_else(get) } else { None }
+        };
+        let new = cached()
+            .or_else(with_room)
+            .or_else(|| resized(size))
+            .unwrap_or_else(|| relocate(block, usable, size, get(Request::new(size))));
+        note_growth(new, size, roomy)
+    }
 }
 
 /// Moves a block to `new`. If that is null, a block that was to shrink stays where it is.
@@ -154,19 +175,13 @@ unsafe fn relocate(block: Block, usable: usize, size: usize, new: Block) -> Bloc
     if new.is_null() {
         return if size <= usable { block } else { new };
     }
-    let whole_run = |block: Block| {
-        page::lookup(block as usize)
-            .filter(|run| run.start() == block as usize && run.kind() == Kind::Block)
-    };
+    let has_run = |block: Block| page::lookup(block as usize).map(Run::kind) == Some(Kind::Block);
     let len = usable.min(size);
     // SAFETY: both blocks are the caller's, and hold this much. One that is too large for a
     // magazine has just come from the page allocator.
     unsafe {
-        if len > MAX_CACHED
-            && modes::current() == 0
-            && let (Some(from), Some(to)) = (whole_run(block), whole_run(new))
-        {
-            page::move_out(from.start(), to.start(), len);
+        if len > MAX_CACHED && modes::current() == 0 && has_run(block) && has_run(new) {
+            page::move_out(block as usize, new as usize, len);
         } else {
             core::ptr::copy_nonoverlapping(block.cast::<u8>(), new.cast(), len);
         }
@@ -203,19 +218,17 @@ unsafe fn realloc_profiled(run: &'static Run, block: Block, size: usize) -> Bloc
     };
     profile::forget(run);
     // SAFETY: the caller's promise.
-    let new = unsafe {
-        if due && run.kind() != Kind::Block && size != usable {
+    unsafe {
+        let new = if due && run.kind() != Kind::Block && size != usable {
             relocate(block, usable, size, get(Request::new(size)))
-        } else if stays(run, usable, size) {
-            block
         } else {
-            resize_or_move(run, block, usable, size, get)
+            resize_or_move(run, block, size, get)
+        };
+        if due {
+            profile::record(new as usize, size);
         }
-    };
-    if due {
-        profile::record(new as usize, size);
+        new
     }
-    new
 }
 
 /// As [`realloc`], for a block that is to be aligned to `align`, a power of two.
@@ -226,18 +239,31 @@ unsafe fn realloc_profiled(run: &'static Run, block: Block, size: usize) -> Bloc
 pub unsafe fn realloc_aligned(block: Block, size: usize, align: usize) -> Block {
     // SAFETY: the caller's promise.
     unsafe {
-        if align <= crate::block::UNIT {
-            return realloc(block, size);
-        }
+        if align <= UNIT { realloc(block, size) } else { realloc_without_note(block, size, align) }
+    }
+}
+
+/// The same, but the block gets only as much room as still fits closely, and so needs no note.
+///
+/// # Safety
+/// As for [`realloc`].
+pub unsafe fn realloc_without_note(block: Block, size: usize, align: usize) -> Block {
+    // SAFETY: the caller's promise.
+    unsafe {
         let (usable, is_aligned) = (usable_size(block), (block as usize).is_multiple_of(align));
         let is_plain = modes::current() == 0;
+        let has_room = is_plain && size > usable && settings().limit.is_none();
+        let roomy = if has_room { size.max(usable + usable / 16) } else { size };
         if is_aligned
             && (usable == size
-                || is_plain && (suits(usable, size, usable / 4) || resize_in_place(block, size)))
+                || is_plain && (fits_closely(usable, size) || resize_in_place(block, roomy)))
         {
             return block;
         }
-        let new = aligned(size, align);
+        let new = match aligned(roomy, align) {
+            new if new.is_null() && roomy > size => aligned(size, align),
+            new => new,
+        };
         if new.is_null() { new } else { relocate(block, usable, size, new) }
     }
 }
@@ -249,5 +275,5 @@ pub unsafe fn realloc_aligned(block: Block, size: usize, align: usize) -> Block 
 pub unsafe fn resize_in_place(block: Block, size: usize) -> bool {
     let Owner::Heap(run) = moded::owner(block as usize) else { return false };
     // SAFETY: the caller's promise.
-    unsafe { heap::resize(run, block as usize, Request::new(size), false) }.is_some()
+    unsafe { heap::resize(run, block as usize, size, false) }.is_some()
 }

@@ -14,7 +14,8 @@ pub use inside::validate;
 pub use inside::{inside, trim};
 pub use request::Request;
 pub use route::{
-    alloc, alloc_cached, alloc_uncached, exact_size, free, free_cached, free_uncached, resize,
+    alloc, alloc_cached, alloc_uncached, free, free_cached, free_uncached, is_small, resize,
     rounded_size, run_of, usable_size,
 };
 pub use start::{node, started};
+pub use tier::front;

@@ -14,12 +14,11 @@ pub struct Request {
 }
 
 /// Which byte holds what: the doublings of the alignment over a unit; whether to zero the block;
-/// one more than the node; one more than the tier; whether the block is growing.
+/// one more than the node; one more than the tier.
 const ALIGN: u32 = 0;
 const ZERO: u32 = 1;
 const NODE: u32 = 2;
 const TIER: u32 = 3;
-const GROWING: u32 = 4;
 
 impl Request {
     #[inline(always)]
@@ -50,12 +49,6 @@ impl Request {
         self.with(TIER, tier.map_or(0, |tier| tier as u8 + 1))
     }
 
-    /// Says whether it is for a block that `realloc` grows in small steps.
-    #[inline(always)]
-    pub fn growing(self, is_growing: bool) -> Request {
-        self.with(GROWING, is_growing.into())
-    }
-
     #[inline(always)]
     pub fn resized(self, size: usize) -> Request {
         Request { size, ..self }
@@ -70,11 +63,6 @@ impl Request {
     #[inline(always)]
     pub fn is_zeroed(self) -> bool {
         self.wish(ZERO) != 0
-    }
-
-    #[inline(always)]
-    pub fn is_growing(self) -> bool {
-        self.wish(GROWING) != 0
     }
 
     #[inline(always)]

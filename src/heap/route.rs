@@ -5,18 +5,16 @@
 //! itself.
 
 use super::request::Request;
-use super::tier::{Serve, with_tier};
-use crate::block::header::{self, HEADER};
+use super::tier::{Serve, front, with_tier};
 use crate::block::{Class, UNIT};
 use crate::os::plain::{Plain, Zeroed, zeroed_struct};
 use crate::os::sys::page_size;
 use crate::os::{Misuse, misuse};
 use crate::page::{self, Kind, MAX_REQUEST, Run};
+use crate::reclaim;
 use crate::settings::{MAX_MEDIUM, Tier, settings};
 use crate::slab::general;
 use crate::thread::{self, Thread, gate, reserve};
-use crate::{reclaim, slob};
-use core::hint::select_unpredictable;
 
 /// A request this large is mostly for address space. It gets a bare mapping.
 const SPARSE_FROM: usize = 64 << 30;
@@ -26,9 +24,6 @@ zeroed_struct! {
     struct Routes {
         small_end: Plain<usize>,
         medium_end: Plain<usize>,
-        // Where SLOB ends for a block that grows in small steps. Most calls to `realloc` for it
-        // only ask whether it fits, and a header answers that sooner than the page map.
-        growing_end: Plain<usize>,
         page_mask: Plain<usize>,
         small: Plain<u8>,
         medium: Plain<u8>,
@@ -44,16 +39,16 @@ pub(super) fn set_up() {
     }
     ROUTES.small_end.set(small_end);
     ROUTES.medium_end.set(medium_end);
-    let stretch = if medium == Tier::Slob { 4 } else { 1 };
-    ROUTES.growing_end.set((stretch * medium_end).min(MAX_MEDIUM + 1));
+
     ROUTES.page_mask.set(page_size() - 1);
     ROUTES.small.set(small as u8);
     ROUTES.medium.set(medium as u8);
 }
 
+/// Whether the backend gives `size` bytes a size class.
 #[inline(always)]
-fn medium_end(request: Request) -> usize {
-    if request.is_growing() { ROUTES.growing_end.get() } else { ROUTES.medium_end.get() }
+pub fn is_small(size: usize) -> bool {
+    size < ROUTES.small_end.get()
 }
 
 /// The tier that serves `request`.
@@ -70,13 +65,13 @@ fn tier_for(request: Request) -> Tier {
         Some(_) => return Tier::Page,
         None => {}
     }
-    if size < ROUTES.small_end.get() && fits_a_class() {
+    if is_small(size) && fits_a_class() {
         // SLAB's colours keep objects aligned to a cache line only; SLUB aligns them to their size.
         let is_slab = ROUTES.small.get() == Tier::Slab as u8 && align <= 64;
         return if is_slab { Tier::Slab } else { Tier::Slub };
     }
     let is_whole_pages = size & page_mask == 0 && size != 0;
-    if size < medium_end(request) && (request.is_growing() || !is_whole_pages) && fits_a_span() {
+    if size < ROUTES.medium_end.get() && !is_whole_pages && fits_a_span() {
         return if ROUTES.medium.get() == Tier::Slob as u8 { Tier::Slob } else { Tier::Genalloc };
     }
     Tier::Page
@@ -108,14 +103,14 @@ pub fn alloc_cached(request: Request) -> Option<usize> {
     if request.node().is_some() || request.tier().is_some() {
         return None;
     }
-    with_tier!(tier_for(request), T => {
+    with_tier!(tier_for(request), tier => {
         let block = thread::with_record(
             #[inline(always)]
-            |thread| if thread.count_quick_call() { T::take_cached(thread, request) } else { None },
+            |thread| if thread.count_quick_call() { tier.take_cached(thread, request) } else { None },
         )?;
         if request.is_zeroed() {
             // SAFETY: the block is new, and this large.
-            unsafe { T::clear_cached(block, request.size) };
+            unsafe { tier.clear_cached(block, request.size) };
         }
         Some(block)
     })
@@ -134,7 +129,8 @@ pub fn alloc_uncached(request: Request) -> Option<usize> {
     };
     let home = thread.home();
     let node = request.node().map_or(home, usize::from);
-    let block = with_tier!(tier_for(request), T => T::alloc(&thread, request, node, node == home));
+    let block =
+        with_tier!(tier_for(request), tier => tier.alloc(&thread, request, node, node == home));
     let block = block.or_else(|| alloc_at_limit(&thread, request, node));
     finish(&thread, true);
     block
@@ -154,7 +150,8 @@ pub(super) fn retry<T>(thread: &Thread, attempt: impl Fn() -> Option<T>) -> Opti
 #[cold]
 #[inline(never)]
 fn alloc_at_limit(thread: &Thread, request: Request, node: usize) -> Option<usize> {
-    let from = |tier: Tier, request| with_tier!(tier, T => T::alloc(thread, request, node, false));
+    let from =
+        |tier: Tier, request| with_tier!(tier, tier => tier.alloc(thread, request, node, false));
     let tier = tier_for(request);
     if let Some(block) = retry(thread, || from(tier, request)) {
         return Some(block);
@@ -172,10 +169,8 @@ fn alloc_at_limit(thread: &Thread, request: Request, node: usize) -> Option<usiz
             false => thread.slub.alloc_from_node(class, node),
         };
     let from_any_hole = || {
-        let size = Some(request.size).filter(|size| size + request.align() <= MAX_MEDIUM)?;
-        let block = slob::slob_alloc_in_any_hole(size, request.align(), node)?;
-        thread.magazines.count_alloc(Tier::Slob, header::units_for(size) * UNIT);
-        Some(block)
+        let fits_a_span = request.size + request.align() <= MAX_MEDIUM;
+        if fits_a_span { front::alloc_in_any_hole(thread, request, node) } else { None }
     };
     let Some(block) = Class::all().filter(fits).find_map(from_larger_class).or_else(from_any_hole)
     else {
@@ -224,22 +219,12 @@ pub unsafe fn free(run: &'static Run, block: usize) {
 /// As for [`free`].
 #[inline(always)]
 pub unsafe fn free_cached(run: &'static Run, block: usize) -> bool {
-    #[inline(always)]
-    unsafe fn to(tier: Tier, run: &'static Run, block: usize) -> bool {
-        with_tier!(tier, T => thread::with_record(
-            // SAFETY: the caller's promise.
-            #[inline(always)] |thread| unsafe { T::put_cached(thread, run, block) }.then_some(()),
-        ))
-        .is_some()
-    }
-    // SAFETY: the caller's promise.
-    unsafe {
-        // The likeliest first: a jump through a table takes longer to resolve.
-        if crate::os::opaque(run.kind() as usize) == Kind::Span as usize {
-            return to(Tier::Slob, run, block);
-        }
-        tier_of(run).is_some_and(|tier| to(tier, run, block))
-    }
+    let Some(tier) = tier_of(run) else { return false };
+    with_tier!(tier, tier => thread::with_record(
+        // SAFETY: the caller's promise.
+        #[inline(always)] |thread| unsafe { tier.put_cached(thread, run, block) }.then_some(()),
+    ))
+    .is_some()
 }
 
 /// The second step of [`free`].
@@ -252,7 +237,7 @@ pub unsafe extern "C" fn free_uncached(block: usize, run: &'static Run) {
     unsafe {
         let Some(tier) = tier_of(run) else { return reserve::free(run, block) };
         let Some(thread) = thread::enter() else { return defer(run, block) };
-        with_tier!(tier, T => T::free(&thread, run, block));
+        with_tier!(tier, tier => tier.free(&thread, run, block));
         finish(&thread, false);
     }
 }
@@ -276,8 +261,10 @@ unsafe fn defer(run: &'static Run, block: usize) {
 pub(super) fn carry_out_deferred(thread: &Thread) {
     reserve::drain_deferred(|block| {
         let run = page::lookup(block).unwrap_or_else(|| misuse(Misuse::DoubleFree, block));
-        // SAFETY: the program has freed the block, which is not the reserve's.
-        tier_of(run).inspect(|&tier| with_tier!(tier, T => unsafe { T::free(thread, run, block) }));
+        if let Some(tier) = tier_of(run) {
+            // SAFETY: the program has freed the block, which is not the reserve's.
+            with_tier!(tier, tier => unsafe { tier.free(thread, run, block) });
+        }
     });
 }
 
@@ -293,31 +280,19 @@ pub(super) fn finish(thread: &Thread, allocating: bool) {
 /// The bytes that may be used at `block`, which is in `run`. Aborts if no block starts there.
 #[inline(always)]
 pub fn usable_size(run: &'static Run, block: usize) -> usize {
-    // The reserve's blocks have the shapes of genalloc's and of the page allocator's.
-    let like = if run.kind() == Kind::ReserveChunk { Tier::Genalloc } else { Tier::Page };
-    with_tier!(tier_of(run).unwrap_or(like), T => T::usable_size(run, block))
-}
-
-/// [`usable_size`] for a live block of SLOB or of the page allocator. Among growing blocks, which
-/// of the two it is cannot be predicted, so this takes no branch for that.
-#[inline(always)]
-pub fn exact_size(run: &'static Run, block: usize) -> Option<usize> {
-    let (kind, offset) = (run.kind(), block - run.start());
-    let in_span = (kind == Kind::Span) & (offset != 0) & offset.is_multiple_of(UNIT);
-    // SAFETY: the header is aligned and inside the run, and otherwise it is not read.
-    let units = unsafe { header::units_if(in_span, block) };
-    let size = select_unpredictable(in_span, (units * UNIT).wrapping_sub(HEADER), run.len());
-    let is_block = in_span | (kind == Kind::Block) & (offset == 0);
-    (is_block & (size <= run.len() - offset)).then_some(size)
+    match tier_of(run) {
+        Some(tier) => with_tier!(tier, tier => tier.usable_size(run, block)),
+        None => reserve::usable_size(run, block),
+    }
 }
 
 /// The least that `usable_size` is for a block of `request`; `None` if there can be no such block.
 pub fn rounded_size(request: Request) -> Option<usize> {
     (request.size.max(request.align()) <= MAX_REQUEST)
-        .then(|| with_tier!(tier_for(request), T => T::rounded_size(request)))
+        .then(|| with_tier!(tier_for(request), tier => tier.rounded_size(request)))
 }
 
-/// Gives a block the size of `request` without copying it, if its tier can and still suits it. If
+/// Makes a block `size` bytes long without copying it, if its tier can and still suits it. If
 /// `may_move`, a block of the page allocator may get another address, which is aligned to a page.
 ///
 /// # Safety
@@ -326,10 +301,9 @@ pub fn rounded_size(request: Request) -> Option<usize> {
 pub unsafe fn resize(
     run: &'static Run,
     block: usize,
-    request: Request,
+    size: usize,
     may_move: bool,
 ) -> Option<usize> {
-    let size = request.size;
     if size > MAX_REQUEST {
         return None;
     }
@@ -341,13 +315,14 @@ pub unsafe fn resize(
     // Whole pages suit a span too, once the block is there.
     let small_end = ROUTES.small_end.get();
     let suits = match tier {
-        Tier::Slob => (small_end..medium_end(request)).contains(&size),
+        Tier::Slob => (small_end..ROUTES.medium_end.get()).contains(&size),
         Tier::Page => size >= small_end.max(ROUTES.medium_end.get()),
         _ => false,
     };
     let thread = if suits { thread::enter()? } else { return None };
     // SAFETY: the caller's promise.
-    let resized = with_tier!(tier, T => unsafe { T::resize(&thread, run, block, size, may_move) });
+    let resized =
+        with_tier!(tier, tier => unsafe { tier.resize(&thread, run, block, size, may_move) });
     finish(&thread, true);
     resized
 }

@@ -3,7 +3,7 @@
 
 use crate::budget::BUDGET;
 use crate::heap::CACHES;
-use crate::magazine::DEPOTS;
+use crate::magazine::DEPOT;
 use crate::os::notes::NOBODYS;
 use crate::os::plain::{Plain, Zeroed};
 use crate::page::{ARENAS, ROOT, meta};
@@ -77,7 +77,7 @@ pub(super) static DIRECTORY: Directory = Directory {
     page_map: Place::of(&ROOT),
     shards: Place::of(&SHARDS),
     slab_counts: Place::of(&SLAB_COUNTS),
-    depots: Place::of(&DEPOTS),
+    depots: Place::of(&DEPOT),
     budget: Place::of(&BUDGET),
     reclaimer: Place::of(&RECLAIMER),
     reserve: Place::of(&reserve::COUNTS),

@@ -3,14 +3,16 @@
 //! Each byte allocated is equally likely to be sampled, so the gaps between samples are
 //! exponential, and a block of `n` bytes is sampled with probability `1 - exp(-n / interval)`. It
 //! then stands for the inverse of that many blocks. A sampled block gets pages of its own and keeps
-//! its weight in their descriptor, so `free` stays on its fast path for all other blocks.
+//! its weight in their descriptor. It is not in the side table, so its `free` misses the fast path,
+//! which stays open for all other blocks.
 
 use super::profile_file::{self, Measure, PARTS};
 use super::stack::{DEPTH, Site};
+use crate::block::whole;
 use crate::heap::{self, Request};
 use crate::os::output::Series;
-use crate::os::plain::{Plain, zeroed_struct};
-use crate::page::{self, Kind, Payload, Run};
+use crate::os::plain::Plain;
+use crate::page::{self, Kind, Run};
 use crate::settings::{Tier, settings};
 use crate::thread::{self, Thread};
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -25,17 +27,6 @@ static PEAK_DUMPS: Series = Series::new();
 /// The profile shows the heap as it was at the user's limit, which the program's exit must not
 /// undo.
 static SHOWS_LIMIT: Plain<bool> = Plain::zero();
-
-zeroed_struct! {
-    /// The payload of a run of kind `Block`; zeroes unless it is sampled.
-    struct Sample {
-        site: Plain<usize>,
-        blocks: Plain<usize>,
-        bytes: Plain<usize>,
-    }
-}
-// SAFETY: integers alone.
-unsafe impl Payload for Sample {}
 
 /// The natural logarithm of a positive, normal number; libc has none without libm.
 fn ln(x: f64) -> f64 {
@@ -91,20 +82,29 @@ pub fn alloc(request: Request) -> Option<usize> {
     if !is_due(request.size) {
         return heap::alloc(request);
     }
-    heap::alloc(request.for_tier(Some(Tier::Page))).inspect(|&block| record(block, request.size))
+    let block = heap::alloc(request.for_tier(Some(Tier::Page)))?;
+    // SAFETY: the block is new.
+    unsafe { record(block, request.size) };
+    Some(block)
 }
 
 /// Records a block of `size` bytes that was due. One from the reserve is passed over.
-pub fn record(block: usize, size: usize) {
+///
+/// # Safety
+/// The caller holds the block.
+pub unsafe fn record(block: usize, size: usize) {
     let Some(run) = page::lookup(block).filter(|run| run.kind() == Kind::Block) else { return };
     let weight = 1.0 / one_minus_exp(size.max(1) as f64 / settings().profile_interval as f64);
     let (blocks, bytes) = ((weight * PARTS as f64 + 0.5) as usize, (weight * size as f64) as usize);
-    let (site, sample) = (Site::here(DEPTH), run.payload::<Sample>());
+    let site = Site::here(DEPTH);
     site.sampled_live.add(blocks, bytes);
     site.sampled_total.add(blocks, bytes);
+    let sample = &run.payload::<whole::Fields>().sample;
     sample.site.set(site as *const Site as usize);
     sample.blocks.set(blocks);
     sample.bytes.set(bytes);
+    // SAFETY: the caller holds the block.
+    unsafe { whole::remove_entry(run) };
     let live = LIVE.fetch_add(bytes, Relaxed).wrapping_add(bytes);
     if let Some(path) = settings().profile_peak
         && NEXT_PEAK
@@ -121,7 +121,7 @@ pub fn record(block: usize, size: usize) {
 /// Notes that a block in `run` is going away.
 #[inline]
 pub fn forget(run: &Run) {
-    let sample = run.payload::<Sample>();
+    let sample = &run.payload::<whole::Fields>().sample;
     if run.kind() == Kind::Block && sample.site.get() != 0 {
         // SAFETY: `record` stored the address of a site.
         let site = unsafe { &*(sample.site.get() as *const Site) };

@@ -5,7 +5,7 @@ use super::directory::{self, DIRECTORY, Directory};
 use crate::block::{Class, PerClass};
 use crate::budget::Budget;
 use crate::heap::{self, Backing, ObjectCache};
-use crate::magazine::Depots;
+use crate::magazine::Depot;
 use crate::os::notes::Notes;
 use crate::os::plain::{Plain, Zeroed};
 use crate::os::stack::Stack;
@@ -168,7 +168,7 @@ impl<'a> Snapshot<'a> {
             sums: Sums::default(),
             pages: view.get::<page::Arenas>(directory.arenas.address())?.usage(),
             slob: view.get::<slob::Shards>(directory.shards.address())?.usage(),
-            depots: view.get::<Depots>(directory.depots.address())?.bytes(),
+            depots: view.get::<Depot>(directory.depots.address())?.bytes(),
             lent: view.get::<Budget>(directory.budget.address())?.lent(),
             reclaimer: view.get(directory.reclaimer.address())?,
             metadata: view.get::<AtomicUsize>(directory.metadata.address())?.load(Relaxed),

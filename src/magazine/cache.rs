@@ -1,15 +1,16 @@
-//! The way of medium blocks and runs between a thread's magazines, the depots and their tiers.
+//! A thread's cache: how its magazines are refilled and drained, and its counts.
 
-use super::depot::DEPOTS;
+use super::bin::{BINS, MAX_LEN, bin, longest_like};
+use super::depot::DEPOT;
 use super::magazines::Magazines;
-use super::stack::{Entry, MAX_SIZE, Magazine};
-use crate::block::{UNIT, header};
-use crate::budget::{Allowance, MAX_LENDABLE, Scan};
-use crate::os::plain::{Plain, Zeroed, zeroed_struct};
-use crate::os::{Misuse, align_up, misuse, single_threaded};
-use crate::page::{self, Kind, Run};
+use super::tiers::{release, release_cached, shorten_lookup};
+use crate::block::{Measured, Source, UNIT, last_unit};
+use crate::budget::{Allowance, MAX_LENDABLE};
+use crate::os::plain::{Plain, zeroed_struct};
+use crate::os::{Misuse, misuse, single_threaded};
+use crate::page::Run;
 use crate::settings::{Tier, settings};
-use crate::{genalloc, slob};
+use crate::slob;
 
 /// The most that a thread's magazines hold where footprint comes first.
 const LEAN_MAX: usize = 128 << 10;
@@ -19,279 +20,199 @@ const GATHERED_MAX: usize = 1 << 20;
 /// before this many of its calls have reached SLOB.
 const EXTENTS_LOAN: usize = 256 << 10;
 const CALLS_BEFORE_EXTENTS: usize = 64;
-/// Runs above this size earn only this much room, since each that is cached keeps its neighbours
-/// from merging. Set by the `tensors` pattern.
+/// Blocks above this length earn only this much room, since each that is cached keeps its
+/// neighbours from merging. Set by the `tensors` pattern.
 const BULKY: usize = 256 << 10;
 const BULKY_MAX: usize = 2 << 20;
 
-zeroed_struct! {
-    /// What one tier has served.
-    pub struct Served {
-        pub allocs: Plain<usize>,
-        pub frees: Plain<usize>,
-        // Allocated less freed, wrapping: a thread may free more than it allocates.
-        pub bytes: Plain<usize>,
-    }
-}
+type PerSource = [Plain<usize>; Source::COUNT];
 
 zeroed_struct! {
-    /// A thread's magazines for medium blocks and for runs. One thread at a time writes it.
+    /// One thread at a time writes it.
     pub struct Local {
-        // The `Run::key` of the spans or chunks, and of the runs, whose blocks the magazines take.
-        keys: [Plain<u16>; 2],
-        medium_tier: Plain<u8>,
-        uses_extents: Plain<bool>,
-        caches: [Magazines; 2],
-        // By tier: the calls that got past the magazines, and the bytes taken, cached or live.
-        tiers: [Served; 5],
+        // The blocks that the thread has allocated and freed, and the units of the first less those
+        // of the second. That wraps: a thread may free more than it allocates.
+        allocs: PerSource,
+        frees: PerSource,
+        units: PerSource,
+        magazines: Magazines,
+        // The last unit of each bin's latest miss.
+        last_missed: [Plain<u16>; BINS],
         // What is left of its last miss in SLOB, or what its magazines last had no room for.
         pub extents: slob::Extents,
         for_extents: Allowance,
+        slob_calls: Plain<usize>,
     }
-}
-
-/// The index of a tier's magazines, of its key and of its depot.
-#[inline(always)]
-fn side(tier: Tier) -> usize {
-    usize::from(tier == Tier::Page)
-}
-
-/// The tier and the size of a block of SLOB, genalloc or the page allocator. Aborts if it is no
-/// live block.
-#[inline(always)]
-pub fn measure(run: &Run, block: usize) -> (Tier, usize) {
-    match run.kind() {
-        Kind::Span => (Tier::Slob, header::read(run, block) * UNIT),
-        Kind::Chunk => (Tier::Genalloc, header::read(run, block) * UNIT),
-        Kind::Block if block == run.start() => (Tier::Page, run.len()),
-        _ => misuse(Misuse::NoBlock, block),
-    }
-}
-
-/// Gives a block back to its tier.
-///
-/// # Safety
-/// The caller gives up `block`, which is in `run`; `bytes` is its [`measure`].
-#[inline(never)]
-pub unsafe fn release(run: &'static Run, block: usize, bytes: usize) {
-    // SAFETY: the caller's promise.
-    unsafe {
-        match run.kind() {
-            Kind::Span => slob::slob_free(run, block, bytes / UNIT),
-            Kind::Chunk => genalloc::HEAPS[run.node()].free(run, block, bytes / UNIT),
-            _ => page::free(run),
-        }
-    }
-}
-
-/// The same for a block that has come out of a magazine. Says which tier it was.
-fn release_cached(entry: Entry) -> Tier {
-    let block = entry.block();
-    let run = page::lookup(block).unwrap_or_else(|| misuse(Misuse::CorruptList, block));
-    let (tier, bytes) = measure(run, block);
-    // SAFETY: the program has freed the block.
-    unsafe { release(run, block, bytes) };
-    tier
-}
-
-/// The shrinker of the depots: empties one bin.
-pub fn shrink_depots(scan: &mut Scan) -> bool {
-    let blocks = Magazine::ZERO;
-    let found = DEPOTS.drain_next(&mut scan.cursor, &blocks);
-    core::iter::from_fn(|| blocks.pop()).for_each(|entry| _ = release_cached(entry));
-    found
 }
 
 impl Local {
-    /// Has the magazines, which are empty, take the blocks of the `medium` tier and runs on `node`.
-    pub fn serve(&self, medium: Tier, node: usize) {
-        let kind = if medium == Tier::Genalloc { Kind::Chunk } else { Kind::Span };
-        self.keys[0].set(kind.on(node));
-        self.keys[1].set(Kind::Block.on(node));
-        self.medium_tier.set(medium as u8);
-        self.uses_extents.set(medium == Tier::Slob && !settings().backend.lean);
-    }
-
-    /// Whether the blocks of `tier` go through the magazines.
-    #[inline(always)]
-    pub fn caches(&self, tier: Tier) -> bool {
-        tier == Tier::Page || tier as u8 == self.medium_tier.get()
-    }
-
-    /// Whether the thread may keep extents: it is busy with SLOB, and has the loan for them. A lone
-    /// thread's go uncounted.
-    #[inline(always)]
-    pub fn may_keep_extents(&self) -> bool {
-        let Served { allocs, frees, .. } = &self.tiers[Tier::Slob as usize];
-        let is_busy = || allocs.get().wrapping_add(frees.get()) >= CALLS_BEFORE_EXTENTS;
-        self.for_extents.is_in_use()
-            || self.uses_extents.get()
-                && is_busy()
-                && (single_threaded() || self.for_extents.ask(EXTENTS_LOAN))
-    }
-
-    /// A cached block of `tier` of `size` bytes, by its [`measure`], or up to a quarter more. If
+    /// A cached block that has the unit `last`, which is below 2^16, and up to an eighth more. If
     /// there is room to repay, that is left to `refill`.
     #[inline(always)]
-    pub fn take(&self, tier: Tier, size: usize, align: usize) -> Option<usize> {
-        let cache = &self.caches[side(tier)];
-        if cache.allowance.has_idle_room() {
+    pub fn take(&self, last: usize, align: usize) -> Option<usize> {
+        if self.magazines.allowance.has_idle_room() {
             core::hint::cold_path();
             return None;
         }
-        cache.take(size, align)
+        let block = self.magazines.take(last, align)?;
+        self.count_alloc(block);
+        Some(block.address)
     }
 
     /// Keeps a block if the magazines have room for it already.
     ///
     /// # Safety
-    /// The caller gives up `block`, which is in `run`; `tier` and `size` are its [`measure`].
+    /// The caller gives up `block`, which is at most [`MAX_LEN`] long.
     #[inline(always)]
-    pub unsafe fn put(&self, tier: Tier, run: &Run, block: usize, size: usize) -> bool {
+    pub unsafe fn put(&self, block: Measured) -> bool {
         // SAFETY: the caller's promise.
-        self.takes(tier, run, size)
-            && unsafe {
-                self.caches[side(tier)].put(block, size, tier != Tier::Page, Allowance::hold)
-            }
-    }
-
-    /// The [`Run::key`] of the spans or chunks whose blocks the magazines take.
-    pub fn medium_key(&self) -> u16 {
-        self.keys[0].get()
-    }
-
-    /// As `put`, for a block of such a span or chunk.
-    ///
-    /// # Safety
-    /// As for `put`.
-    #[inline(always)]
-    pub unsafe fn put_medium(&self, block: usize, size: usize) -> bool {
-        // SAFETY: the caller's promise.
-        unsafe { self.caches[0].put(block, size, true, Allowance::hold) }
-    }
-
-    #[inline(always)]
-    fn takes(&self, tier: Tier, run: &Run, size: usize) -> bool {
-        run.key() == self.keys[side(tier)].get() && (tier != Tier::Page || size <= MAX_SIZE)
-    }
-
-    /// A block from the magazines or the depot, or else the size to ask the tier for.
-    ///
-    /// If the bin's block was too small or not aligned, it is released, and the new one gets the
-    /// bin's largest size, which suits every request. So sizes that vary come to hit, and one that
-    /// repeats stays exact.
-    #[inline(always)]
-    pub fn refill(&self, tier: Tier, size: usize, align: usize) -> Result<usize, usize> {
-        let cache = &self.caches[side(tier)];
-        cache.allowance.repay_idle_room();
-        if let Some(block) = cache.take(size, align) {
-            return Ok(block);
+        let is_kept = unsafe { self.magazines.put(block) };
+        if is_kept {
+            self.count_free(block);
         }
-        if cache.of(size).is_empty()
-            && cache.allowance.held() < cache.allowance.earned()
-            && let bytes @ 1.. = DEPOTS.take(side(tier), size, cache)
+        is_kept
+    }
+
+    /// A block of `len` bytes, at most [`MAX_LEN`], from the magazines or the depot, or else the
+    /// length to ask the tier for.
+    ///
+    /// If the top block of its bin does not suit, that one is released.
+    #[inline(always)]
+    pub fn refill(&self, len: usize, align: usize) -> Result<usize, usize> {
+        let (magazines, allowance) = (&self.magazines, &self.magazines.allowance);
+        allowance.repay_idle_room();
+        if let Some(address) = self.take(last_unit(len), align) {
+            return Ok(address);
+        }
+        if magazines.of(len).is_empty()
+            && allowance.held() < allowance.earned()
+            && DEPOT.take(len, magazines)
+            && let Some(address) = self.take(last_unit(len), align)
         {
-            self.tiers[tier as usize].bytes.add(bytes);
-            if let Some(block) = cache.take(size, align) {
-                return Ok(block);
-            }
+            return Ok(address);
         }
-        let most = if size > BULKY { BULKY_MAX } else { MAX_LENDABLE };
-        cache.allowance.missed(size, if settings().backend.lean { LEAN_MAX } else { most });
-        let Some(unfit) = cache.pop(cache.of(size)) else { return Err(size) };
-        self.evict(unfit);
-        Err(align_up(size, (1 << (size - 1).ilog2() >> 3).max(UNIT)))
+        magazines.check_link(len);
+        let most = if len > BULKY { BULKY_MAX } else { MAX_LENDABLE };
+        allowance.missed(len, if settings().backend.lean { LEAN_MAX } else { most });
+        if let Some(unfit) = magazines.pop(len) {
+            // SAFETY: it has just left its magazine.
+            unsafe { release_cached(unfit) };
+        }
+        Err(if self.sizes_vary(len) { longest_like(len) } else { len })
     }
 
-    /// Counts a block of `bytes` that `tier` has just served.
-    #[inline(always)]
-    pub fn count_alloc(&self, tier: Tier, bytes: usize) {
-        self.tiers[tier as usize].allocs.add(1);
-        self.count_resize(tier, 0, bytes);
+    /// Whether a miss of `len` bytes differs from the last one in its bin. The new block then gets the
+    /// bin's longest length, and will suit every request there. A length that repeats stays exact.
+    #[inline]
+    fn sizes_vary(&self, len: usize) -> bool {
+        let (before, now) = (&self.last_missed[bin(len)], last_unit(len) as u16);
+        let differs = before.get() != now && before.get() != 0;
+        before.set(now);
+        differs
     }
 
-    #[inline(always)]
-    pub fn count_resize(&self, tier: Tier, old: usize, new: usize) {
-        self.tiers[tier as usize].bytes.add(new.wrapping_sub(old));
-    }
-
-    /// Frees a block: to the magazines, which may pass others to the depot, else to its tier.
-    /// Aborts if it is no live block.
+    /// Frees a block: to the magazines if `is_local`, which may pass others to the depot, and else
+    /// to its tier. Aborts if it is on top of its magazine already.
     ///
     /// # Safety
     /// The caller gives up `block`, which is in `run`.
     #[inline(always)]
-    pub unsafe fn free(&self, run: &'static Run, block: usize) {
-        let (tier, size) = measure(run, block);
-        let (cache, is_cacheable) = (&self.caches[side(tier)], self.takes(tier, run, size));
-        let is_in_span = is_cacheable && tier == Tier::Slob;
-        let fits = |allowance: &Allowance, size| {
-            // A thread that frees its own blocks will want them again itself.
-            if !(is_in_span && self.extents.is_own(run)) {
-                self.pass_on(tier, size);
-            }
-            allowance.hold_or_borrow(size)
-        };
+    pub unsafe fn free(&self, run: &'static Run, block: Measured, is_local: bool) {
+        let (magazines, allowance) = (&self.magazines, &self.magazines.allowance);
+        self.count_free(block);
+        if !is_local || block.len() > MAX_LEN {
+            // SAFETY: the caller's promise.
+            return unsafe { release(run, block) };
+        }
+        if magazines.of(block.len()).has_on_top(block) {
+            misuse(Misuse::DoubleFree, block.address);
+        }
+        let is_in_span = block.source == Source::SPAN;
+        // A thread that frees its own blocks will want them again itself.
+        if !(is_in_span && self.extents.is_own(run)) {
+            self.pass_on(block.len());
+        }
         // SAFETY: the caller's promise.
         unsafe {
-            if is_cacheable && cache.put(block, size, tier != Tier::Page, fits) {
-                return;
+            if allowance.hold_or_borrow(block.len()) {
+                shorten_lookup(run, block);
+                return magazines.of(block.len()).push(block);
             }
             match is_in_span && self.may_keep_extents() {
-                true => self.extents.slob_free(run, block, size / UNIT),
-                false => release(run, block, size),
+                true => self.extents.slob_free(run, block),
+                false => release(run, block),
             }
         }
-        self.tiers[tier as usize].frees.add(1);
-        self.count_resize(tier, size, 0);
         // The allowance has fallen by half of this block, so this much keeps up with it.
-        let mut left = if is_cacheable { size } else { 0 };
+        let mut left = block.len();
         while left > 0
-            && cache.allowance.is_over()
-            && let Some(entry) = cache.pop(cache.of(size)).or_else(|| cache.evict())
+            && allowance.is_over()
+            && let Some(evicted) = magazines.pop(block.len()).or_else(|| magazines.evict())
         {
-            left = left.saturating_sub(entry.size());
-            self.evict(entry);
+            left = left.saturating_sub(evicted.len());
+            // SAFETY: it has just left its magazine.
+            unsafe { release_cached(evicted) };
         }
-        cache.allowance.settle();
+        allowance.settle();
     }
 
-    /// If the magazines are too full for a block of `size` bytes and other threads want such
+    /// If the magazines are too full for a block of `len` bytes and other threads want such
     /// blocks, moves those that it has to the depot. It earns room to gather more only while the
     /// depot takes them or has none, so that a spike of frees leaves little behind.
     #[inline]
-    fn pass_on(&self, tier: Tier, size: usize) {
-        let cache = &self.caches[side(tier)];
-        let has_room = cache.allowance.held() + size <= cache.allowance.earned();
-        let Some(waiting) = (if has_room { None } else { DEPOTS.waiting(side(tier), size) }) else {
-            return;
-        };
-        let (moved, stale) = DEPOTS.put(side(tier), size, cache);
-        self.count_resize(tier, moved, 0);
-        stale.map(release_cached);
-        if moved > 0 || waiting == 0 {
-            cache.allowance.earn(size, GATHERED_MAX);
+    fn pass_on(&self, len: usize) {
+        let allowance = &self.magazines.allowance;
+        if allowance.held() + len > allowance.earned()
+            && let Some(waiting) = DEPOT.waiting(len)
+            && (DEPOT.put(len, &self.magazines) || waiting == 0)
+        {
+            allowance.earn(len, GATHERED_MAX);
         }
     }
 
-    fn evict(&self, entry: Entry) {
-        self.count_resize(release_cached(entry), entry.size(), 0);
+    /// Counts a call that has reached SLOB, and says whether the thread may keep extents: it is busy
+    /// there, and has the loan for them. A lone thread's go uncounted.
+    #[inline(always)]
+    pub fn may_keep_extents(&self) -> bool {
+        self.slob_calls.add(1);
+        self.for_extents.is_in_use()
+            || self.slob_calls.get() > CALLS_BEFORE_EXTENTS
+                && !settings().backend.lean
+                && (single_threaded() || self.for_extents.ask(EXTENTS_LOAN))
+    }
+
+    #[inline(always)]
+    pub fn count_alloc(&self, block: Measured) {
+        self.allocs[block.source.index()].add(1);
+        self.units[block.source.index()].add(block.units());
+    }
+
+    #[inline(always)]
+    fn count_free(&self, block: Measured) {
+        self.frees[block.source.index()].add(1);
+        self.units[block.source.index()].sub(block.units());
+    }
+
+    /// Counts a block as being `len` bytes long from now on.
+    pub fn count_resize(&self, block: Measured, len: usize) {
+        self.units[block.source.index()].add((len / UNIT).wrapping_sub(block.units()));
     }
 
     /// Gives up about `bytes`, from each magazine in turn, in at most `blocks` blocks, and says
     /// how many went. The extents always go.
     pub fn shrink(&self, bytes: usize, blocks: usize) -> usize {
         self.extents.flush();
-        let mut gone = 0;
-        for cache in self.caches.iter().rev().filter(|cache| cache.allowance.is_in_use()) {
-            for _ in 0..blocks {
-                let Some(entry) = (if gone < bytes { cache.evict() } else { None }) else { break };
-                gone += entry.size();
-                cache.turn();
-                self.evict(entry);
-            }
-            cache.allowance.repay_room(false);
+        let (mut gone, mut blocks_left) = (0, blocks);
+        while gone < bytes
+            && blocks_left > 0
+            && let Some(block) = self.magazines.evict()
+        {
+            (gone, blocks_left) = (gone + block.len(), blocks_left - 1);
+            self.magazines.turn();
+            // SAFETY: it has just left its magazine.
+            unsafe { release_cached(block) };
         }
+        self.magazines.allowance.repay_room(false);
         gone
     }
 
@@ -302,13 +223,18 @@ impl Local {
         self.for_extents.release(self.for_extents.held());
         self.for_extents.repay_room(true);
         let is_empty = self.cached() == 0;
-        self.caches.iter().for_each(|cache| cache.allowance.repay_room(is_empty));
+        self.magazines.allowance.repay_room(is_empty);
         is_empty
     }
 
     /// The bytes in the magazines.
     pub fn cached(&self) -> usize {
-        self.caches[0].allowance.held().wrapping_add(self.caches[1].allowance.held())
+        self.magazines.allowance.held()
+    }
+
+    /// The bytes that may join the magazines without a slow path.
+    pub fn room(&self) -> usize {
+        self.magazines.allowance.room()
     }
 
     /// The bytes in the magazines and the extents.
@@ -319,20 +245,12 @@ impl Local {
     /// The bytes that the thread has allocated less those that it has freed, which wraps.
     #[inline]
     pub fn live_bytes(&self) -> usize {
-        crate::os::view::total(self.tiers.iter().map(|tier| tier.bytes.get()))
-            .wrapping_sub(self.cached())
+        crate::os::view::total(self.units.iter().map(Plain::get)).wrapping_mul(UNIT)
     }
 
     /// What the thread has had from `tier`: allocations, frees, and live bytes, which wrap.
     pub fn served(&self, tier: Tier) -> [usize; 3] {
-        let own = &self.tiers[tier as usize];
-        let cache = Some(&self.caches[side(tier)]).filter(|_| self.caches(tier));
-        let (takes, puts, held) =
-            cache.map_or((0, 0, 0), |c| (c.takes.get(), c.puts.get(), c.allowance.held()));
-        [
-            own.allocs.get().wrapping_add(takes),
-            own.frees.get().wrapping_add(puts),
-            own.bytes.get().wrapping_sub(held),
-        ]
+        let of_tier = |all: &PerSource| all[Source::of(tier).index()].get();
+        [of_tier(&self.allocs), of_tier(&self.frees), of_tier(&self.units).wrapping_mul(UNIT)]
     }
 }

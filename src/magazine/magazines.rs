@@ -1,116 +1,98 @@
-//! A magazine for each size, and their share of the budget.
+//! A magazine for each bin, and their share of the budget.
 
-use super::stack::{Entry, Magazine, Slot, bin};
-use crate::block::UNIT;
+use super::bin::{BINS, bin, bin_by_last};
+use super::stack::Magazine;
+use crate::block::{Measured, UNIT, last_unit};
 use crate::budget::Allowance;
+use crate::os::opaque;
 use crate::os::plain::{Plain, zeroed_struct};
-use crate::os::{Misuse, misuse};
-use crate::page::BINS;
 
 zeroed_struct! {
-    /// One thread at a time writes it. The allowance holds the sum of the sizes of its blocks.
+    /// One thread at a time writes it. The allowance holds the sum of the lengths of its blocks.
     pub struct Magazines {
         pub allowance: Allowance,
-        pub takes: Plain<usize>,
-        pub puts: Plain<usize>,
-        // The medium block that came last, which joins its magazine when the next one comes. Its
-        // header is often not in the processor's cache, and until its magazine is known, every
-        // later access to any of them would have to wait.
-        latest: Slot,
         // Where eviction looks next.
         hand: Plain<usize>,
-        // Two more than there are bins, which stay empty, so that `take` may look past the last.
-        bins: [Magazine; BINS + 2],
+        // One more than there are bins, which stays empty, so that `take` may look past the last.
+        bins: [Magazine; BINS + 1],
     }
 }
 
 impl Magazines {
-    /// The magazine that blocks of `size` bytes go in.
+    /// The magazine for blocks of `size` bytes.
     #[inline(always)]
     pub fn of(&self, size: usize) -> &Magazine {
         &self.bins[bin(size)]
     }
 
-    pub fn pop(&self, magazine: &Magazine) -> Option<Entry> {
-        magazine.pop().inspect(|top| self.allowance.release(top.size()))
+    /// The top block of the magazine for `size` bytes.
+    pub fn pop(&self, size: usize) -> Option<Measured> {
+        let block = self.of(size).pop()?;
+        self.allowance.release(block.len());
+        Some(block)
     }
 
-    /// A block of `size` bytes, a multiple of a unit up to `MAX_SIZE`, or one at most a quarter
-    /// larger. Which of three bins has it cannot be predicted, so the choice takes no branch.
+    /// The magazine for blocks with the unit `last` if its top has that, and else the next. Which it
+    /// is cannot be predicted, so the choice takes no branch.
     #[inline(always)]
-    pub fn take(&self, size: usize, align: usize) -> Option<usize> {
-        let (least, first) = (Entry::new(0, size), bin(size));
-        let misaligned = |top: Entry| top.block() & (align - 1) & !(UNIT - 1) != 0;
-        let unfit = |bin: usize| {
-            let top = self.bins[bin].top();
-            (top < least) | misaligned(top)
-        };
-        let (own, next) = (unfit(first), unfit(first + 1));
-        let magazine = &self.bins[first + usize::from(own) + usize::from(own & next)];
-        let suits = |entry: Entry| entry.units_over(least) <= size / 4 / UNIT && !misaligned(entry);
-        let mut entry = magazine.top();
-        if suits(entry) {
-            // SAFETY: an entry that suits is a block's.
-            unsafe { magazine.remove(entry) };
-        } else {
-            core::hint::cold_path();
-            entry = Some(self.latest.get()).filter(|&latest| suits(latest))?;
-            self.latest.set(Entry::NONE);
-        }
-        self.takes.add(1);
-        self.allowance.release(entry.size());
-        Some(entry.block())
+    fn likeliest(&self, last: usize) -> &Magazine {
+        let own = bin_by_last(last);
+        let bin = opaque(own + usize::from(!self.bins[own].top().has(last)));
+        // SAFETY: there is a magazine past the last bin.
+        unsafe { self.bins.get_unchecked(bin) }
     }
 
-    /// Keeps `block` if `fits` counts it into the allowance. Aborts if it was the last to come.
-    /// `has_header` is the same for all blocks.
+    /// Aborts if a damaged link is why `take` has no block of `size` bytes.
+    pub fn check_link(&self, size: usize) {
+        let magazine = self.likeliest(last_unit(size));
+        if let Some(block) = magazine.pop() {
+            // SAFETY: it has just left this magazine.
+            unsafe { magazine.push(block) };
+        }
+    }
+
+    /// A block that has the unit `last`, which is below 2^16, from its bin or the next.
+    #[inline(always)]
+    pub fn take(&self, last: usize, align: usize) -> Option<Measured> {
+        let magazine = self.likeliest(last);
+        let (top, block) = (magazine.top(), magazine.top().unpack());
+        let suits = top.has(last) && block.address & (align - 1) & !(UNIT - 1) == 0;
+        // SAFETY: a top that holds anything is a block.
+        if !suits || !unsafe { magazine.remove(block) } {
+            core::hint::cold_path();
+            return None;
+        }
+        self.allowance.release_units(block.units());
+        Some(block)
+    }
+
+    /// Keeps `block` if the allowance has room for it, and it is not the last of its bin to have come.
     ///
     /// # Safety
-    /// The caller gives up `block`, which has eight bytes or more and is `size` bytes by the same
-    /// measure that `take` is given, at most `MAX_SIZE`.
+    /// The caller gives up `block`, which is at most `MAX_LEN` long.
     #[inline(always)]
-    pub unsafe fn put(
-        &self,
-        block: usize,
-        size: usize,
-        has_header: bool,
-        fits: impl FnOnce(&Allowance, usize) -> bool,
-    ) -> bool {
-        let entry = Entry::new(block, size);
-        let last = if has_header { self.latest.get() } else { self.of(size).top() };
-        if last == entry {
-            misuse(Misuse::DoubleFree, block);
-        }
-        if !fits(&self.allowance, size) {
+    pub unsafe fn put(&self, block: Measured) -> bool {
+        let magazine = &self.bins[bin_by_last(block.last)];
+        if magazine.has_on_top(block) || !self.allowance.hold_units(block.units()) {
             core::hint::cold_path();
             return false;
         }
-        if has_header {
-            self.latest.set(entry);
-        }
-        let joins = if has_header { last } else { entry };
-        if joins != Entry::NONE {
-            // SAFETY: the promise of this caller, or of the last one.
-            unsafe { self.of(joins.size()).push(joins) };
-        }
-        self.puts.add(1);
+        // SAFETY: the caller's promise.
+        unsafe { magazine.push(block) };
         true
     }
 
-    /// Takes out a block from each magazine in turn, and the latest when they are empty.
-    pub fn evict(&self) -> Option<Entry> {
+    /// Takes a block out of the first magazine from the hand on that has one.
+    pub fn evict(&self) -> Option<Measured> {
         if self.allowance.held() == 0 {
             return None;
         }
-        let mut from_hand = (0..BINS).map(|step| (self.hand.get() + step) % BINS);
-        let Some(bin) = from_hand.find(|&bin| !self.bins[bin].is_empty()) else {
-            let latest = Some(self.latest.get()).filter(|&latest| latest != Entry::NONE)?;
-            self.latest.set(Entry::NONE);
-            self.allowance.release(latest.size());
-            return Some(latest);
-        };
+        let hand = self.hand.get() % BINS;
+        let bin = (hand..BINS).chain(0..hand).find(|&bin| !self.bins[bin].is_empty())?;
         self.hand.set(bin);
-        self.pop(&self.bins[bin])
+        let block = self.bins[bin].pop()?;
+        self.allowance.release(block.len());
+        Some(block)
     }
 
     /// Moves eviction on to the next magazine.

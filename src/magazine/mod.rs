@@ -1,16 +1,23 @@
 //! Freed blocks that a thread keeps at hand, and the depot behind them, after Bonwick's magazines.
-//! One mechanism stands in front of SLOB, genalloc and the page allocator. The kernel has none
-//! there.
+//! One set of them stands in front of SLOB, genalloc and the page allocator, and a request takes
+//! whichever block fits. The kernel has none there.
 //!
-//! A block that the program has freed is in one of the thread's magazines, in the depot, or back
-//! with its tier. A thread's magazines take no lock; each bin of the depot has one, which is held
-//! to move some blocks in or out. Both are counted against the process's budget.
+//! | a block that the program has freed is in | which is guarded by | and leaves it |
+//! |---|---|---|
+//! | a magazine of the thread that freed it | the thread's mark | for a request, or when the cache is over its allowance |
+//! | the depot | a lock for each bin | for a thread whose magazine is empty, or when it is stale |
+//! | its tier | the tier | merged with its neighbours, for any request |
+//!
+//! The magazines and the depot are counted against the process's budget.
 
+mod bin;
 mod cache;
 mod depot;
 mod magazines;
 mod stack;
+mod tiers;
 
-pub use cache::{Local, shrink_depots};
-pub use depot::{DEPOTS, Depots};
-pub use stack::{MAX_SIZE, TABLED};
+pub use bin::MAX_LEN;
+pub use cache::Local;
+pub use depot::{DEPOT, Depot, shrink_depot};
+pub use tiers::{measure, shorten_lookup};

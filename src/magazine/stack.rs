@@ -1,89 +1,49 @@
-//! One magazine: a last-in, first-out list of free blocks of about one size, linked through them.
+//! One magazine: a last-in, first-out list of free blocks of about one length, linked through them.
 
-use crate::block::UNIT;
+use crate::block::{Measured, Source, UNIT};
 use crate::os::plain::{Plain, zeroed_struct};
 use crate::os::{Misuse, misuse};
-use crate::page::{BINS, bin_of};
 
-/// The largest block that a magazine takes.
-pub const MAX_SIZE: usize = 1 << 20;
+/// A free block in one word; zero is no block.
+///
+/// ```text
+///  63           20 19  18 17    16 15        0
+/// | address / 16  | zero | source | last unit |
+/// ```
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Packed(usize);
 
-/// Up to this size, a table gives the bin.
-pub const TABLED: usize = 36 << 10;
+impl Packed {
+    const ADDRESS_AT: u32 = u16::BITS;
+    const ZERO_BITS: usize = (UNIT - Source::COUNT) << Packed::ADDRESS_AT;
 
-/// Which magazine a block of `size` bytes belongs in. A bin ends with its largest size.
-#[inline(always)]
-pub fn bin(size: usize) -> usize {
-    static BY_UNITS: [u8; TABLED / UNIT + 1] = {
-        let (mut bins, mut units) = ([0; _], 1);
-        while units < bins.len() {
-            bins[units] = bin_of(units - 1) as u8;
-            units += 1;
+    /// The block is at most `MAX_LEN` long.
+    #[inline(always)]
+    fn new(block: Measured) -> Packed {
+        let place = block.address + block.source.index();
+        Packed(place << Packed::ADDRESS_AT | block.last)
+    }
+
+    /// Whether it is a block that has the unit `last`.
+    #[inline(always)]
+    pub fn has(self, last: usize) -> bool {
+        if last == 0 { self.0 != 0 } else { self.0 as u16 >= last as u16 }
+    }
+
+    #[inline(always)]
+    pub fn unpack(self) -> Measured {
+        let place = self.0 >> Packed::ADDRESS_AT;
+        Measured {
+            address: place & !(UNIT - 1),
+            last: usize::from(self.0 as u16),
+            source: Source::from_bits(place),
         }
-        bins
-    };
-    let bin = BY_UNITS.get(size / UNIT).map_or_else(|| bin_of(size / UNIT - 1), |&bin| bin.into());
-    // SAFETY: `bin_of` gives no more.
-    unsafe { core::hint::assert_unchecked(bin < BINS) };
-    bin
-}
-
-/// Half a block's address, under its units; zero is no block. So one comparison of two entries says
-/// both that there is a block and that it is large enough.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Entry(usize);
-
-zeroed_struct! {
-    /// A place for one entry, or none.
-    pub struct Slot {
-        entry: Plain<usize>,
-    }
-}
-
-impl Slot {
-    #[inline(always)]
-    pub fn get(&self) -> Entry {
-        Entry(self.entry.get())
-    }
-
-    #[inline(always)]
-    pub fn set(&self, entry: Entry) {
-        self.entry.set(entry.0);
-    }
-}
-
-impl Entry {
-    pub const NONE: Entry = Entry(0);
-    const ADDRESS_BITS: u32 = 47;
-    /// Moves a multiple of a unit to where an entry has its size.
-    const SHIFT: u32 = Entry::ADDRESS_BITS - UNIT.ilog2();
-
-    /// `size` is a multiple of a unit up to [`MAX_SIZE`].
-    #[inline(always)]
-    pub fn new(block: usize, size: usize) -> Entry {
-        Entry((size << Entry::SHIFT) + block / 2)
-    }
-
-    #[inline(always)]
-    pub fn block(self) -> usize {
-        self.0 % (1 << Entry::ADDRESS_BITS) * 2
-    }
-
-    #[inline(always)]
-    pub fn size(self) -> usize {
-        (self.0 >> Entry::ADDRESS_BITS) * UNIT
-    }
-
-    /// How many units this is larger than `other`, whose address is the lower one. If it is
-    /// smaller, the result is at least the units of [`MAX_SIZE`].
-    #[inline(always)]
-    pub fn units_over(self, other: Entry) -> usize {
-        self.0.wrapping_sub(other.0) >> Entry::ADDRESS_BITS
     }
 }
 
 zeroed_struct! {
-    /// Each block starts with the entry of the one below it. There is one writer at a time.
+    /// Each block starts with the packed form of the one below it. Only the one thread that holds
+    /// the magazine reads or writes it.
     pub struct Magazine {
         top: Plain<usize>,
     }
@@ -91,53 +51,62 @@ zeroed_struct! {
 
 impl Magazine {
     #[inline(always)]
-    pub fn top(&self) -> Entry {
-        Entry(self.top.get())
+    pub fn top(&self) -> Packed {
+        // SAFETY: the caller holds the magazine.
+        Packed(unsafe { self.top.get_own() })
     }
 
     #[inline(always)]
     pub fn is_empty(&self) -> bool {
-        self.top.get() == 0
+        self.top().0 == 0
     }
 
-    /// Puts a block on top. Aborts if it is there already.
+    #[inline(always)]
+    pub fn has_on_top(&self, block: Measured) -> bool {
+        self.top() == Packed::new(block)
+    }
+
+    /// Puts a block on top.
     ///
     /// # Safety
-    /// The caller gives up the block, which has eight bytes or more.
+    /// The caller gives up the block.
     #[inline(always)]
-    pub unsafe fn push(&self, entry: Entry) {
-        let next = self.top();
-        if next == entry {
-            misuse(Misuse::DoubleFree, entry.block());
-        }
-        // SAFETY: the caller's promise.
-        unsafe { (entry.block() as *mut usize).write(next.0) };
-        self.top.set(entry.0);
+    pub unsafe fn push(&self, block: Measured) {
+        // SAFETY: the caller's promise, and every block has room for a word.
+        unsafe { (block.address as *mut usize).write(self.top().0) };
+        self.top.set(Packed::new(block).0);
     }
 
-    /// Takes off the top block.
+    /// Takes off the top block, unless a write to it has plainly damaged its link.
     ///
     /// # Safety
-    /// There is one, and `top` is its entry.
+    /// There is one, and it is `top`.
     #[inline(always)]
-    pub unsafe fn remove(&self, top: Entry) {
-        // SAFETY: `push` wrote an entry into this block, which has been ours since.
-        let next = unsafe { (top.block() as *const usize).read() };
-        if next % (UNIT / 2) != 0 {
-            misuse(Misuse::CorruptList, top.block());
+    pub unsafe fn remove(&self, top: Measured) -> bool {
+        // SAFETY: `push` wrote a link into this block, which has been ours since.
+        let next = unsafe { (top.address as *const usize).read() };
+        let is_intact = next & Packed::ZERO_BITS == 0;
+        if is_intact {
+            self.top.set(next);
         }
-        self.top.set(next);
-        crate::os::arch::prefetch(Entry(next).block());
+        is_intact
     }
 
-    pub fn pop(&self) -> Option<Entry> {
+    /// Takes off the top block. Aborts if its link is damaged.
+    pub fn pop(&self) -> Option<Measured> {
+        if self.is_empty() {
+            return None;
+        }
+        let top = self.top().unpack();
         // SAFETY: the magazine is not empty.
-        (!self.is_empty()).then(|| self.top()).inspect(|&top| unsafe { self.remove(top) })
+        if !unsafe { self.remove(top) } {
+            misuse(Misuse::CorruptList, top.address);
+        }
+        Some(top)
     }
 
     /// Moves all the blocks to `empty`.
     pub fn move_to(&self, empty: &Magazine) {
-        empty.top.set(self.top.get());
-        self.top.set(0);
+        empty.top.set(self.top.take());
     }
 }

@@ -103,3 +103,9 @@ pub fn prefetch(address: usize) {
         asm!("prfm pstl1keep, [{0}]", in(reg) address, options(nostack, readonly, preserves_flags));
     }
 }
+
+/// Whether an Acquire load of `word` gives less than `bound`.
+#[inline(always)]
+pub fn is_below(word: &AtomicU64, bound: u64) -> bool {
+    word.load(core::sync::atomic::Ordering::Acquire) < bound
+}

@@ -97,6 +97,18 @@ impl Plain<usize> {
         self.set(self.get().wrapping_add(n))
     }
 
+    /// Subtracts, wrapping, in one instruction where there is one, and returns the result.
+    ///
+    /// # Safety
+    /// No other thread reads or writes the cell meanwhile.
+    #[inline(always)]
+    pub unsafe fn sub_own(&self, n: usize) -> usize {
+        // SAFETY: the caller's promise.
+        let value = unsafe { &mut *self.0.as_ptr() };
+        *value = value.wrapping_sub(n);
+        *value
+    }
+
     /// Returns the value and leaves zero.
     #[inline(always)]
     pub fn take(&self) -> usize {

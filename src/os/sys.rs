@@ -50,13 +50,6 @@ pub(super) fn checked(result: isize) -> Result<usize, i32> {
 
 static SIZE: OnceNonZeroUsize = OnceNonZeroUsize::new();
 
-/// [`page_size`] without its first call, which would cost a quick path a stack frame. It is known
-/// once the allocator has started.
-#[inline(always)]
-pub fn known_page_size() -> Option<usize> {
-    SIZE.get().map(usize::from)
-}
-
 /// The size of the kernel's pages.
 #[inline]
 pub fn page_size() -> usize {

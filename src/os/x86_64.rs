@@ -90,6 +90,18 @@ pub fn local_exchange(word: &AtomicU64, old: u64, new: u64) -> bool {
     true
 }
 
+/// Whether an Acquire load of `word` gives less than `bound`, in one instruction where the compiler
+/// would use two.
+#[inline(always)]
+pub fn is_below(word: &AtomicU64, bound: u64) -> bool {
+    // SAFETY: `word` is valid, and every load is an Acquire here.
+    unsafe {
+        asm!("cmp qword ptr [{word}], {bound}", "jae {other}", word = in(reg) word, bound = in(reg) bound,
+            other = label { core::hint::cold_path(); return false; }, options(nostack));
+    }
+    true
+}
+
 /// Replaces the low 16 bits of `word`, in one instruction where the compiler would use two.
 #[inline(always)]
 pub fn with_low16(mut word: u64, low: usize) -> u64 {

@@ -24,7 +24,7 @@ mod contents;
 pub mod direct;
 mod huge;
 mod list;
-pub mod lookaside;
+
 mod map;
 pub mod meta;
 mod numa;

@@ -39,7 +39,7 @@ impl Kind {
     }
 }
 
-const PAYLOAD_WORDS: usize = 18;
+const PAYLOAD_WORDS: usize = 19;
 
 zeroed_struct! {
     /// Describes `len` bytes at `start`. Descriptors live outside the runs, in metadata.
@@ -59,8 +59,7 @@ zeroed_struct! {
         pub(super) prev: Link<Run>,
         pub(super) next: Link<Run>,
         payload: [AtomicU64; PAYLOAD_WORDS],
-        // For a block: the size for which `realloc` last changed it, or 0.
-        pub resized_to: Plain<usize>,
+
     }
 }
 
@@ -115,7 +114,7 @@ impl Run {
     #[inline]
     pub(super) fn clear(&self) {
         self.visited.set(0);
-        self.resized_to.set(0);
+
         for word in &self.payload {
             // Relaxed: the new holder is this thread.
             word.store(0, core::sync::atomic::Ordering::Relaxed);

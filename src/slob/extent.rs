@@ -2,31 +2,18 @@
 //!
 //! The thread cuts blocks from the front of an extent, and adds those that it frees at either end,
 //! with no lock. So blocks that come and go in address order meet the lists once for many. To its
-//! span an extent is one block, though it has no header.
+//! span an extent is one block, though its length is recorded nowhere else.
 
+use super::length;
 use super::lists::{self, LISTS};
 use super::span::{Found, Search, Span};
-use crate::block::UNIT;
-use crate::block::header::{self, HEADER};
+use crate::block::{Measured, UNIT, usable};
 use crate::budget::FreePages;
 use crate::os::plain::{Link, Plain, zeroed_struct};
 use crate::page::Run;
 
 /// The most units that a new extent has.
 const MOST_UNITS: u16 = ((128 << 10) / UNIT) as u16;
-
-/// A request for a block.
-pub struct Request {
-    /// `size + align` is at most 128 KiB and a unit, and `align` is at least a unit.
-    pub size: usize,
-    pub align: usize,
-    pub zero: bool,
-    /// The thread's number.
-    pub thread: usize,
-    pub node: usize,
-    /// It may use an extent, and start one.
-    pub may_keep: bool,
-}
 
 zeroed_struct! {
     /// It is `units` long from the unit of `block`. Without a `run` it has none.
@@ -46,8 +33,7 @@ impl Extent {
         let span = Span(self.run.get()?);
         self.units.set(left);
         self.block.set(block + usize::from(len) * UNIT);
-        // SAFETY: the units have just left the extent.
-        unsafe { header::write(block, len.into()) };
+
         Some(Found { span, block, spare: 0, absent: self.absent.get() })
     }
 
@@ -56,7 +42,7 @@ impl Extent {
     fn replace(&self, run: Option<&'static Run>, block: usize, units: usize, absent: u64) {
         if let (Some(old), units @ 1..) = (self.run.get(), self.units.get()) {
             // SAFETY: the units are this extent's.
-            unsafe { lists::free_untouched(old, self.block.get(), units, self.absent.get()) };
+            unsafe { lists::free_units(old, self.block.get(), units, self.absent.get()) };
         }
         self.run.set(run);
         self.block.set(block);
@@ -79,32 +65,50 @@ zeroed_struct! {
 }
 
 impl Extents {
-    /// A block from the extent of the request's list, or else from the lists.
-    #[inline]
-    pub fn slob_alloc(&self, request: Request) -> Option<usize> {
-        let Request { size, align, zero, thread, node, may_keep } = request;
-        let (list, len) = (lists::list_for(size + align - UNIT), header::units_for(size) as u16);
-        let extent = Some(&self.lists[list % LISTS]).filter(|_| may_keep && align == UNIT);
-        let found = extent.and_then(|extent| extent.cut(len)).or_else(|| {
+    /// A block for thread number `thread`: from the extent of its list if the thread `may_keep`
+    /// extents, or else from the lists.
+    #[inline(always)]
+    pub fn slob_alloc(
+        &self,
+        search: Search,
+        thread: usize,
+        node: usize,
+        may_keep: bool,
+        zero: bool,
+    ) -> Option<usize> {
+        let (len, list) = (search.bytes(), lists::list_for(search.bytes()));
+        let extent = &self.lists[list % LISTS];
+        let uses_extent = may_keep && extent.block.get() & (search.align - 1) == 0;
+        let found = if uses_extent && let Some(found) = extent.cut(search.len) {
+            found
+        } else if uses_extent {
             // First, so that the search can merge it with the hole behind it.
-            extent.inspect(|extent| extent.release());
-            let spare = if extent.is_some() { MOST_UNITS } else { 0 };
-            let shard = lists::shard_of(thread, node);
-            let found = lists::slob_alloc(shard, node, list, Search { len, align, spare })?;
-            self.shard.set(shard + 1);
-            if let Some(extent) = extent {
-                let rest = found.block + usize::from(len) * UNIT;
-                extent.replace(Some(found.span.0), rest, found.spare.into(), found.absent);
+            extent.release();
+            let found = self.search(Search { spare: MOST_UNITS, ..search }, thread, node, list)?;
+            extent.replace(Some(found.span.0), found.block + len, found.spare.into(), found.absent);
+            found
+        } else {
+            self.search(search, thread, node, list)?
+        };
+        // SAFETY: the units have just left their hole or extent.
+        unsafe {
+            length::record(found.span, found.block, len);
+            if zero {
+                FreePages::clear(
+                    found.span.0,
+                    found.block..found.block + usable(len),
+                    found.absent,
+                );
             }
-            Some(found)
-        })?;
-        if zero {
-            // SAFETY: the block is new and this large.
-            unsafe {
-                FreePages::clear(found.span.0, found.block..found.block + size, found.absent)
-            };
         }
         Some(found.block)
+    }
+
+    #[inline(always)]
+    fn search(&self, search: Search, thread: usize, node: usize, list: usize) -> Option<Found> {
+        let shard = lists::shard_of(thread, node);
+        self.shard.set(shard + 1);
+        lists::slob_alloc(shard, node, list, search)
     }
 
     /// Whether `run`, a span, is in the thread's own shard.
@@ -113,22 +117,24 @@ impl Extents {
         usize::from(Span(run).shard.get()) + 1 == self.shard.get()
     }
 
-    /// Frees the block of `units` at `block` in `run`, a span, to the extent of that span's list.
+    /// Frees `block`, which is in `run`, a span, to the extent of that span's list.
     ///
     /// # Safety
-    /// The caller gives up the block, and has `units` from its header.
+    /// The caller gives up the block.
     #[inline]
-    pub unsafe fn slob_free(&self, run: &'static Run, block: usize, units: usize) {
+    pub unsafe fn slob_free(&self, run: &'static Run, block: Measured) {
         let (span, extent) = (Span(run), self.of(run));
         // SAFETY: the caller's promise.
-        unsafe { header::erase(block) };
+        unsafe { length::erase(block) };
+        let (block, units) = (block.address, block.units());
         // Units of different spans never meet, since a span's first unit is not used.
         let (start, held) = (extent.block.get(), extent.units.get());
         if held > 0 && (start + held * UNIT == block || block + units * UNIT == start) {
             extent.block.set(start.min(block));
             extent.units.add(units);
             if extent.absent.get() != 0 {
-                let used = FreePages::around(run, block - HEADER..block + units * UNIT - HEADER);
+                let first = block - span.header();
+                let used = FreePages::around(run, first..first + units * UNIT);
                 extent.absent.set(extent.absent.get() & !used);
             }
         } else {
@@ -140,21 +146,17 @@ impl Extents {
         }
     }
 
-    /// Makes a block `size` bytes long, at most 128 KiB, where it is; false if there is no room.
+    /// Makes a block `len` bytes long, at most 128 KiB, where it is; false if that cannot be done.
     ///
     /// # Safety
-    /// The caller holds the block, and has `units` from its header.
-    pub unsafe fn resize(
-        &self,
-        run: &'static Run,
-        block: usize,
-        units: usize,
-        size: usize,
-    ) -> bool {
-        let behind = self.lists.iter().find(|extent| extent.block.get() == block + units * UNIT);
-        behind.inspect(|extent| extent.release());
+    /// The caller holds `block`, which is in `run`.
+    pub unsafe fn resize(&self, run: &'static Run, block: Measured, len: usize) -> bool {
+        let end = block.address + block.len();
+        if let Some(behind) = self.lists.iter().find(|extent| extent.block.get() == end) {
+            behind.release();
+        }
         // SAFETY: the caller's promise.
-        unsafe { lists::resize(run, block, units, size) }
+        unsafe { lists::resize(run, block, len) }
     }
 
     #[inline(always)]

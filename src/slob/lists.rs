@@ -1,27 +1,34 @@
 //! The lists of spans with room.
 //!
-//! A span is on one of four lists, by the size of the requests that it serves. Each list is binned
+//! A span is on one of four lists, by the length of the blocks that it serves. Each list is binned
 //! by the spans' largest holes, so a search looks at few spans.
 
+use super::length;
 use super::span::{Found, Search, Span};
-use crate::block::{UNIT, header};
+use crate::block::header::HEADER;
+use crate::block::{HEADED_MAX, Measured, UNIT};
 use crate::budget::{FreePages, Scan};
 use crate::os::lock::{Guard, Lock};
 use crate::os::notes::{Notes, notes};
 use crate::os::plain::{Link, Padded, Plain, Zeroed, zeroed_struct};
 use crate::os::single_threaded;
-use crate::page::lookaside::STRETCH;
+
 use crate::page::{self, Bins, DENSE_MAX, Kind, Order, Run, STEP, bin_of};
 use crate::settings::{MAX_NODES, settings};
 use core::ops::Range;
 
 /// The shards of a machine with one node. With more, each node has one at least.
 const USUAL_SHARDS: usize = 16;
-/// Where the lists break, in bytes, and the size of a span on each. The kernel has the first two
-/// breaks. The third keeps blocks that may be used sparsely out of spans that are faulted in ahead.
-const BREAKS: [usize; 3] = [256, 1024, DENSE_MAX + 1];
+/// The longest block of each list but the last, and the size of a span on each. The kernel has the
+/// first two breaks. The third keeps blocks that may be used sparsely out of spans that are faulted
+/// in ahead.
+const BREAKS: [usize; 3] = [256, HEADED_MAX, DENSE_MAX];
 const SPAN_BYTES: [usize; LISTS] = [16 << 10, 64 << 10, 256 << 10, 256 << 10];
 pub(super) const LISTS: usize = 4;
+/// The blocks on the lists before this one have headers.
+const FIRST_WITHOUT_HEADERS: usize = 2;
+/// A span that is aligned as a slab is can become slabs when it is free.
+const SPAN_ALIGN: usize = 64 << 10;
 
 zeroed_struct! {
     /// A span with a hole is in the bin of its `largest`, on its list. The counts are in bytes.
@@ -97,10 +104,15 @@ pub(super) fn shard_of(thread: usize, node: usize) -> usize {
     }
 }
 
-/// The list for requests that need `room` bytes.
+/// The list for blocks of `len` bytes.
 #[inline(always)]
-pub(super) fn list_for(room: usize) -> usize {
-    BREAKS.iter().filter(|&&limit| room >= limit).count()
+pub(super) fn list_for(len: usize) -> usize {
+    BREAKS.iter().filter(|&&longest| len > longest).count()
+}
+
+/// The lists whose spans can hold a block of `len` bytes.
+fn lists_for(len: usize) -> Range<usize> {
+    if len <= HEADED_MAX { 0..FIRST_WITHOUT_HEADERS } else { FIRST_WITHOUT_HEADERS..LISTS }
 }
 
 impl Shard {
@@ -189,24 +201,28 @@ fn alloc_in_any(
     search: Search,
 ) -> Option<Found> {
     shards.find_map(|shard| {
-        let mut lists = (0..LISTS).filter(|&list| shard.peek().may_fit(list, search.len));
+        let mut lists =
+            lists_for(search.bytes()).filter(|&list| shard.peek().may_fit(list, search.len));
         lists.find_map(|list| shard.lock().alloc(list, search))
     })
 }
 
 /// A block from any hole that fits, for a process that has run out of memory.
-pub fn slob_alloc_in_any_hole(size: usize, align: usize, node: usize) -> Option<usize> {
-    let search = Search { len: header::units_for(size) as u16, align, spare: 0 };
-    alloc_in_any(SHARDS.in_use(shards_of(node)), search).map(|found| found.block)
+pub fn slob_alloc_in_any_hole(search: Search, node: usize) -> Option<usize> {
+    let found = alloc_in_any(SHARDS.in_use(shards_of(node)), search)?;
+    // SAFETY: the units have just left their hole.
+    unsafe { length::record(found.span, found.block, search.bytes()) };
+    Some(found.block)
 }
 
 fn slob_new_pages(own: usize, node: usize, list: usize, search: Search) -> Option<Found> {
     let dense = list < LISTS - 1 && SHARDS.get(own).peek().bytes.get() >= 1 << 20;
     let bytes = SPAN_BYTES[list];
-    let step = if bytes >= STRETCH { STRETCH } else { 1 };
-    let span = Span(page::alloc(Order { len: bytes, align: step, kind: Kind::Span, node, dense })?);
+    let align = if bytes >= SPAN_ALIGN { SPAN_ALIGN } else { 1 };
+    let span = Span(page::alloc(Order { len: bytes, align, kind: Kind::Span, node, dense })?);
     span.shard.set(own as u8);
     span.list.set(list as u8);
+    span.header.set(if list < FIRST_WITHOUT_HEADERS { HEADER as u8 } else { 0 });
     if !dense {
         span.pages.start(span.0);
     }
@@ -253,37 +269,50 @@ fn update_or_release(span: Span, change: impl FnOnce(Span)) {
     }
 }
 
-/// Frees the block of `units` at `block` in `run`, a span.
+/// Frees `block`, which is in `run`, a span.
 ///
 /// # Safety
-/// The caller gives up the block, and has `units` from its header.
+/// The caller gives up the block.
 #[inline]
-pub unsafe fn slob_free(run: &'static Run, block: usize, units: usize) {
+pub unsafe fn slob_free(run: &'static Run, block: Measured) {
     // SAFETY: the caller's promise.
-    unsafe { free_untouched(run, block, units, 0) }
+    unsafe {
+        length::erase(block);
+        free_units(run, block.address, block.units(), 0);
+    }
 }
 
-/// The same for units whose part of the pages in `absent` is zero and not resident.
+/// Frees units that are no block. Their part of the pages in `absent` is zero and not resident.
 ///
 /// # Safety
 /// The caller gives up the units.
 #[inline(never)]
-pub(super) unsafe fn free_untouched(run: &'static Run, block: usize, units: usize, absent: u64) {
+pub(super) unsafe fn free_units(run: &'static Run, block: usize, units: usize, absent: u64) {
     update_or_release(Span(run), |span| {
-        span.free(block, units as u16);
+        // SAFETY: the caller's promise.
+        unsafe { span.free(block, units as u16) };
         if absent != 0 {
             span.pages.untouched(absent & span.pages_inside(block, units));
         }
     });
 }
 
-/// Makes a block `size` bytes long, at most 128 KiB, where it is; false if there is no room.
+/// Makes a block `len` bytes long, at most 128 KiB, where it is; false if there is no room, or if it
+/// would gain or lose a header.
 ///
 /// # Safety
-/// The caller holds the block, and has `units` from its header.
-pub(super) unsafe fn resize(run: &'static Run, block: usize, units: usize, size: usize) -> bool {
-    let new_units = header::units_for(size) as u16;
-    lock(Span(run)).update(Span(run), |span| span.resize(block, units as u16, new_units))
+/// The caller holds `block`, which is in `run`.
+pub(super) unsafe fn resize(run: &'static Run, block: Measured, len: usize) -> bool {
+    let (span, old, new) = (Span(run), (block.units()) as u16, (len / UNIT) as u16);
+    // SAFETY: the caller's promise.
+    unsafe {
+        let is_resized = lists_for(len) == lists_for(block.len())
+            && lock(span).update(span, |span| span.resize(block.address, old, new));
+        if is_resized {
+            length::record(span, block.address, len);
+        }
+        is_resized
+    }
 }
 
 /// The shrinker: returns the pages inside holes, a span at a time.

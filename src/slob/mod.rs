@@ -8,17 +8,20 @@
 //! | wholly free | | goes back to the page allocator |
 //!
 //! Each shard has one lock, which covers its lists and its spans' holes. A thread allocates from
-//! its own shard, and any thread frees to the span's. A block's header belongs to the block's
-//! holder, and the units of an extent to its thread.
+//! its own shard, and any thread frees to the span's. A block's header or entry belongs to the
+//! block's holder, and the units of an extent to its thread.
 //!
 //! The kernel's `slob_alloc`, `slob_free` and `slob_new_pages` have their names in `lists`, and its
 //! `slob_page_alloc` is `Span::alloc`.
 
 mod extent;
+mod length;
 mod lists;
 mod span;
 
-pub use extent::{Extents, Request};
+pub use extent::Extents;
+pub use length::measure;
 #[cfg(any(test, feature = "unstable-internals"))]
 pub use lists::validate;
 pub use lists::{SHARDS, Shards, Usage, shrink, slob_alloc_in_any_hole, slob_free};
+pub use span::Search;

@@ -1,10 +1,11 @@
 //! A span and its holes. All of it runs under the lock of the span's shard.
 //!
-//! Units are 16 bytes and start 4 bytes below a multiple of 16, so that a block is aligned behind
-//! its header. Unit `n` has its block at `start + 16 n`; unit 0 would begin before the span, so 0
-//! means "none". A hole has a zero header, then its length and the unit of the next hole.
+//! Units are 16 bytes. Unit `n` has its block at `start + 16 n`; unit 0 is not used, so 0 means
+//! "none". In a span whose blocks have headers, each unit starts 4 bytes lower, so that a block is
+//! aligned behind its header. Where a block would be, a hole has its length and the unit of the next
+//! hole.
 
-use crate::block::{UNIT, header};
+use crate::block::UNIT;
 use crate::budget::FreePages;
 use crate::os::arch::prefetch;
 use crate::os::plain::{Plain, zeroed_struct};
@@ -20,6 +21,8 @@ zeroed_struct! {
     pub struct Fields {
         pub shard: Plain<u8>,
         pub list: Plain<u8>,
+// The bytes of header that its blocks have.
+pub header: Plain<u8>,
         zone_shift: Plain<u8>,
         // It is off its list, while the reclaimer returns its free pages.
         pub away: Plain<bool>,
@@ -50,9 +53,22 @@ struct Hole {
 /// behind it if its hole has many.
 #[derive(Clone, Copy)]
 pub struct Search {
-    pub len: u16,
-    pub align: usize,
-    pub spare: u16,
+    pub(super) len: u16,
+    pub(super) align: usize,
+    pub(super) spare: u16,
+}
+
+impl Search {
+    /// `len` is from `block::length_for`, and at most 128 KiB. `align` is less than a page.
+    #[inline(always)]
+    pub fn new(len: usize, align: usize) -> Search {
+        Search { len: (len / UNIT) as u16, align, spare: 0 }
+    }
+
+    #[inline(always)]
+    pub(super) fn bytes(self) -> usize {
+        usize::from(self.len) * UNIT
+    }
 }
 
 /// What it has found: the block, the units behind it, and the pages of both that were absent.
@@ -83,6 +99,11 @@ impl Span {
         self.insert(0, 1, self.capacity(), 0);
         self.free.set(self.capacity());
         self.largest.set(self.capacity());
+    }
+
+    #[inline(always)]
+    pub fn header(self) -> usize {
+        self.header.get().into()
     }
 
     #[inline]
@@ -188,7 +209,7 @@ impl Span {
     fn cut(self, mut prev: u16, unit: u16, hole: Hole, gap: u16, len: u16) -> u64 {
         // The fields of the hole that is left come right after the block.
         let end = (self.block(unit + gap + len) + size_of::<Hole>()).min(self.0.end());
-        let absent = self.pages.touch(self.0, self.block(unit + gap) - header::HEADER..end);
+        let absent = self.pages.touch(self.0, self.block(unit + gap) - self.header()..end);
         if gap == 0 {
             self.remove(prev, unit, hole.next);
         } else {
@@ -245,8 +266,7 @@ impl Span {
                 let spare = if rest / 2 >= len { rest.min(spare) } else { 0 };
                 let absent = self.cut(prev, unit, hole, gap as u16, len + spare);
                 let block = self.block(unit + gap as u16);
-                // SAFETY: the units have just left the hole.
-                unsafe { header::write(block, len.into()) };
+
                 return Ok(Found { span: self, block, spare, absent });
             }
             (prev, unit, passed) = (unit, hole.next, hole.len.max(passed));
@@ -256,16 +276,18 @@ impl Span {
     }
 
     /// Frees the `len` units at `block`, and merges them with the holes on both sides.
+    ///
+    /// # Safety
+    /// The caller gives up the units, which are in this span.
     #[inline]
-    pub fn free(self, block: usize, mut len: u16) {
+    pub unsafe fn free(self, block: usize, mut len: u16) {
         let mut unit = self.unit(block);
         let (prev, mut next) = self.around(unit);
         let prev_len = if prev == 0 { 0 } else { self.hole(prev).len };
         if prev + prev_len > unit || next != 0 && next < unit + len {
             misuse(Misuse::DoubleFree, block);
         }
-        // SAFETY: the caller gives up the block.
-        unsafe { header::erase(block) };
+
         self.free.set(self.free.get() + len);
         if next == unit + len {
             let hole = self.hole(next);
@@ -282,10 +304,14 @@ impl Span {
     }
 
     /// Changes the length of the block at `block`, growing into the next hole if there is room.
-    pub fn resize(self, block: usize, len: u16, new_len: u16) -> bool {
+    ///
+    /// # Safety
+    /// The caller holds the `len` units there, which are in this span.
+    pub unsafe fn resize(self, block: usize, len: u16, new_len: u16) -> bool {
         let end = self.unit(block) + len;
         if new_len < len {
-            self.free(block + new_len as usize * UNIT, len - new_len);
+            // SAFETY: the caller gives up the tail.
+            unsafe { self.free(block + new_len as usize * UNIT, len - new_len) };
         } else if new_len > len {
             let (prev, next) = self.around(self.unit(block));
             if self.away.get() || next != end || self.hole(next).len < new_len - len {
@@ -293,8 +319,7 @@ impl Span {
             }
             self.cut(prev, next, self.hole(next), 0, new_len - len);
         }
-        // SAFETY: the block has these units now.
-        unsafe { header::write(block, new_len.into()) };
+
         true
     }
 
@@ -312,7 +337,7 @@ impl Span {
 
     /// The same for a hole of `units` at `block`.
     pub fn pages_inside(self, block: usize, units: usize) -> u64 {
-        FreePages::within(self.0, block + size_of::<Hole>()..block + units * UNIT - header::HEADER)
+        FreePages::within(self.0, block + size_of::<Hole>()..block + units * UNIT - self.header())
     }
 
     /// Checks the holes against the descriptor; panics on a fault.

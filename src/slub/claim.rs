@@ -233,14 +233,16 @@ unsafe impl Zeroed for FastPaths {}
 // SAFETY: as above.
 unsafe impl Zeroed for Active {}
 
-/// For a thread that must take the slow path for everything.
-pub static CLOSED: FastPaths = FastPaths {
-    direct: [const { Active::none() }; DIRECT_MAX / UNIT + 1],
-    table: AtomicPtr::new(&raw const NO_CLAIM as *mut Claim),
-    mask: Plain::zero(),
-};
-
 impl FastPaths {
+    /// For a thread that must take the slow path for everything.
+    pub const fn closed() -> FastPaths {
+        FastPaths {
+            direct: [const { Active::none() }; DIRECT_MAX / UNIT + 1],
+            table: AtomicPtr::new(&raw const NO_CLAIM as *mut Claim),
+            mask: Plain::zero(),
+        }
+    }
+
     pub(super) fn reset(&self, table: &'static [Claim]) {
         self.direct.iter().for_each(|active| active.set(None));
         self.set_table(table);

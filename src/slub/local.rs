@@ -129,7 +129,7 @@ impl Local {
         let word = claim.close();
         let frees = word.calls().wrapping_sub(word.count().into());
         Self::count_fast(&self.paths, &self.class(claim.class()).calls, claim, word.calls(), frees);
-        notes().calls_left.sub(word.calls());
+        notes().calls_left.sub(2 * word.calls());
         word
     }
 

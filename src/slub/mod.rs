@@ -33,7 +33,7 @@ mod shrink;
 mod slab;
 mod word;
 
-pub use claim::{CLOSED, DIRECT_MAX, FastPaths, Miss};
+pub use claim::{DIRECT_MAX, FastPaths, Miss};
 pub use count::{PATH_NAMES, Path, SLAB_COUNTS, SlabCounts, Tally};
 pub use local::Local;
 #[cfg(any(test, feature = "unstable-internals"))]

@@ -1,5 +1,6 @@
 //! The life of a thread: taking a record, entering and leaving slow paths, and exit.
 
+use super::fast::InRecord;
 use super::gate;
 use super::local::{self, ATTACHING, EXITED, NEW, current, open_fast_paths, set_word};
 use super::reach::Mark;
@@ -63,30 +64,13 @@ pub fn enter() -> Option<Inside> {
     attach_and_enter()
 }
 
-impl Thread {
-    /// Runs `work`, which touches only this record, with signal handlers and the reclaimer kept out
-    /// of it. For the record's thread. `None` if it cannot run now, or gives up; the caller then
-    /// enters.
-    #[inline(always)]
-    pub(super) fn with_record<T>(&self, work: impl FnOnce() -> Option<T>) -> Option<T> {
-        if !self.reach.is_outside() || !self.reach.enter(Mark::InRecord) {
-            core::hint::cold_path();
-            return None;
-        }
-        let result = work();
-        self.reach.leave();
-        result
-    }
-}
-
-/// [`Thread::with_record`] for the calling thread's record.
+/// Runs `work`, which touches only the calling thread's record. `None` if it cannot run now, or gives
+/// up; the caller then enters.
 #[inline(always)]
 pub fn with_record<T>(work: impl FnOnce(&'static Thread) -> Option<T>) -> Option<T> {
-    let thread = current()?;
-    thread.with_record(
-        #[inline(always)]
-        || work(thread),
-    )
+    let thread = current().filter(|thread| thread.reach.is_outside())?;
+    let _in_record = InRecord::enter(thread, 1)?;
+    work(thread)
 }
 
 #[cold]
@@ -144,7 +128,9 @@ pub fn is_exit_noticed() -> bool {
 /// Before glibc 2.34 there is none until libpthread has been loaded.
 fn exit_key() -> Option<u32> {
     extern "C" fn at_thread_exit(_: *mut c_void) {
-        current().inspect(|thread| open_fast_paths(thread, false, false));
+        if let Some(thread) = current() {
+            open_fast_paths(thread, false, false);
+        }
         // Leaving then gives the record back. If the gate is closed, `recycle_dead` finds it later.
         if let Some(inside) = enter() {
             inside.borrowed.set(true);
@@ -166,10 +152,10 @@ fn exit_key() -> Option<u32> {
 fn register(thread: &'static Thread) -> &'static Thread {
     static COUNT: AtomicUsize = AtomicUsize::new(0);
     if thread.number.get() == 0 {
-        let [(small, small_end), (medium, _)] = settings().tiers();
+        let [(small, small_end), _] = settings().tiers();
         let direct_end = if small == Tier::Slub { small_end } else { 0 };
         thread.slub.start(direct_end.saturating_sub(1).min(DIRECT_MAX));
-        thread.magazines.serve(medium, 0);
+        thread.bounds.set(0);
         // Relaxed: it only has to differ.
         thread.number.set(COUNT.fetch_add(1, Relaxed) + 1);
         THREADS.push(thread);

@@ -1,13 +1,10 @@
 //! The thread-local words: the thread's record, and what its fast paths read.
 
+use super::fast::{CLOSED, FastPaths};
 use super::record::Thread;
-use crate::block::UNIT;
-use crate::magazine::TABLED;
 use crate::os::arch::{tls_get, tls_set};
 use crate::os::notes::NOBODYS;
 use crate::os::tls::{self, FOR_FREE, FOR_MALLOC, THREAD};
-use crate::settings::{modes, settings};
-use crate::slub::{CLOSED, FastPaths};
 
 // A new thread starts with closed fast paths and no record.
 core::arch::global_asm!(
@@ -28,9 +25,6 @@ pub(super) const NEW: usize = 0;
 pub(super) const ATTACHING: usize = 1;
 pub(super) const EXITED: usize = 2;
 
-/// The largest request that the fast path for medium blocks serves.
-pub(super) const MEDIUM_MAX: usize = TABLED - UNIT;
-
 /// What the fast path of `malloc` reads.
 #[inline(always)]
 pub fn for_malloc() -> &'static FastPaths {
@@ -48,14 +42,8 @@ pub fn for_free() -> &'static FastPaths {
 /// Opens or closes the fast paths of the calling thread, whose record is `thread`.
 #[inline]
 pub(super) fn open_fast_paths(thread: &Thread, of_malloc: bool, of_free: bool) {
-    let address =
-        |open: bool| (if open { &thread.slub.fast } else { &CLOSED }) as *const FastPaths as usize;
-    let [(_, small_end), (_, medium_end)] = settings().tiers();
-    // The guard cannot count these calls, as it can SLUB's.
-    let end = if of_malloc && !modes::any(modes::GUARDED) { medium_end } else { 0 };
-    thread.medium_least.set(small_end);
-    thread.medium_sizes.set(end.min(MEDIUM_MAX + 1).saturating_sub(small_end));
-    thread.medium_key.set(if of_free { thread.magazines.medium_key() } else { 0 });
+    let (open, closed) = (thread as *const Thread as usize, &raw const CLOSED as usize);
+    let address = |is_open: bool| if is_open { open } else { closed };
     // SAFETY: records are never freed.
     unsafe {
         tls_set::<FOR_MALLOC>(address(of_malloc));

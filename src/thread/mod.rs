@@ -1,18 +1,21 @@
 //! A thread's record and its life, the mark that says it is inside the allocator, `fork`, and the
 //! reserve that serves a call which cannot enter.
 
+mod bounds;
+mod fast;
 mod fork;
 pub mod gate;
 mod life;
 mod local;
-mod medium;
+
 mod pace;
 mod reach;
 mod record;
 pub mod reserve;
 
+pub use fast::FastPaths;
 pub use fork::handle_forks;
 pub use life::{attached, enter, is_exit_noticed, set_up, with_record, without_handlers};
 pub use local::{current, for_free, for_malloc};
-pub use medium::{Declined, put_medium, size_of_medium, take_medium};
+
 pub use record::{THREADS, Thread};

@@ -10,9 +10,11 @@ use super::record::Thread;
 use crate::os::sys;
 use crate::settings::modes::{self, SEE_FREES, SEE_MALLOCS};
 
-const CALLS_PER_LOOK: usize = 128;
-/// A slow path stands for this many calls.
-const SLOW_PATH: usize = 8;
+const CALLS_PER_LOOK: usize = 256;
+/// A call that the caches serve behind the fast paths stands for this many pairs on them, and a slow
+/// path for that many.
+const CACHED_CALL: usize = 2;
+const SLOW_PATH: usize = 16;
 /// Not looking for this long is a pause. The coarse clock has steps of up to 10 ms.
 const PAUSE_MS: u64 = 25;
 /// The calls in a row that end a vigil, after a pause and after freeing.
@@ -31,17 +33,29 @@ impl Thread {
         self.count_calls(self.call_weight.get())
     }
 
-    /// Likewise for a free of `bytes` to the magazines, which must not fill up unseen. It counts
-    /// for its allocation too, which the fast path for medium blocks has not.
+    /// Likewise for a free.
     #[inline(always)]
-    pub fn count_quick_free(&self, bytes: usize) -> bool {
-        self.count_calls(2 + bytes / (MANY_BYTES / CALLS_PER_LOOK))
+    pub fn count_cached_free(&self) -> bool {
+        self.count_calls(2 * CACHED_CALL)
+    }
+
+    /// Likewise for a free on the fast path above 1 KiB. It counts for its allocation too.
+    #[inline(always)]
+    pub fn count_quick_free(&self) -> bool {
+        self.count_calls(1)
+    }
+
+    /// Counts the `bytes` that a slow path has freed, or has made room for in the magazines, which
+    /// must not fill up unseen.
+    #[inline(always)]
+    pub fn count_slow_free(&self, bytes: usize) {
+        self.notes.calls_left.sub(bytes.min(MANY_BYTES) / (MANY_BYTES / CALLS_PER_LOOK));
     }
 
     #[inline(always)]
     fn count_calls(&self, calls: usize) -> bool {
-        let left = self.notes.calls_left.get().wrapping_sub(calls);
-        self.notes.calls_left.set(left);
+        // SAFETY: only whoever holds the record uses the count.
+        let left = unsafe { self.notes.calls_left.sub_own(calls) };
         if (left as isize) < 0 {
             core::hint::cold_path();
             return false;
@@ -118,7 +132,11 @@ impl Thread {
     /// Opens the calling thread's fast paths, unless a mode or a vigil must see its calls.
     #[inline]
     pub fn update_fast_paths(&self) {
-        self.call_weight.set(if self.is_keeping_vigil() { 2 * CALLS_PER_LOOK } else { 1 });
+        self.call_weight.set(if self.is_keeping_vigil() {
+            2 * CALLS_PER_LOOK
+        } else {
+            CACHED_CALL
+        });
         let is_own = !self.borrowed.get();
         let is_seen =
             modes::any(SEE_MALLOCS) || self.is_keeping_vigil() || self.trapped_for.get() > 0;

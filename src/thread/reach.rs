@@ -6,7 +6,7 @@
 //! The owner has only `light_fence`, which costs nothing, and the reclaimer makes up for that by
 //! waiting a grace period between `ask` and `seize`.
 
-use crate::os::atomic::{AtomicU64, Ordering::*, light_fence};
+use crate::os::atomic::{AtomicU64, Ordering::*, is_below, light_fence, load_own};
 
 const OUTSIDE: u64 = 0;
 
@@ -20,17 +20,18 @@ pub enum Mark {
 }
 
 const NO_REQUEST: u64 = 0;
+
 // Either is added to the reclaimer's number, so that nobody acts on another's grace period.
 const ASKED: u64 = 1;
 const HELD: u64 = 2;
 /// Held for good: a `fork` came in the middle of a change.
-const LOST: u64 = HELD;
+const LOST: u64 = (1 << 16) + HELD;
 
 #[derive(Default)]
 #[repr(C)]
 pub struct Reach {
-    mark: AtomicU64,
     request: AtomicU64,
+    mark: AtomicU64,
 }
 
 // SAFETY: zeroes are `OUTSIDE` and `NO_REQUEST`.
@@ -44,7 +45,17 @@ impl Reach {
         self.mark.load(Relaxed) == OUTSIDE
     }
 
-    /// Whether the owner may hold a lock, likewise.
+    /// The same, for the owner alone, in fewer instructions.
+    ///
+    /// # Safety
+    /// The caller is the owner.
+    #[inline(always)]
+    pub unsafe fn is_owner_outside(&self) -> bool {
+        // SAFETY: only the owner writes the mark.
+        unsafe { load_own(&self.mark) == OUTSIDE }
+    }
+
+    /// Whether the owner may hold a lock; exact for the same callers.
     pub fn is_inside(&self) -> bool {
         self.mark.load(Relaxed) == Mark::Inside as u64
     }
@@ -52,12 +63,18 @@ impl Reach {
     /// For the owner, which is outside. False if a reclaimer has asked for the record, or holds it.
     #[inline(always)]
     pub fn enter(&self, mark: Mark) -> bool {
+        self.enter_unless_zero(mark, 1)
+    }
+
+    /// The same, and false too if `number`, which is below 2^16, is zero. One comparison tests both.
+    #[inline(always)]
+    pub fn enter_unless_zero(&self, mark: Mark, number: u64) -> bool {
         // Relaxed: the fence pairs with the grace period, and with the same fence in a signal
         // handler.
         self.mark.store(mark as u64, Relaxed);
         light_fence();
         // Acquire pairs with the Release in `release`.
-        let is_free = self.request.load(Acquire) == NO_REQUEST;
+        let is_free = is_below(&self.request, number);
         if !is_free {
             self.leave();
         }
@@ -78,7 +95,7 @@ impl Reach {
         self.request.fetch_update(Relaxed, Relaxed, withdrawn).is_ok()
     }
 
-    /// Asks for the record. `reclaimer` is a multiple of four that no other has, and not zero.
+    /// Asks for the record. `reclaimer` is a multiple of four above 2^16 that no other has.
     pub fn ask(&self, reclaimer: u64) -> bool {
         // Acquire pairs with the Release in `release`, by an earlier reclaimer.
         self.request.compare_exchange(NO_REQUEST, reclaimer + ASKED, Acquire, Relaxed).is_ok()

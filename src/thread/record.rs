@@ -1,6 +1,7 @@
 //! A thread's record: all its caches and counters. Records are never freed; a new thread takes over
 //! one that an earlier thread left, caches and counters included, so sums over records are exact.
 
+use super::bounds::Bounds;
 use super::reach::Reach;
 use crate::os::notes::Notes;
 use crate::os::plain::{Plain, Zeroed, zeroed_struct};
@@ -16,12 +17,10 @@ zeroed_struct! {
     /// otherwise.
     #[repr(align(64))]
     pub struct Thread {
+        // These three begin as `FastPaths` does.
         pub reach: Reach,
-        // What the fast paths for medium blocks let in: so many sizes from the least, and the
-        // blocks of runs with this key. Zeroes let nothing in.
-        pub(super) medium_least: Plain<usize>,
-        pub(super) medium_sizes: Plain<usize>,
-        pub(super) medium_key: Plain<u16>,
+        pub(super) bounds: Bounds,
+        pub slub: slub::Local,
         // How many calls an allocation counts as, towards the next look at the clock.
         pub(super) call_weight: Plain<usize>,
         pub notes: Notes,
@@ -72,7 +71,6 @@ zeroed_struct! {
         // A robust `pthread_mutex_t` that the thread holds, so that the kernel marks its death.
         pub(super) life: [AtomicU32; 12],
         pub magazines: magazine::Local,
-        pub slub: slub::Local,
         pub chunks: genalloc::Held,
         pub arrays: Arrays,
         pub slots: [CacheSlot; 64],
@@ -162,8 +160,7 @@ impl Thread {
             if node != thread.node.get() {
                 thread.flush_all_but_slub(usize::MAX);
                 thread.node.set(node);
-                thread.magazines.serve(settings().backend.medium.0, node);
-                thread.update_fast_paths();
+                thread.bounds.set(node);
             }
             node
         }
@@ -182,7 +179,9 @@ impl Thread {
         self.flush_arrays_and_chunks();
         for slot in self.slots.iter().filter(|slot| slot.cache.get() != 0) {
             slot.cache.set(0);
-            slot.holder.get().inspect(|holder| holder.let_go());
+            if let Some(holder) = slot.holder.get() {
+                holder.let_go();
+            }
         }
         self.magazines.flush(blocks)
     }

@@ -49,6 +49,18 @@ pub unsafe fn resize(run: &'static Run, size: usize) -> Option<usize> {
     Some(run.start())
 }
 
+/// The bytes that may be used at `block`, which is in `run`. Aborts if no block starts there.
+#[cold]
+pub fn usable_size(run: &Run, block: usize) -> usize {
+    if run.kind() == Kind::ReserveChunk {
+        return header::read(run, block) * UNIT - header::HEADER;
+    }
+    if block != run.start() {
+        misuse(Misuse::NoBlock, block);
+    }
+    run.len()
+}
+
 /// Frees a block of the reserve.
 ///
 /// # Safety

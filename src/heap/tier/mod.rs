@@ -1,32 +1,34 @@
-//! One small implementation of [`Serve`] for each tier. A backend is a choice of these, in the
-//! table in `settings/backends.rs`.
+//! The implementations of [`Serve`]: one for each tier with size classes, and one front end for the
+//! others. A backend is a choice of tiers, in the table in `settings/backends.rs`.
 
-mod genalloc;
-mod page;
+pub mod front;
 mod serve;
 mod slab;
-mod slob;
 mod slub;
 
-pub use genalloc::Genalloc;
-pub use page::Page;
+pub use front::Front;
 pub use serve::Serve;
 pub use slab::Slab;
-pub use slob::Slob;
 pub use slub::Slub;
 
-/// Evaluates `body` with `T` as the implementation of `tier`. Each copy is compiled for its tier.
+/// Evaluates `body` with `server` as the implementation of `tier`. Each copy is compiled for its
+/// implementation.
 macro_rules! with_tier {
-    ($tier:expr, $T:ident => $body:expr) => {
-        $crate::heap::tier::with_tier!($tier, $T => $body, Slub Slob Page Slab Genalloc)
-    };
-    ($tier:expr, $T:ident => $body:expr, $($name:ident)*) => {
-        match $tier {$(
-            $crate::settings::Tier::$name => {
-                type $T = $crate::heap::tier::$name;
+    ($tier:expr, $server:ident => $body:expr) => {
+        match $tier {
+            $crate::settings::Tier::Slub => {
+                let $server = $crate::heap::tier::Slub;
                 $body
             }
-        )*}
+            $crate::settings::Tier::Slab => {
+                let $server = $crate::heap::tier::Slab;
+                $body
+            }
+            tier => {
+                let $server = $crate::heap::tier::Front(tier);
+                $body
+            }
+        }
     };
 }
 pub(super) use with_tier;

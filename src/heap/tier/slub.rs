@@ -7,42 +7,43 @@ use crate::settings::settings;
 use crate::slub;
 use crate::thread::Thread;
 
+#[derive(Clone, Copy)]
 pub struct Slub;
 
 impl Serve for Slub {
     #[inline(always)]
-    fn take_cached(thread: &Thread, request: Request) -> Option<usize> {
+    fn take_cached(self, thread: &Thread, request: Request) -> Option<usize> {
         thread.slub.alloc_cached(class_of(request)?)
     }
 
     #[inline(always)]
-    fn alloc(thread: &Thread, request: Request, node: usize, _: bool) -> Option<usize> {
+    fn alloc(self, thread: &Thread, request: Request, node: usize, _: bool) -> Option<usize> {
         let class = class_of(request)?;
         // Where there are several nodes, the active slab may be on another.
         let active = if settings().nodes == 1 { thread.slub.alloc_cached(class) } else { None };
         let block = active.or_else(|| thread.slub.slab_alloc(class, node))?;
         // SAFETY: the block is new.
-        Some(unsafe { Self::prepared(block, request) })
+        Some(unsafe { self.prepared(block, request) })
     }
 
     #[inline(always)]
-    unsafe fn put_cached(thread: &Thread, run: &'static Run, block: usize) -> bool {
+    unsafe fn put_cached(self, thread: &Thread, run: &'static Run, block: usize) -> bool {
         // SAFETY: the caller's promise.
         unsafe { thread.slub.free_cached(run, block) }
     }
 
     #[inline(never)]
-    unsafe fn free(thread: &Thread, run: &'static Run, block: usize) {
+    unsafe fn free(self, thread: &Thread, run: &'static Run, block: usize) {
         // SAFETY: the caller's promise.
         unsafe { thread.slub.slab_free(run, block) }
     }
 
     #[inline(always)]
-    fn usable_size(run: &'static Run, block: usize) -> usize {
+    fn usable_size(self, run: &'static Run, block: usize) -> usize {
         slub::usable_size(run, block)
     }
 
-    fn rounded_size(request: Request) -> usize {
+    fn rounded_size(self, request: Request) -> usize {
         class_of(request).map_or(request.size, |class| class.size())
     }
 }

@@ -1,0 +1,122 @@
+//! Blocks that have a run to themselves. The descriptor says where the block starts and how long it
+//! is, so the side table is only a shorter way to the same answer. A block gets its entry there when
+//! it is first looked up, so blocks that lie untouched cost no page of the table.
+
+use super::class::UNIT;
+use super::measured::{Measured, Source};
+use super::table;
+use crate::os::plain::{Plain, zeroed_struct};
+use crate::os::sys::page_size;
+use crate::os::{Misuse, align_up, misuse};
+use crate::page::{self, Kind, Order, Payload, Run};
+
+/// A block of up to this size takes in all of its last page.
+const ROUNDED_MAX: usize = 32 << 10;
+
+zeroed_struct! {
+    /// What the profiler keeps about a block; zeroes unless it is sampled.
+    pub struct Sample {
+        pub site: Plain<usize>,
+        pub blocks: Plain<usize>,
+        pub bytes: Plain<usize>,
+    }
+}
+
+zeroed_struct! {
+    /// The payload of a run of kind `Block`.
+    pub struct Fields {
+        len: Plain<usize>,
+        has_entry: Plain<bool>,
+        pub sample: Sample,
+    }
+}
+// SAFETY: integers alone.
+unsafe impl Payload for Fields {}
+
+/// The length of a block for `size` bytes that are aligned to `align`, a unit or more.
+#[inline(always)]
+pub fn length_for(size: usize, align: usize) -> usize {
+    let step = if size <= ROUNDED_MAX || align >= page_size() { page_size() } else { UNIT };
+    align_up(size.max(1), step)
+}
+
+/// The block in `run`, which is of kind `Block`.
+#[inline(always)]
+pub fn of(run: &Run) -> Measured {
+    Measured::new(run.start(), run.payload::<Fields>().len.get(), Source::RUN)
+}
+
+/// The same. Aborts if it does not start at `address`.
+#[inline(always)]
+pub fn measure(run: &Run, address: usize) -> Measured {
+    let block = of(run);
+    if run.kind() != Kind::Block || block.address != address {
+        misuse(Misuse::NoBlock, address);
+    }
+    block
+}
+
+/// Gives the block in `run` an entry in the side table, unless it is sampled: the profiler must see
+/// its `free`.
+///
+/// # Safety
+/// The caller holds the block.
+#[inline]
+pub unsafe fn add_entry(run: &Run) {
+    let fields = run.payload::<Fields>();
+    if !fields.has_entry.get() && fields.sample.site.get() == 0 {
+        fields.has_entry.set(true);
+        // SAFETY: the caller's promise.
+        unsafe { table::enter(of(run), run.node()) };
+    }
+}
+
+/// Undoes [`add_entry`].
+///
+/// # Safety
+/// As for that.
+#[inline]
+pub unsafe fn remove_entry(run: &Run) {
+    let fields = run.payload::<Fields>();
+    if fields.has_entry.get() {
+        fields.has_entry.set(false);
+        // SAFETY: the caller's promise.
+        unsafe { table::erase(of(run)) };
+    }
+}
+
+/// A new block of `len` bytes, which is from [`length_for`].
+pub fn alloc(len: usize, align: usize, node: usize, zero: bool) -> Option<usize> {
+    let run = page::alloc(Order { len, align, kind: Kind::Block, node, dense: false })?;
+    if zero {
+        page::clear(run, len);
+    }
+    run.payload::<Fields>().len.set(len);
+
+    Some(of(run).address)
+}
+
+/// Makes the block in `run` `len` bytes long without copying it. Its address may change if
+/// `may_move`.
+///
+/// # Safety
+/// The caller holds the block, and takes the result as its address.
+pub unsafe fn resize(run: &'static Run, len: usize, may_move: bool) -> Option<usize> {
+    // SAFETY: the caller's promise.
+    unsafe { remove_entry(run) };
+    if !page::resize(run, len, may_move) {
+        return None;
+    }
+    run.payload::<Fields>().len.set(len);
+    Some(of(run).address)
+}
+
+/// # Safety
+/// The caller gives up the block in `run`.
+pub unsafe fn free(run: &'static Run) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        remove_entry(run);
+        page::free(run);
+    }
+}
