@@ -112,6 +112,7 @@ mod native {
         limits/each_system_call_may_fail.c: BACKENDS;
         #[cfg(target_arch = "x86_64")]
         signals/a_handler_may_allocate_at_every_instruction.c: BACKENDS, "every", "once";
+        layout/large_arrays_start_in_many_cache_sets.c: DEFAULT;
         memory/phases_reuse_each_others_memory.c: DEFAULT;
         memory/a_sleeping_builder_pins_nothing.c: DEFAULT, "thread 128", "thread 3000", "main 128", "main 3000";
         memory/one_consumer_does_not_grow.c: DEFAULT;

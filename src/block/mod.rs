@@ -8,6 +8,7 @@
 //! | the page allocator | its run's descriptor, and up to 1 MiB in the side table too |
 
 mod class;
+mod colour;
 pub mod header;
 mod measured;
 pub mod table;

@@ -3,6 +3,7 @@
 //! it is first looked up, so blocks that lie untouched cost no page of the table.
 
 use super::class::UNIT;
+use super::colour::{self, Colour};
 use super::measured::{Measured, Source};
 use super::table;
 use crate::os::plain::{Plain, zeroed_struct};
@@ -26,6 +27,9 @@ zeroed_struct! {
     /// The payload of a run of kind `Block`.
     pub struct Fields {
         len: Plain<usize>,
+        // Its colour.
+        offset: Plain<u16>,
+        is_rationed: Plain<bool>,
         has_entry: Plain<bool>,
         pub sample: Sample,
     }
@@ -43,7 +47,8 @@ pub fn length_for(size: usize, align: usize) -> usize {
 /// The block in `run`, which is of kind `Block`.
 #[inline(always)]
 pub fn of(run: &Run) -> Measured {
-    Measured::new(run.start(), run.payload::<Fields>().len.get(), Source::RUN)
+    let fields = run.payload::<Fields>();
+    Measured::new(run.start() + usize::from(fields.offset.get()), fields.len.get(), Source::RUN)
 }
 
 /// The same. Aborts if it does not start at `address`.
@@ -85,15 +90,24 @@ pub unsafe fn remove_entry(run: &Run) {
     }
 }
 
-/// A new block of `len` bytes, which is from [`length_for`].
-pub fn alloc(len: usize, align: usize, node: usize, zero: bool) -> Option<usize> {
-    let run = page::alloc(Order { len, align, kind: Kind::Block, node, dense: false })?;
+/// A new block of `len` bytes, which is from [`length_for`]. `turn` counts the caller's blocks.
+pub fn alloc(len: usize, align: usize, node: usize, zero: bool, turn: usize) -> Option<usize> {
+    let Colour { offset, is_rationed } = colour::choose(len, align, turn);
+    let order = Order { len: offset + len, align, kind: Kind::Block, node, dense: false };
+    let Some(run) = page::alloc(order) else {
+        if is_rationed {
+            colour::give_back();
+        }
+        return None;
+    };
     if zero {
-        page::clear(run, len);
+        page::clear(run, offset + len);
     }
-    run.payload::<Fields>().len.set(len);
-
-    Some(of(run).address)
+    let fields = run.payload::<Fields>();
+    fields.len.set(len);
+    fields.offset.set(offset as u16);
+    fields.is_rationed.set(is_rationed);
+    Some(run.start() + offset)
 }
 
 /// Makes the block in `run` `len` bytes long without copying it. Its address may change if
@@ -104,7 +118,7 @@ pub fn alloc(len: usize, align: usize, node: usize, zero: bool) -> Option<usize>
 pub unsafe fn resize(run: &'static Run, len: usize, may_move: bool) -> Option<usize> {
     // SAFETY: the caller's promise.
     unsafe { remove_entry(run) };
-    if !page::resize(run, len, may_move) {
+    if !page::resize(run, of(run).address - run.start() + len, may_move) {
         return None;
     }
     run.payload::<Fields>().len.set(len);
@@ -114,6 +128,9 @@ pub unsafe fn resize(run: &'static Run, len: usize, may_move: bool) -> Option<us
 /// # Safety
 /// The caller gives up the block in `run`.
 pub unsafe fn free(run: &'static Run) {
+    if run.payload::<Fields>().is_rationed.get() {
+        colour::give_back();
+    }
     // SAFETY: the caller's promise.
     unsafe {
         remove_entry(run);

@@ -42,6 +42,7 @@ zeroed_struct! {
         pub extents: slob::Extents,
         for_extents: Allowance,
         slob_calls: Plain<usize>,
+        new_runs: Plain<usize>,
     }
 }
 
@@ -179,6 +180,12 @@ impl Local {
             || self.slob_calls.get() > CALLS_BEFORE_EXTENTS
                 && !settings().backend.lean
                 && (single_threaded() || self.for_extents.ask(EXTENTS_LOAN))
+    }
+
+    /// Counts a request that has reached the page allocator, and says how many have.
+    pub fn count_run(&self) -> usize {
+        self.new_runs.add(1);
+        self.new_runs.get()
     }
 
     #[inline(always)]

@@ -89,7 +89,11 @@ impl Front {
                 // SAFETY: the block is new.
                 Some(unsafe { self.prepared(address, request) })
             }
-            _ => whole::alloc(len, align, node, zero),
+            _ => {
+                // Threads that each take one array must not all start with the same colour.
+                let turn = thread.magazines.count_run().wrapping_add(thread.number.get());
+                whole::alloc(len, align, node, zero, turn)
+            }
         }
     }
 }
