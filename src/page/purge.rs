@@ -1,12 +1,13 @@
 //! Returning free pages, and their address space, to the system. The reclaimer says when.
 
+use super::alloc::LARGE;
 use super::arena::{Arena, Free};
 use super::arenas::{self, Locked, stocked};
 use super::huge::HUGE;
 use super::list::bin_of;
 use super::map::{self, Plane, STEP};
 use super::region::{self, MIN_REGION};
-use super::run::Run;
+use super::run::{Kind, Run};
 use crate::os::lock::Lock;
 use crate::os::sys::{self, page_size};
 use crate::os::{align_down, align_up};
@@ -75,9 +76,9 @@ pub fn purge(most: usize) -> usize {
         _ => (part.start..run.end(), 4 * UNMAP_FROM),
     };
     let is_unused = |plane: Plane| plane.find(clean.clone(), true).is_none();
-    if clean.len() >= at_least
-        && can_carve(&arena)
-        && region::may_split(false)
+    let is_worth_a_split =
+        || clean.len() >= at_least && can_carve(&arena) && region::may_split(false);
+    if (clean == run.range() && stands_alone(&arena, run) || is_worth_a_split())
         && is_unused(Plane::Slabbed)
         && is_unused(Plane::Dirty)
     {
@@ -85,6 +86,27 @@ pub fn purge(most: usize) -> usize {
         unmap(arena, run, 0);
     }
     dirty
+}
+
+/// Whether `run` is free and is a whole mapping for large blocks. `mremap` leaves many such, and they
+/// can never merge again, so they are unmapped as soon as they have nothing worth keeping.
+fn stands_alone(arena: &Arena, run: &Run) -> bool {
+    arena.is_for_large()
+        && run.arena.get() == arena.number.get()
+        && run.kind() == Kind::Free
+        && region::is_whole_mapping(run.range())
+}
+
+/// Unmaps the free run that ends or starts in the page of `address` in the arena of `block`, if it
+/// stands alone and is clean or too short for a large block.
+pub(super) fn unmap_offcut(block: &Run, address: usize) {
+    let arena = arenas::of(block).lock();
+    let Some(run) = map::get(address).filter(|run| stands_alone(&arena, run)) else { return };
+    let is_of_use = run.payload::<Free>().dirty.get() > 0 && run.len() >= LARGE;
+    if !is_of_use && Plane::Slabbed.find(run.range(), true).is_none() {
+        let dirty = arena.carve(run, run.range());
+        unmap(arena, run, dirty);
+    }
 }
 
 /// About `most` bytes at the top of a warm run's dirty pages, since runs are used from below.
@@ -125,10 +147,10 @@ pub fn release_huge_pages() {
 }
 
 /// Gives up free address space, largest runs first: all of it `at_limit`, and otherwise the clean
-/// stretches that are worth a mapping. Dirty pages are given up too if `with_dirty`.
+/// stretches that are worth a mapping or are one. Dirty pages are given up too if `with_dirty`.
 pub fn unmap_free(at_limit: bool, with_dirty: bool, hazards: Hazards) {
     let at_least = if at_limit { STEP } else { MIN_REGION };
-    let safe_part = |run: &Run| {
+    let safe_part = |run: &Run, at_least: usize| {
         let mut rest = run.range();
         while Plane::Slabbed.find(rest.clone(), true).is_some()
             && let Some(hazard) = hazards(rest.clone())
@@ -149,12 +171,15 @@ pub fn unmap_free(at_limit: bool, with_dirty: bool, hazards: Hazards) {
                     && !Plane::Border.get(part.start)
             };
             let allowed = |run: &'static Run| {
-                let part =
-                    safe_part(run).filter(|part| part.len() == run.len() || can_carve(&arena))?;
+                let at_least = if stands_alone(&arena, run) { STEP } else { at_least };
+                let part = safe_part(run, at_least)
+                    .filter(|part| part.len() == run.len() || can_carve(&arena))?;
                 (region::may_split(at_limit) || !splits(&part)).then_some((run, part))
             };
             let lists = arena.free.iter().skip(usize::from(!with_dirty)).flat_map(|bins| {
-                bins.occupied.down_to(bin_of(at_least / STEP)).map(|bin| bins.list(bin))
+                bins.occupied
+                    .down_to(if arena.is_for_large() { 0 } else { bin_of(at_least / STEP) })
+                    .map(|bin| bins.list(bin))
             });
             let Some((run, part)) = lists.into_iter().find_map(|list| list.next_fit(64, allowed))
             else {

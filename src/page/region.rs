@@ -30,6 +30,12 @@ fn add_border(address: usize) {
     }
 }
 
+/// Whether `range`, which is owned, reaches from one edge of a mapping to another. Unmapping it then
+/// splits none.
+pub fn is_whole_mapping(range: Range<usize>) -> bool {
+    Plane::Border.get(range.start) && (Plane::Border.get(range.end) || !Plane::Owned.get(range.end))
+}
+
 /// Notes a new mapping, whose part of the map is prepared.
 pub fn own(range: Range<usize>) {
     add_border(range.start);
@@ -65,7 +71,9 @@ pub fn grow(Wanted { bytes, mapped, frontier, node, for_large }: Wanted) -> Opti
     let usual = usual.clamp(MIN_REGION, MAX_REGION);
     let usual = align_up(usual, if usual > huge::HUGE { huge::HUGE } else { MIN_REGION });
     // The kernel maps downwards. Asking for the addresses below the last region, with an aligned
-    // start, joins the regions into one mapping and wastes nothing on alignment.
+    // start, joins the regions into one mapping and wastes nothing on alignment. If that region has
+    // gone, the kernel chooses, so that the heap does not creep through the address space.
+    let frontier = if Plane::Owned.get(frontier) { frontier } else { 0 };
     let try_map = |size: usize, align: usize| {
         let hint = align_down(frontier.saturating_sub(size), align);
         let size = if hint == 0 { size } else { frontier - hint };

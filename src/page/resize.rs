@@ -3,8 +3,8 @@
 use super::alloc::LARGE;
 use super::arenas::{self, Locked, admit, dismiss, stocked};
 use super::map::{self, Plane, STEP, Stock};
-use super::region;
 use super::run::{Kind, Run};
+use super::{purge, region};
 use crate::os::notes::notes;
 use crate::os::sys::{self, page_size};
 use crate::os::{align_down, align_up};
@@ -89,6 +89,11 @@ fn remap(arena: Locked, run: &'static Run, len: usize) -> bool {
     arena.used.add(len - old.len());
     if new.len() > len {
         arena.give_range(new.start + len..new.end, false);
+    }
+    drop(arena);
+    if new.start != old.start {
+        purge::unmap_offcut(run, old.start - STEP);
+        purge::unmap_offcut(run, old.end);
     }
     moved.is_some()
 }
