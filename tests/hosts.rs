@@ -46,6 +46,7 @@ mod contract {
         cxx/no_size_wraps.cc: BACKENDS | GLIBC | CHECKED | WATCHED;
         contract/heap_information_is_true.c: DEFAULT;
         contract/reused_blocks_fit_their_requests.c: DEFAULT;
+        layout/nallocx_gives_the_size_of_mallocx.c: BACKENDS | CHECKED;
     }
 }
 

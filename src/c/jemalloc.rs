@@ -29,14 +29,15 @@ unsafe fn clear_from(block: Block, from: usize, flags: c_int) -> Block {
     block
 }
 
+/// The block has the size that `nallocx` gives.
 #[inline(always)]
 pub fn mallocx(size: usize, flags: c_int) -> Block {
+    let request = Request::aligned(size.max(1), alignment(flags)).exact();
     if flags & ZERO == 0 {
-        return entry::aligned(size, alignment(flags));
+        return entry::exact(request);
     }
-    let request = Request::aligned(size, alignment(flags)).zeroed();
     // SAFETY: the block is new.
-    unsafe { clear_from(entry::alloc(request, Family::Malloc), size, flags) }
+    unsafe { clear_from(entry::alloc(request.zeroed(), Family::Malloc), size, flags) }
 }
 
 pub unsafe fn rallocx(block: Block, size: usize, flags: c_int) -> Block {

@@ -111,6 +111,18 @@ pub fn aligned(size: usize, align: usize) -> Block {
     slowpath(size, align)
 }
 
+/// A block for `request`, which is exact, and not for zeroes.
+#[inline(always)]
+pub fn exact(request: Request) -> Block {
+    let rounded = request.size.saturating_add(request.align() - 1) & !(request.align() - 1);
+    if rounded <= DIRECT_MAX
+        && let Some(block) = try_fast(rounded, request.align())
+    {
+        return block;
+    }
+    alloc(request, Family::Malloc)
+}
+
 /// A block of zeroes.
 #[inline(always)]
 pub fn zeroed(size: usize) -> Block {

@@ -11,7 +11,7 @@ mod modes;
 mod realloc;
 
 pub use calls::{
-    aligned, alloc, free, free_as, malloc, rounded_size, trim, try_fast, usable_size, zeroed,
+    aligned, alloc, exact, free, free_as, malloc, rounded_size, trim, try_fast, usable_size, zeroed,
 };
 pub use life::stay_dormant;
 pub use modes::{Block, set_perturb};

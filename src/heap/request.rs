@@ -14,11 +14,12 @@ pub struct Request {
 }
 
 /// Which byte holds what: the doublings of the alignment over a unit; whether to zero the block;
-/// one more than the node; one more than the tier.
+/// one more than the node; one more than the tier; whether the size is to be exact.
 const ALIGN: u32 = 0;
 const ZERO: u32 = 1;
 const NODE: u32 = 2;
 const TIER: u32 = 3;
+const EXACT: u32 = 4;
 
 impl Request {
     #[inline(always)]
@@ -49,6 +50,12 @@ impl Request {
         self.with(TIER, tier.map_or(0, |tier| tier as u8 + 1))
     }
 
+    /// Has the block be no larger than `rounded_size` says.
+    #[inline(always)]
+    pub fn exact(self) -> Request {
+        self.with(EXACT, 1)
+    }
+
     #[inline(always)]
     pub fn resized(self, size: usize) -> Request {
         Request { size, ..self }
@@ -63,6 +70,11 @@ impl Request {
     #[inline(always)]
     pub fn is_zeroed(self) -> bool {
         self.wish(ZERO) != 0
+    }
+
+    #[inline(always)]
+    pub fn is_exact(self) -> bool {
+        self.wish(EXACT) != 0
     }
 
     #[inline(always)]

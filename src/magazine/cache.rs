@@ -60,6 +60,16 @@ impl Local {
         Some(block.address)
     }
 
+    /// The same for a block of `len` bytes, at most [`MAX_LEN`], and of no more if `is_exact`.
+    #[inline(always)]
+    pub fn take_of_length(&self, len: usize, align: usize, is_exact: bool) -> Option<usize> {
+        let magazine = self.magazines.of(len);
+        if is_exact && (magazine.is_empty() || magazine.top().unpack().len() != len) {
+            return None;
+        }
+        self.take(last_unit(len), align)
+    }
+
     /// Keeps a block if the magazines have room for it already.
     ///
     /// # Safety
@@ -79,16 +89,16 @@ impl Local {
     ///
     /// If the top block of its bin does not suit, that one is released.
     #[inline(always)]
-    pub fn refill(&self, len: usize, align: usize) -> Result<usize, usize> {
+    pub fn refill(&self, len: usize, align: usize, is_exact: bool) -> Result<usize, usize> {
         let (magazines, allowance) = (&self.magazines, &self.magazines.allowance);
         allowance.repay_idle_room();
-        if let Some(address) = self.take(last_unit(len), align) {
+        if let Some(address) = self.take_of_length(len, align, is_exact) {
             return Ok(address);
         }
         if magazines.of(len).is_empty()
             && allowance.held() < allowance.earned()
             && DEPOT.take(len, magazines)
-            && let Some(address) = self.take(last_unit(len), align)
+            && let Some(address) = self.take_of_length(len, align, is_exact)
         {
             return Ok(address);
         }
@@ -99,7 +109,7 @@ impl Local {
             // SAFETY: it has just left its magazine.
             unsafe { release_cached(unfit) };
         }
-        Err(if self.sizes_vary(len) { longest_like(len) } else { len })
+        Err(if !is_exact && self.sizes_vary(len) { longest_like(len) } else { len })
     }
 
     /// Whether a miss of `len` bytes differs from the last one in its bin. The new block then gets the

@@ -7,7 +7,7 @@
 //! | needs the depot or the tier | `alloc`, `free` | perhaps a lock |
 
 use super::serve::Serve;
-use crate::block::{self, HEADED_MAX, Measured, Source, UNIT, last_unit, table, whole};
+use crate::block::{self, HEADED_MAX, Measured, Source, UNIT, table, whole};
 use crate::genalloc::{HEAPS, Policy};
 use crate::heap::request::Request;
 use crate::magazine::{MAX_LEN, measure, shorten_lookup};
@@ -144,7 +144,7 @@ impl Serve for Front {
         }
         let len = self.length_for(request);
         if is_cacheable(len, request) {
-            thread.magazines.take(last_unit(len), request.align())
+            thread.magazines.take_of_length(len, request.align(), request.is_exact())
         } else {
             None
         }
@@ -166,7 +166,7 @@ impl Serve for Front {
     ) -> Option<usize> {
         let mut len = self.length_for(request);
         if is_local && is_cacheable(len, request) {
-            match thread.magazines.refill(len, request.align()) {
+            match thread.magazines.refill(len, request.align(), request.is_exact()) {
                 // SAFETY: the block is ours again.
                 Ok(address) => return Some(unsafe { self.prepared(address, request) }),
                 Err(wanted) => len = wanted,
