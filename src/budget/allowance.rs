@@ -17,9 +17,13 @@ pub const MAX_LENDABLE: usize = 256 << 20;
 /// `idle_threads_are_cheap` test.
 const GRACE: usize = 32;
 /// A large cache has room for this many bytes and this many blocks. Set by the `handoff` pattern
-/// and by 20,000 blocks of 4 to 32 KiB, which with fewer leave more holes in SLOB than that saves.
+/// and the curve of sizes.
 const LARGE_BYTES: usize = 2 << 20;
-const LARGE_BLOCKS: usize = 1024;
+const LARGE_BLOCKS: usize = 256;
+/// Or for this share of what its thread has live, up to so many blocks. With less, 20,000 blocks of
+/// 4 to 32 KiB leave more in holes than it saves.
+const LIVE_SHARE: usize = 12;
+const MOST_BLOCKS: usize = 1024;
 /// A cache that is being emptied repays its room in steps of this size, and keeps one step.
 const SPARE_ROOM: usize = 1 << 20;
 /// The least that is borrowed at a time.
@@ -176,12 +180,17 @@ impl Allowance {
     /// Notes that the cache had nothing for a request of `bytes`. It earns up to `most` in all.
     #[inline]
     pub fn missed(&self, bytes: usize, most: usize) {
+        self.missed_beside(0, bytes, most)
+    }
+
+    /// The same for a cache whose thread has `live` bytes of its kind.
+    #[inline]
+    pub fn missed_beside(&self, live: usize, bytes: usize, most: usize) {
         self.misses.add(1);
         // A large cache that misses while it is well stocked has the wrong sizes, and not too
         // little room.
-        if self.earned.get() >= LARGE_BYTES.max(LARGE_BLOCKS * bytes)
-            && self.held() > self.earned.get() / 8
-        {
+        let large = (live / LIVE_SHARE).clamp(LARGE_BLOCKS * bytes, MOST_BLOCKS * bytes);
+        if self.earned.get() >= large.max(LARGE_BYTES) && self.held() > self.earned.get() / 8 {
             return;
         }
         if self.misses.get() > GRACE {

@@ -104,7 +104,8 @@ impl Local {
         }
         magazines.check_link(len);
         let most = if len > BULKY { BULKY_MAX } else { MAX_LENDABLE };
-        allowance.missed(len, if settings().backend.lean { LEAN_MAX } else { most });
+        let live = (self.live_bytes() as isize).max(0) as usize;
+        allowance.missed_beside(live, len, if settings().backend.lean { LEAN_MAX } else { most });
         if let Some(unfit) = magazines.pop(len) {
             // SAFETY: it has just left its magazine.
             unsafe { release_cached(unfit) };
