@@ -49,12 +49,12 @@ struct Hole {
     next: u16,
 }
 
-/// What a search wants: a block of `len` units that is aligned to `align`, and up to `spare` units
-/// behind it if its hole has many.
+/// What a search wants: a block of `len` units that starts `colour` bytes past a multiple of
+/// `align`, and up to `spare` units behind it if its hole has many.
 #[derive(Clone, Copy)]
 pub struct Search {
     pub(super) len: u16,
-    pub(super) align: usize,
+    pub(super) align: usize, pub(super) colour: u16,
     pub(super) spare: u16,
 }
 
@@ -62,7 +62,7 @@ impl Search {
     /// `len` is from `block::length_for`, and at most 128 KiB. `align` is less than a page.
     #[inline(always)]
     pub fn new(len: usize, align: usize) -> Search {
-        Search { len: (len / UNIT) as u16, align, spare: 0 }
+        Search { len: (len / UNIT) as u16, align, colour: 0, spare: 0 }
     }
 
     #[inline(always)]
@@ -250,13 +250,13 @@ impl Span {
     /// The first fit in `zone`, whose holes follow the hole `prev`, or else the longest one there.
     #[inline(always)]
     fn alloc_in_zone(self, zone: usize, mut prev: u16, search: Search) -> Result<Found, u16> {
-        let (Search { len, align, spare }, last) = (search, self.last_in_zone[zone].get());
+        let (Search { len, align, colour, spare }, last) = (search, self.last_in_zone[zone].get());
         // It is often the only one, and can be on its way while `prev` is.
         prefetch(self.block(last));
         let (mut unit, mut passed) = (self.after(prev), 0);
         while unit != 0 && unit <= last {
             let hole = self.hole(unit);
-            let gap = (self.block(unit).wrapping_neg() & (align - 1)) / UNIT;
+            let gap = (usize::from(colour).wrapping_sub(self.block(unit)) & (align - 1)) / UNIT;
             if gap + len as usize <= hole.len as usize {
                 if unit == last {
                     self.bin_in_zone[zone].set(bin_of(usize::from(passed)) as u8);
