@@ -180,7 +180,8 @@ unsafe fn free_medium_or(block: Block, paths: &FastPaths, closed: impl FnOnce())
     // SAFETY: the caller's promise.
     unsafe {
         match front::put(paths, block as usize) {
-            Ok(()) => {}
+            Ok(false) => {}
+            Ok(true) => heap::look_after_free(),
             Err(Declined::Closed) => closed(),
             Err(Declined::Missed) => uncached(block as usize),
         }

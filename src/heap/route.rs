@@ -268,6 +268,14 @@ pub(super) fn carry_out_deferred(thread: &Thread) {
     });
 }
 
+/// For a `free` that has been served, but whose thread is due to look at the clock.
+#[inline(never)]
+pub extern "C" fn look_after_free() {
+    if let Some(thread) = thread::enter() {
+        finish(&thread, false);
+    }
+}
+
 /// Ends a slow path.
 #[inline(always)]
 pub(super) fn finish(thread: &Thread, allocating: bool) {

@@ -234,12 +234,13 @@ fn slob_new_pages(own: usize, node: usize, list: usize, search: Search) -> Optio
     shard.spans.add(1);
     shard.bytes.add(span.0.len());
     // Long blocks are often multiples of a KiB, and would start in the same few cache sets in
-// every span.
-let search = match list == LISTS - 1 && search.align == UNIT {
-true => Search { align: 1 << 10, colour: (shard.spans.get() % 16 * 64) as u16, ..search },
-false => search,
-};
-shard.update(span, |span| { span.format();
+    // every span.
+    let search = match list == LISTS - 1 && search.align == UNIT {
+        true => Search { align: 1 << 10, colour: (shard.spans.get() % 16 * 64) as u16, ..search },
+        false => search,
+    };
+    shard.update(span, |span| {
+        span.format();
         span.alloc(search)
     })
 }

@@ -54,7 +54,8 @@ struct Hole {
 #[derive(Clone, Copy)]
 pub struct Search {
     pub(super) len: u16,
-    pub(super) align: usize, pub(super) colour: u16,
+    pub(super) align: usize,
+    pub(super) colour: u16,
     pub(super) spare: u16,
 }
 

@@ -37,16 +37,17 @@ pub fn take(paths: &FastPaths, size: usize, align: usize) -> Result<usize, Decli
     thread.magazines.take(last, align).ok_or(Declined::Missed)
 }
 
-/// The fast path of `free` above 1 KiB. `address` may be any address.
+/// The fast path of `free` above 1 KiB. `address` may be any address. If it has freed the block, it
+/// says whether the thread must now look at the clock.
 ///
 /// # Safety
 /// If a live block starts there, the caller gives it up.
 #[inline(always)]
-pub unsafe fn put(paths: &FastPaths, address: usize) -> Result<(), Declined> {
+pub unsafe fn put(paths: &FastPaths, address: usize) -> Result<bool, Declined> {
     let (thread, block) = paths.enter_for_block(address).ok_or(Declined::Closed)?;
     // SAFETY: the caller's promise, and the table has no block that is too long.
-    if thread.count_quick_free() && unsafe { thread.magazines.put(block) } {
-        Ok(())
+    if unsafe { thread.magazines.put(block) } {
+        Ok(!thread.count_quick_free())
     } else {
         Err(Declined::Missed)
     }
