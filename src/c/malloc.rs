@@ -51,16 +51,20 @@ pub fn calloc(count: usize, size: usize) -> Block {
 pub unsafe fn realloc(block: Block, size: usize) -> Block {
     // SAFETY: the C contract.
     unsafe {
-        match (block.is_null(), size) {
-            (true, _) => entry::malloc(size),
-            (false, 0) => release(block),
-            _ => entry::realloc(block, size),
+        if block.is_null() || size == 0 {
+            malloc_or_free(block, size)
+        } else {
+            entry::realloc(block, size)
         }
     }
 }
 
+/// `realloc` of no block, or to no bytes.
 #[inline(never)]
-unsafe extern "C" fn release(block: Block) -> Block {
+unsafe extern "C" fn malloc_or_free(block: Block, size: usize) -> Block {
+    if block.is_null() {
+        return entry::malloc(size);
+    }
     // SAFETY: the C contract.
     unsafe { entry::free(block) };
     null_mut()

@@ -1,6 +1,6 @@
 //! `realloc`. One rule sizes the blocks of every tier:
 //!
-//! - A block that grows gets room, so that growth in small steps takes linear time.
+//! - A block that grows by a small step gets room, so that such growth takes linear time.
 //! - A block stays as it is while it holds the new size and either fits it closely or is growing
 //!   into its room.
 //! - Otherwise it gets just the new size.
@@ -21,24 +21,26 @@ use crate::page::{self, Kind, Run};
 use crate::settings::modes::{self, GUARDED, PERTURBED, PROFILED};
 use crate::settings::{Tier, settings};
 use crate::thread;
-use core::hint::select_unpredictable;
 
 /// Up to this size, a copy to a cached block costs less than SLOB's lock and lists, and leaves no
 /// sliver behind.
 const SHORT_COPY: usize = 8 << 10;
+const SMALL_STEP: usize = 128;
 const NOTE: usize = size_of::<usize>();
 
 /// Whether a block of `usable` bytes holds `size` with little to spare.
 #[inline(always)]
 fn fits_closely(usable: usize, size: usize) -> bool {
-    usable.wrapping_sub(size) <= (usable / 32 * 3).max(48) && size <= usable
+    size <= usable && usable - size <= (usable / 32 * 3).max(48)
 }
 
-/// The size to give a block of `usable` bytes that is to hold `size`.
+/// The size to give a block of `usable` bytes that is to hold `size`. A program that grows it by a
+/// fifth or more has made room itself. The amount is set by the `strings` pattern.
 #[inline(always)]
 fn with_room(usable: usize, size: usize) -> usize {
-    let room = (usable.min(MAX_CACHED) / 4).max(usable / 8);
-    if size > usable { size.max(usable + room) } else { size }
+    let is_small_step = size > usable && size - usable < (usable / 5).max(SMALL_STEP);
+    let room = (usable.min(MAX_CACHED) / 8 * 3).max(usable / 8);
+    if is_small_step { size.max(usable + room) } else { size }
 }
 
 /// Where a block has its note. That is the complement of the size, which few data resemble.
@@ -47,24 +49,21 @@ fn note_of(block: Block, usable: usize) -> *mut usize {
     block.wrapping_byte_add(usable - NOTE).cast()
 }
 
-/// Whether a block of the heap may stay as it is to hold `size`. Its note then has that size. Which
-/// of the two reasons holds cannot be predicted, so there is one branch for both.
+/// Whether a block of the heap is growing into its room. Its note then has the new size.
 ///
 /// # Safety
 /// The caller holds `block`, of `usable` bytes, and needs only `size` of them from now on.
 #[inline(always)]
-unsafe fn stays(block: Block, usable: usize, size: usize) -> bool {
-    if size > usable {
-        return false;
-    }
-    let (note, mut elsewhere) = (note_of(block, usable), 0);
-    // SAFETY: the word is in the block, and is written only if it lies beyond the size.
+unsafe fn grows_into_room(block: Block, usable: usize, size: usize) -> bool {
+    let note = note_of(block, usable);
+    // SAFETY: the word is in the block, beyond the size.
     unsafe {
-        let step = size.wrapping_sub(!note.read_unaligned());
-        let is_growing = (step <= usable / 2) & (usable - size >= NOTE);
-        select_unpredictable(is_growing, note, &raw mut elsewhere).write_unaligned(!size);
-        is_growing | fits_closely(usable, size)
+        if size > usable - NOTE || size.wrapping_sub(!note.read_unaligned()) > usable / 2 {
+            return false;
+        }
+        note.write_unaligned(!size);
     }
+    true
 }
 
 /// Notes that `block`, unless it is null, has grown to `size` bytes and was given at least `roomy`.
@@ -94,7 +93,9 @@ pub unsafe fn realloc(block: Block, size: usize) -> Block {
     // SAFETY: the caller's promise.
     unsafe {
         match quick_size(thread::for_malloc(), block) {
-            Some(usable) if stays(block, usable, size) => block,
+            Some(usable) if grows_into_room(block, usable, size) || fits_closely(usable, size) => {
+                block
+            }
             Some(usable) => copy_to_cached(block, size, usable),
             None => realloc_slowpath(block, size),
         }
@@ -145,7 +146,10 @@ unsafe fn resize_or_move(
     let usable = heap::usable_size(run, block as usize);
     // SAFETY: the caller's promise.
     unsafe {
-        if stays(block, usable, size) || is_smallest(usable, size) {
+        if grows_into_room(block, usable, size)
+            || fits_closely(usable, size)
+            || is_smallest(usable, size)
+        {
             return block;
         }
         let roomy = with_room(usable, size);
