@@ -124,7 +124,7 @@ mod statistics {
             (&report["tiers"]["slob"]["allocs"], &report["tiers"]["slob"]["frees"]),
             (&400.into(), &200.into())
         );
-        assert_eq!(report["tiers"]["slob"]["live_bytes"], 200 * 2016);
+        assert_eq!(report["tiers"]["slob"]["live_bytes"], 200 * 2000);
         assert_eq!(
             (&report["tiers"]["page"]["allocs"], &report["tiers"]["page"]["live_bytes"]),
             (&28.into(), &0.into())
@@ -141,11 +141,11 @@ mod statistics {
                 && path("ALLOC_SLAB") > 5
         );
         // Each span has one unit that is neither a block nor a hole.
-        let (slob, live) = (|name: &str| report["slob"][name].as_f64().unwrap(), 200.0 * 2016.0);
+        let (slob, live) = (|name: &str| report["slob"][name].as_f64().unwrap(), 200.0 * 2000.0);
         let cached = slob("span_bytes") - 16.0 * slob("spans") - slob("hole_bytes") - live;
         assert!((0.0..=report["bytes"]["stashed"].as_f64().unwrap()).contains(&cached), "{report}");
         assert!(
-            slob("holes") + cached / 2016.0 > 50.0
+            slob("holes") + cached / 2000.0 > 50.0
                 && (slob("fragmentation") - slob("hole_bytes") / slob("span_bytes")).abs() < 0.001
         );
         assert_eq!(report["caches"][0]["name"], "a \"b\"\\\n</c> é \u{fffd}");
@@ -187,7 +187,7 @@ mod statistics {
             .map(|line| line.split_whitespace().collect::<Vec<_>>().join(" "))
             .collect();
         assert!(
-            lines.contains(&"slob 400 200 403200".into()) && lines.contains(&"page 28 28 0".into()),
+            lines.contains(&"slob 400 200 400000".into()) && lines.contains(&"page 28 28 0".into()),
             "{report}"
         );
         assert!(

@@ -30,6 +30,8 @@ zeroed_struct! {
         // Its colour.
         offset: Plain<u16>,
         is_rationed: Plain<bool>,
+        // The shard of the thread that has had it cut.
+        pub home: Plain<u8>,
         has_entry: Plain<bool>,
         pub sample: Sample,
     }
@@ -90,8 +92,14 @@ pub unsafe fn remove_entry(run: &Run) {
     }
 }
 
-/// A new block of `len` bytes, which is from [`length_for`]. `turn` counts the caller's blocks.
-pub fn alloc(len: usize, align: usize, node: usize, zero: bool, turn: usize) -> Option<usize> {
+/// The run of a new block of `len` bytes, which is from [`length_for`]. `turn` counts the caller's blocks.
+pub fn alloc(
+    len: usize,
+    align: usize,
+    node: usize,
+    zero: bool,
+    turn: usize,
+) -> Option<&'static Run> {
     let Colour { offset, is_rationed } = colour::choose(len, align, turn);
     let order = Order { len: offset + len, align, kind: Kind::Block, node, dense: false };
     let Some(run) = page::alloc(order) else {
@@ -107,7 +115,7 @@ pub fn alloc(len: usize, align: usize, node: usize, zero: bool, turn: usize) -> 
     fields.len.set(len);
     fields.offset.set(offset as u16);
     fields.is_rationed.set(is_rationed);
-    Some(run.start() + offset)
+    Some(run)
 }
 
 /// Makes the block in `run` `len` bytes long without copying it. Its address may change if

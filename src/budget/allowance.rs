@@ -147,8 +147,14 @@ impl Allowance {
             // This may be a spike, and its blocks would keep the pages around them from going back.
             self.denied.add(unused);
         }
-        self.earned.set(self.earned.get().min(self.borrowed.get()).saturating_sub(bytes / 2));
+        self.overflowed(bytes);
         false
+    }
+
+    /// Notes that the cache had no room for `bytes`.
+    #[inline]
+    pub fn overflowed(&self, bytes: usize) {
+        self.earned.set(self.earned.get().min(self.borrowed.get()).saturating_sub(bytes / 2));
     }
 
     /// As `hold`, borrowing more whether the cache has earned it or not.
@@ -161,6 +167,12 @@ impl Allowance {
     /// As `insist`, for what a thread can do without: it is lent from the first half of the budget.
     pub fn ask(&self, bytes: usize) -> bool {
         self.borrow(bytes, bytes, BUDGET.lendable() / 2)
+    }
+
+    /// As `hold`, asking for more if need be.
+    #[inline]
+    pub fn hold_or_ask(&self, bytes: usize) -> bool {
+        self.hold(bytes) || self.borrow(bytes, usize::MAX, BUDGET.lendable() / 8)
     }
 
     fn borrow(&self, bytes: usize, most: usize, spare: usize) -> bool {
@@ -180,18 +192,23 @@ impl Allowance {
     /// Notes that the cache had nothing for a request of `bytes`. It earns up to `most` in all.
     #[inline]
     pub fn missed(&self, bytes: usize, most: usize) {
-        self.missed_beside(0, bytes, most)
+        self.missed_beside(|| 0, bytes, most);
     }
 
-    /// The same for a cache whose thread has `live` bytes of its kind.
+    /// The same for a cache whose thread has `live` bytes of its kind. False if it is as large as
+    /// it should get.
     #[inline]
-    pub fn missed_beside(&self, live: usize, bytes: usize, most: usize) {
+    pub fn missed_beside(&self, live: impl Fn() -> usize, bytes: usize, most: usize) -> bool {
         self.misses.add(1);
         // A large cache that misses while it is well stocked has the wrong sizes, and not too
         // little room.
-        let large = (live / LIVE_SHARE).clamp(LARGE_BLOCKS * bytes, MOST_BLOCKS * bytes);
-        if self.earned.get() >= large.max(LARGE_BYTES) && self.held() > self.earned.get() / 8 {
-            return;
+        let is_large = || {
+            let earned = self.earned.get();
+            earned >= LARGE_BYTES.max(LARGE_BLOCKS * bytes)
+                && (earned >= MOST_BLOCKS * bytes || earned >= live() / LIVE_SHARE)
+        };
+        if self.held() > self.earned.get() / 8 && is_large() {
+            return false;
         }
         if self.misses.get() > GRACE {
             self.earn(bytes, most);
@@ -202,11 +219,12 @@ impl Allowance {
             notes().denied.add(again);
             self.is_cycling.set(true);
         }
+        true
     }
 
     /// Earns `bytes`, up to `most` in all.
     #[inline]
-    pub fn earn(&self, bytes: usize, most: usize) {
+    fn earn(&self, bytes: usize, most: usize) {
         self.earned.add(bytes.min(most.saturating_sub(self.earned.get())));
     }
 
@@ -253,7 +271,11 @@ impl Allowance {
         }
     }
 
-    /// Repays all the room. With `forget`, the cache starts again as a new one does.
+    /// Notes that the reclaimer has taken `bytes` out of the cache, and repays all the room. The cache
+/// earns them again if it misses them.
+pub fn shrunk(&self, bytes: usize) { self.earned.set(self.earned.get().saturating_sub(bytes)); self.repay_room(false); }
+
+/// Repays all the room. With `forget`, the cache starts again as a new one does.
     pub fn repay_room(&self, forget: bool) {
         self.repay(self.room());
         if forget {

@@ -5,6 +5,7 @@ use crate::block::{HEADED_MAX, UNIT};
 use crate::heap::front::{self, Declined};
 use crate::heap::{self, Request};
 use crate::inspect::debug::{self, Family, Release};
+use crate::os::single_threaded;
 use crate::page;
 use crate::settings::modes::{self, CHECKED};
 use crate::slub::{DIRECT_MAX, Miss, Path};
@@ -171,10 +172,13 @@ unsafe fn free_small_or(block: Block, next: impl FnOnce(&'static FastPaths)) {
 #[inline(always)]
 unsafe fn free_medium_or(block: Block, paths: &FastPaths, closed: impl FnOnce()) {
     #[inline(never)]
-    unsafe extern "C" fn uncached(block: usize) {
-        if let Some(run) = heap::run_of(block) {
-            // SAFETY: the caller's promise.
-            unsafe { heap::free_uncached(block, run) };
+    unsafe extern "C" fn missed(block: usize, paths: &FastPaths) {
+        let Some(run) = heap::run_of(block) else { return };
+        // SAFETY: the caller's promise.
+        unsafe {
+            if single_threaded() || !front::send_home(paths, run, block) {
+                heap::free_uncached(block, run);
+            }
         }
     }
     // SAFETY: the caller's promise.
@@ -183,7 +187,7 @@ unsafe fn free_medium_or(block: Block, paths: &FastPaths, closed: impl FnOnce())
             Ok(false) => {}
             Ok(true) => heap::look_after_free(),
             Err(Declined::Closed) => closed(),
-            Err(Declined::Missed) => uncached(block as usize),
+            Err(Declined::Missed) => missed(block as usize, paths),
         }
     }
 }

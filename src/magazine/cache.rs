@@ -1,21 +1,21 @@
 //! A thread's cache: how its magazines are refilled and drained, and its counts.
 
 use super::bin::{BINS, MAX_LEN, bin, longest_like};
-use super::depot::DEPOT;
+use super::depot::{DEPOT, Outbox};
 use super::magazines::Magazines;
-use super::tiers::{release, release_cached, shorten_lookup};
-use crate::block::{Measured, Source, UNIT, last_unit};
+use super::tiers::{home_of, release, release_cached, shorten_lookup};
+use crate::block::{HEADED_MAX, Measured, Source, UNIT, last_unit};
 use crate::budget::{Allowance, MAX_LENDABLE};
 use crate::os::plain::{Plain, zeroed_struct};
 use crate::os::{Misuse, misuse, single_threaded};
-use crate::page::Run;
+use crate::page::{self, Run};
 use crate::settings::{Tier, settings};
 use crate::slob;
 
 /// The most that a thread's magazines hold where footprint comes first.
 const LEAN_MAX: usize = 128 << 10;
-/// A thread whose frees others are waiting for earns this much room, to gather them in.
-const GATHERED_MAX: usize = 1 << 20;
+/// A miss takes at most this many parcels from the depot.
+const PARCELS_PER_MISS: usize = 4;
 /// Each extent can keep a span from going back, so a thread borrows this much to have any, and not
 /// before this many of its calls have reached SLOB.
 const EXTENTS_LOAN: usize = 256 << 10;
@@ -41,6 +41,9 @@ zeroed_struct! {
         // What is left of its last miss in SLOB, or what its magazines last had no room for.
         pub extents: slob::Extents,
         for_extents: Allowance,
+        outbox: Outbox,
+        // One more than the shard in which it has last missed a block; 0 if it never has.
+        home: Plain<usize>,
         slob_calls: Plain<usize>,
         new_runs: Plain<usize>,
     }
@@ -89,28 +92,62 @@ impl Local {
     ///
     /// If the top block of its bin does not suit, that one is released.
     #[inline(always)]
-    pub fn refill(&self, len: usize, align: usize, is_exact: bool) -> Result<usize, usize> {
+    pub fn refill(
+        &self,
+        home: usize,
+        len: usize,
+        align: usize,
+        is_exact: bool,
+    ) -> Result<usize, usize> {
         let (magazines, allowance) = (&self.magazines, &self.magazines.allowance);
         allowance.repay_idle_room();
         if let Some(address) = self.take_of_length(len, align, is_exact) {
             return Ok(address);
         }
-        if magazines.of(len).is_empty()
-            && allowance.held() < allowance.earned()
-            && DEPOT.take(len, magazines)
-            && let Some(address) = self.take_of_length(len, align, is_exact)
-        {
-            return Ok(address);
+        self.home.set(home + 1);
+        for _ in 0..PARCELS_PER_MISS {
+            if allowance.held() >= allowance.earned() || !DEPOT.take(home, len, magazines) {
+                break;
+            }
+            if let Some(address) = self.take_of_length(len, align, is_exact) {
+                return Ok(address);
+            }
         }
         magazines.check_link(len);
         let most = if len > BULKY { BULKY_MAX } else { MAX_LENDABLE };
-        let live = (self.live_bytes() as isize).max(0) as usize;
-        allowance.missed_beside(live, len, if settings().backend.lean { LEAN_MAX } else { most });
-        if let Some(unfit) = magazines.pop(len) {
+        // Blocks that change hands can leave the thread's own count anywhere.
+        let live = || (self.live_bytes() as isize).clamp(0, page::usage().used as isize) as usize;
+        let may_grow = allowance.missed_beside(
+            live,
+            len,
+            if settings().backend.lean { LEAN_MAX } else { most },
+        );
+        if !may_grow
+            && !is_exact
+            && let Some(address) = self.take_longer(len, align)
+        {
+            return Ok(address);
+        }
+        // A thread that only allocates must make room too, if it has been sent the wrong lengths.
+        let is_blocked = || allowance.is_over() && DEPOT.has_any(home);
+        if let Some(unfit) =
+            magazines.pop(len).or_else(|| is_blocked().then(|| magazines.evict())?)
+        {
             // SAFETY: it has just left its magazine.
             unsafe { release_cached(unfit) };
         }
         Err(if !is_exact && self.sizes_vary(len) { longest_like(len) } else { len })
+    }
+
+    /// A cached block from the two bins after those that `take` looks in. It is up to a quarter too
+    /// long, but a new one would push another out of the cache.
+    fn take_longer(&self, len: usize, align: usize) -> Option<usize> {
+        let longer = longest_like(longest_like(len) + 1) + UNIT;
+        if len > HEADED_MAX && longer <= MAX_LEN {
+            self.take(last_unit(longer), align)
+        } else {
+            None
+        }
     }
 
     /// Whether a miss of `len` bytes differs from the last one in its bin. The new block then gets the
@@ -123,8 +160,8 @@ impl Local {
         differs
     }
 
-    /// Frees a block: to the magazines if `is_local`, which may pass others to the depot, and else
-    /// to its tier. Aborts if it is on top of its magazine already.
+    /// Frees a block: to the magazines if `is_local` and they have room, else towards the thread that
+    /// wants it, else to its tier. Aborts if it is on top of its magazine already.
     ///
     /// # Safety
     /// The caller gives up `block`, which is in `run`.
@@ -132,25 +169,25 @@ impl Local {
     pub unsafe fn free(&self, run: &'static Run, block: Measured, is_local: bool) {
         let (magazines, allowance) = (&self.magazines, &self.magazines.allowance);
         self.count_free(block);
-        if !is_local || block.len() > MAX_LEN {
-            // SAFETY: the caller's promise.
-            return unsafe { release(run, block) };
-        }
-        if magazines.of(block.len()).has_on_top(block) {
+        let is_cacheable = is_local && block.len() <= MAX_LEN;
+        if is_cacheable && magazines.of(block.len()).has_on_top(block) {
             misuse(Misuse::DoubleFree, block.address);
         }
-        let is_in_span = block.source == Source::SPAN;
-        // A thread that frees its own blocks will want them again itself.
-        if !(is_in_span && self.extents.is_own(run)) {
-            self.pass_on(block.len());
-        }
+        let home = home_of(run);
+
         // SAFETY: the caller's promise.
         unsafe {
+            if self.goes_home(home, block, is_cacheable) && self.outbox.add(home, block) {
+                return;
+            }
+            if !is_cacheable {
+                return release(run, block);
+            }
             if allowance.hold_or_borrow(block.len()) {
                 shorten_lookup(run, block);
                 return magazines.of(block.len()).push(block);
             }
-            match is_in_span && self.may_keep_extents() {
+            match block.source == Source::SPAN && self.may_keep_extents() {
                 true => self.extents.slob_free(run, block),
                 false => release(run, block),
             }
@@ -168,18 +205,30 @@ impl Local {
         allowance.settle();
     }
 
-    /// If the magazines are too full for a block of `len` bytes and other threads want such
-    /// blocks, moves those that it has to the depot. It earns room to gather more only while the
-    /// depot takes them or has none, so that a spike of frees leaves little behind.
-    #[inline]
-    fn pass_on(&self, len: usize) {
+    /// Whether `block` is another thread's, and this one has no use for it.
+    #[inline(always)]
+    fn goes_home(&self, home: usize, block: Measured, is_cacheable: bool) -> bool {
         let allowance = &self.magazines.allowance;
-        if allowance.held() + len > allowance.earned()
-            && let Some(waiting) = DEPOT.waiting(len)
-            && (DEPOT.put(len, &self.magazines) || waiting == 0)
-        {
-            allowance.earn(len, GATHERED_MAX);
+        let is_own = home + 1 == self.home.get() && block.source != Source::CHUNK;
+        let is_full = allowance.held() + block.len() > allowance.earned();
+        !is_own && (is_full || !is_cacheable) && block.len() <= BULKY
+    }
+
+    /// The usual way of `free` in a thread that frees what others allocate: adds `block` to an open
+    /// parcel. It touches only this cache.
+    ///
+    /// # Safety
+    /// `block` is in `run`, and at most [`MAX_LEN`] long. If this is true, the caller has given it up.
+    #[inline(always)]
+    pub unsafe fn send_home(&self, run: &'static Run, block: Measured) -> bool {
+        let home = home_of(run);
+        let is_sent = self.goes_home(home, block, true) && !self.magazines.of(block.len()).has_on_top(block)
+// SAFETY: the caller's promise.
+&& unsafe { self.outbox.add_to_open(home, block) };
+        if is_sent {
+            self.count_free(block);
         }
+        is_sent
     }
 
     /// Counts a call that has reached SLOB, and says whether the thread may keep extents: it is busy
@@ -217,9 +266,10 @@ impl Local {
     }
 
     /// Gives up about `bytes`, from each magazine in turn, in at most `blocks` blocks, and says
-    /// how many went. The extents always go.
+    /// how many went. The extents and the outbox always go.
     pub fn shrink(&self, bytes: usize, blocks: usize) -> usize {
         self.extents.flush();
+        self.outbox.flush();
         let (mut gone, mut blocks_left) = (0, blocks);
         while gone < bytes
             && blocks_left > 0
@@ -230,7 +280,7 @@ impl Local {
             // SAFETY: it has just left its magazine.
             unsafe { release_cached(block) };
         }
-        self.magazines.allowance.repay_room(false);
+        self.magazines.allowance.shrunk(gone);
         gone
     }
 
@@ -255,9 +305,9 @@ impl Local {
         self.magazines.allowance.room()
     }
 
-    /// The bytes in the magazines and the extents.
+    /// The bytes in the magazines, the extents and the outbox.
     pub fn kept(&self) -> usize {
-        self.cached().wrapping_add(self.extents.bytes())
+        self.cached().wrapping_add(self.extents.bytes()).wrapping_add(self.outbox.bytes())
     }
 
     /// The bytes that the thread has allocated less those that it has freed, which wraps.

@@ -1,184 +1,198 @@
-//! Free blocks on their way from threads that free more than they allocate to threads that do the
-//! reverse. What a thread's magazines have no room for may wait here, and a thread that has none of
-//! a size takes a shelf of them. So the two sides meet at one cache line, once for many blocks.
+//! Free blocks on their way back to the threads that allocate them.
+//!
+//! Each block has a *home*: the shard of the thread that had it cut. A thread that has no room for
+//! another's block adds it to a parcel for that home, whatever its length. Full parcels go to the
+//! home's stock in the depot, and a thread that misses takes a parcel from there. So the two sides
+//! meet at one lock, once for many blocks. Parcels and stocks are arrays, since following links
+//! through blocks that another core has written takes a cache miss for each.
 
-use super::bin::{BINS, bin};
 use super::magazines::Magazines;
-use super::stack::Magazine;
+use super::stack::Packed;
 use super::tiers::release_cached;
 use crate::block::Measured;
 use crate::budget::{Allowance, Scan};
 use crate::os::lock::Lock;
-use crate::os::plain::{Padded, Plain, Zeroed, zeroed_struct};
-use crate::os::single_threaded;
-
+use crate::os::plain::{Link, Padded, Plain, Zeroed, zeroed_struct};
+use crate::os::{Misuse, misuse, single_threaded};
+use crate::page::meta;
 use crate::settings::settings;
+use crate::slob::MAX_SHARDS;
 
-/// The longest block that may wait.
-const MAX_LEN: usize = 128 << 10;
-/// The most blocks and the most bytes that may wait in one bin.
-const BLOCKS: usize = 256;
-const BYTES: usize = 1 << 20;
-/// The most blocks that move in at a time.
-const BATCH: usize = 16;
+/// A parcel is full with this many blocks or bytes.
+const PARCEL_BLOCKS: usize = 32;
+const PARCEL_BYTES: usize = 512 << 10;
+/// The most blocks that may wait for one home.
+const STOCK_BLOCKS: usize = 64 * PARCEL_BLOCKS;
+/// A home earns room for this many bytes by missing, and more only for what it has had to refuse.
+const FIRST_BYTES: usize = 4 * PARCEL_BYTES;
+const MOST_BYTES: usize = 16 << 20;
+/// A thread fills parcels for this many homes at a time.
+const WAYS: usize = 8;
 
-/// A bin's blocks are divided among this many shelves, so that one thread cannot take them all and
-/// leave the others to grow the heap. A shelf has room for this many blocks at least.
-const SHELVES: usize = 16;
-const SHELF_BLOCKS: usize = 8;
-
-fn most_bytes(size: usize) -> usize {
-    BYTES.min(BLOCKS * size)
+/// The first `count` of `N` blocks, of any lengths. It has one writer at a time.
+#[repr(C)]
+struct Pile<const N: usize> {
+    count: Plain<usize>,
+    bytes: Plain<usize>,
+    blocks: [Plain<usize>; N],
 }
 
-zeroed_struct! {
-    struct Shelf {
-        magazine: Magazine,
-        bytes: Plain<usize>,
+// SAFETY: integers alone.
+unsafe impl<const N: usize> Zeroed for Pile<N> {}
+
+type Parcel = Pile<PARCEL_BLOCKS>;
+
+impl<const N: usize> Pile<N> {
+    #[inline(always)]
+    fn top(&self) -> Option<Measured> {
+        let word = self.blocks.get(self.count.get().wrapping_sub(1))?.get();
+        Some(Packed(word).unpack())
+    }
+
+    /// # Safety
+    /// The caller gives up the block, which a magazine could take. There is room for it.
+    #[inline(always)]
+    unsafe fn push(&self, block: Measured) {
+        self.blocks[self.count.get() % N].set(Packed::new(block).0);
+        self.count.add(1);
+        self.bytes.add(block.len());
+    }
+
+    #[inline(always)]
+    fn pop(&self) -> Option<Measured> {
+        let block = self.top()?;
+        self.count.sub(1);
+        self.bytes.sub(block.len());
+        Some(block)
+    }
+}
+
+impl Parcel {
+    #[inline(always)]
+    fn is_full(&self) -> bool {
+        self.count.get() >= PARCEL_BLOCKS || self.bytes.get() >= PARCEL_BYTES
+    }
+
+    /// Gives the blocks back to their tiers.
+    fn release(&self) {
+        while let Some(block) = self.pop() {
+            // SAFETY: it has just left the parcel.
+            unsafe { release_cached(block) };
+        }
     }
 }
 
 zeroed_struct! {
-    /// The allowance holds the sum of the shelves' bytes. Those above `top` are empty, and those
-    /// below it are not.
+    /// What waits for one home. The allowance holds the bytes of the pile.
     struct Stock {
         allowance: Allowance,
-        top: Plain<usize>,
-        shelves: [Shelf; SHELVES],
+        // The bytes that it has had no room for, less those that its threads have missed since.
+        refused: Plain<usize>,
+        pile: Link<Pile<STOCK_BLOCKS>>,
     }
 }
 
 impl Stock {
-    /// Puts a block, which the allowance holds already, on the top shelf or the next.
-    ///
-    /// # Safety
-    /// As for [`Magazine::push`].
-    unsafe fn push(&self, block: Measured) {
-        let is_full = self.top().bytes.get()
-            >= (most_bytes(block.len()) / SHELVES).max(SHELF_BLOCKS * block.len());
-        self.top.set((self.top.get() + usize::from(is_full)).min(SHELVES - 1));
-        // SAFETY: the caller's promise.
-        unsafe { self.top().magazine.push(block) };
-        self.top().bytes.add(block.len());
-    }
-
-    fn top(&self) -> &Shelf {
-        &self.shelves[self.top.get() % SHELVES]
-    }
-
-    /// The highest shelf with a block, if any has one.
-    fn stocked(&self) -> &Shelf {
-        if self.top().magazine.is_empty() {
-            self.top.set(self.top.get().saturating_sub(1));
+    /// Moves the latest blocks to `empty`, and says how many bytes they are. The allowance still
+    /// holds those.
+    fn fill(&self, empty: &Parcel) -> usize {
+        while !empty.is_full()
+            && let Some(block) = self.pile.get().and_then(Pile::pop)
+        {
+            // SAFETY: it has just left the pile.
+            unsafe { empty.push(block) };
         }
-        self.top()
+        empty.bytes.get()
     }
 
-    fn pop(&self) -> Option<Measured> {
-        let shelf = self.stocked();
-        let block = shelf.magazine.pop()?;
-        shelf.bytes.sub(block.len());
-        self.allowance.release(block.len());
-        Some(block)
+    /// The most that it may earn by a miss of `len` bytes.
+    fn most_earned(&self, len: usize) -> usize {
+        let refused = self.refused.get().min(len);
+        (self.allowance.earned() + refused).clamp(FIRST_BYTES, MOST_BYTES).min(STOCK_BLOCKS * len)
     }
 }
 
 zeroed_struct! {
     pub struct Depot {
-        // Whether any thread has looked here, so that others need not touch the bins.
+        // Whether any thread has looked here, so that others need not touch the stocks.
         visited: Plain<bool>,
-        bins: [Padded<Lock<Stock>>; BINS],
+        stocks: [Padded<Lock<Stock>>; MAX_SHARDS],
     }
 }
 
 pub static DEPOT: Depot = Zeroed::ZERO;
 
 impl Depot {
-    /// The stock for blocks of `size` bytes, if such blocks may wait. A depot knows nothing of
-    /// nodes.
     #[inline(always)]
-    fn stock(&self, size: usize) -> Option<&Lock<Stock>> {
-        let open = size <= MAX_LEN
-            && !single_threaded()
-            && !settings().backend.lean
-            && settings().nodes == 1;
-        open.then(|| &*self.bins[bin(size)])
+    fn stock(&self, home: usize) -> &Lock<Stock> {
+        &self.stocks[home % MAX_SHARDS]
     }
 
-    /// The bytes that wait in `size`'s bin, if any thread has lately looked there. A hint.
+    /// Whether any block waits for `home`. A hint.
     #[inline]
-    pub(super) fn waiting(&self, size: usize) -> Option<usize> {
-        let allowance = &self.stock(size)?.peek().allowance;
-        allowance.is_in_use().then(|| allowance.held())
+    pub(super) fn has_any(&self, home: usize) -> bool {
+        self.visited.get() && self.stock(home).peek().allowance.held() > 0
     }
 
-    /// Moves some blocks of `size`'s bin here, as far as there is room, and says whether any came.
-    /// If none did, a block that has waited too long goes back to its tier.
+    /// For a thread of `home` that has missed a block of `len` bytes: sorts a parcel into its
+    /// magazines. False if there was none; the home then earns room for such blocks.
     #[inline]
-    pub(super) fn put(&self, size: usize, from: &Magazines) -> bool {
-        let magazine = from.of(size);
-        let Some(stock) = self.stock(size).filter(|_| !magazine.is_empty()) else { return false };
-        let stock = stock.lock();
-        let mut moved = 0;
-        while moved < BATCH
-            && !magazine.is_empty()
-            && stock.allowance.hold_or_borrow(magazine.top().unpack().len())
-            && let Some(block) = from.pop(size)
-        {
-            // SAFETY: the block has just left the other magazine.
-            unsafe { stock.push(block) };
-            moved += 1;
-        }
-        let stale = if moved == 0 && stock.allowance.is_over() { stock.pop() } else { None };
-        stock.allowance.settle();
-        drop(stock);
-        if let Some(block) = stale {
-            // SAFETY: it has just left its shelf.
-            unsafe { release_cached(block) };
-        }
-        moved > 0
-    }
-
-    /// Moves a shelf of `size`'s bin to the empty magazine for them, if there is one.
-    #[inline]
-    pub(super) fn take(&self, size: usize, to: &Magazines) -> bool {
-        let most = most_bytes(size);
-        let useful =
-            |stock: &Stock| stock.allowance.held() > 0 || stock.allowance.earned() + size <= most;
-        let Some(stock) = self.stock(size).filter(|stock| useful(stock.peek())) else {
+    pub(super) fn take(&self, home: usize, len: usize, to: &Magazines) -> bool {
+        let hint = self.stock(home).peek();
+        let is_useful = || self.has_any(home) || hint.allowance.earned() < hint.most_earned(len);
+        if single_threaded() || settings().backend.lean || !is_useful() {
             return false;
-        };
+        }
         if !self.visited.get() {
             self.visited.set(true);
         }
-        let stock = stock.lock();
-        let shelf = stock.stocked();
-        let bytes = shelf.bytes.take();
-        shelf.magazine.move_to(to.of(size));
+        let (stock, parcel) = (self.stock(home).lock(), Parcel::ZERO);
+        let bytes = stock.fill(&parcel);
         to.allowance.take_over(&stock.allowance, bytes);
-        stock.allowance.missed(size, most);
+        if bytes == 0 {
+            stock.allowance.missed(len, stock.most_earned(len));
+            stock.refused.set(stock.refused.get().saturating_sub(len));
+        }
+        drop(stock);
+        while let Some(block) = parcel.pop() {
+            // SAFETY: it has just left the parcel, and the allowance holds it.
+            unsafe { to.of(block.len()).push(block) };
+        }
         bytes > 0
+    }
+
+    /// Takes the blocks of `parcel` if `home` has room for them. Otherwise they go back to their
+    /// tiers, and so do some that have waited too long.
+    fn put(&self, home: usize, parcel: &Parcel) {
+        // Not under the lock, since it may take a system call. A loser's stays untouched.
+        let pile = self.stock(home).peek().pile.get().or_else(meta::new);
+        let (stock, bytes) = (self.stock(home).lock(), parcel.bytes.get());
+        stock.pile.set(stock.pile.get().or(pile));
+        match stock.pile.get().filter(|pile| pile.count.get() + PARCEL_BLOCKS <= STOCK_BLOCKS) {
+            Some(pile) if stock.allowance.hold_or_borrow(bytes) => {
+                while let Some(block) = parcel.pop() {
+                    // SAFETY: it has just left the parcel.
+                    unsafe { pile.push(block) };
+                }
+                return;
+            }
+            Some(_) => {}
+            None => stock.allowance.overflowed(bytes),
+        }
+        stock.refused.add(bytes);
+        let stale = Parcel::ZERO;
+        if stock.allowance.is_over() {
+            stock.allowance.release(stock.fill(&stale));
+        }
+        stock.allowance.settle();
+        drop(stock);
+        parcel.release();
+        stale.release();
     }
 
     fn stocks(&self) -> impl Iterator<Item = &Lock<Stock>> {
         let count = if self.visited.get() { usize::MAX } else { 0 };
-        self.bins.iter().take(count).map(|bin| &**bin)
-    }
-
-    /// Empties the first bin from `cursor` on that is in use into `empty`, and moves the cursor
-    /// past it.
-    fn drain_next(&self, cursor: &mut usize, empty: &Magazine) -> bool {
-        let mut rest = self.stocks().enumerate().skip(*cursor);
-        let Some((index, stock)) = rest.find(|(_, stock)| stock.peek().allowance.is_in_use())
-        else {
-            return false;
-        };
-        *cursor = index + 1;
-        let stock = stock.lock();
-        // SAFETY: each block has just left its shelf.
-        core::iter::from_fn(|| stock.pop()).for_each(|block| unsafe { empty.push(block) });
-        stock.allowance.repay_room(true);
-        true
+        self.stocks.iter().take(count).map(|stock| &**stock)
     }
 
     /// Reads the counts without the locks.
@@ -187,13 +201,116 @@ impl Depot {
     }
 }
 
-/// The shrinker of the depot: empties one bin.
+/// The shrinker of the depot: releases one parcel. A home gives up no more of them than it can hold,
+/// so that a pass ends although they keep coming.
 pub fn shrink_depot(scan: &mut Scan) -> bool {
-    let blocks = Magazine::ZERO;
-    let found = DEPOT.drain_next(&mut scan.cursor, &blocks);
-    while let Some(block) = blocks.pop() {
-        // SAFETY: it has just left a magazine.
-        unsafe { release_cached(block) };
+    while let Some(stock) = DEPOT.stocks().nth(scan.cursor / STOCK_BLOCKS) {
+        if stock.peek().allowance.is_in_use() {
+            let (stock, parcel) = (stock.lock(), Parcel::ZERO);
+            stock.allowance.release(stock.fill(&parcel));
+            stock.allowance.repay_room(stock.allowance.held() == 0);
+            stock.refused.set(0);
+            drop(stock);
+            if parcel.count.get() > 0 {
+                scan.cursor += parcel.count.get();
+                parcel.release();
+                return true;
+            }
+        }
+        scan.cursor = (scan.cursor + 1).next_multiple_of(STOCK_BLOCKS);
     }
-    found
+    false
+}
+
+zeroed_struct! {
+    /// A parcel that is being filled.
+    struct Way {
+        home: Plain<usize>,
+        parcel: Parcel,
+    }
+}
+
+zeroed_struct! {
+    /// A thread's open parcels. One thread at a time writes it. The allowance holds their bytes.
+    pub struct Outbox {
+        allowance: Allowance,
+        // Most threads never need them.
+        ways: Link<[Way; WAYS]>,
+    }
+}
+
+impl Outbox {
+    /// Adds `block` to the parcel for `home`, if that is open, and nothing else need be touched.
+    ///
+    /// # Safety
+    /// As for [`Outbox::add`].
+    #[inline(always)]
+    pub unsafe fn add_to_open(&self, home: usize, block: Measured) -> bool {
+        let Some(Way { home: its_home, parcel }) = self.ways.get().map(|ways| &ways[home % WAYS])
+        else {
+            return false;
+        };
+        let fits = its_home.get() == home
+            && parcel.count.get() + 1 < PARCEL_BLOCKS
+            && parcel.bytes.get() + block.len() < PARCEL_BYTES
+            && parcel.top().is_some_and(|top| top.address != block.address)
+            && self.allowance.hold_units(block.units());
+        if fits {
+            // SAFETY: the caller's promise, and the parcel is not full.
+            unsafe { parcel.push(block) };
+        }
+        fits
+    }
+
+    /// Adds `block` to the parcel for `home`, if its threads have missed blocks lately. Aborts if it
+    /// was the last to be added.
+    ///
+    /// # Safety
+    /// A magazine could take the block. If this is true, the caller has given it up.
+    #[inline]
+    pub unsafe fn add(&self, home: usize, block: Measured) -> bool {
+        let is_wanted = DEPOT.visited.get() && DEPOT.stock(home).peek().allowance.is_in_use();
+        if is_wanted && self.ways.get().is_none() {
+            self.ways.set(meta::new());
+        }
+        let Some(way) = self.ways.get().map(|ways| &ways[home % WAYS]) else { return false };
+        if way.parcel.top().is_some_and(|top| top.address == block.address) {
+            misuse(Misuse::DoubleFree, block.address);
+        }
+        if !is_wanted || way.home.get() != home {
+            // In a spike of frees, blocks that stayed here would keep their spans from going back.
+            self.send(way);
+            way.home.set(home);
+        }
+        if !is_wanted || !self.allowance.hold_or_ask(block.len()) {
+            return false;
+        }
+        // SAFETY: the caller's promise, and a full parcel has been sent.
+        unsafe { way.parcel.push(block) };
+        if way.parcel.is_full() {
+            self.send(way);
+        }
+        true
+    }
+
+    #[inline]
+    fn send(&self, way: &Way) {
+        if way.parcel.count.get() > 0 {
+            self.allowance.release(way.parcel.bytes.get());
+            DEPOT.put(way.home.get(), &way.parcel);
+        }
+    }
+
+    /// Gives all the blocks back to their tiers.
+    pub fn flush(&self) {
+        for way in self.ways.get().into_iter().flatten() {
+            self.allowance.release(way.parcel.bytes.get());
+            way.parcel.release();
+        }
+        self.allowance.repay_room(true);
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.allowance.held()
+    }
 }

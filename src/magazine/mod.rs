@@ -5,7 +5,8 @@
 //! | a block that the program has freed is in | which is guarded by | and leaves it |
 //! |---|---|---|
 //! | a magazine of the thread that freed it | the thread's mark | for a request, or when the cache is over its allowance |
-//! | the depot | a lock for each bin | for a thread whose magazine is empty, or when it is stale |
+//! | a parcel that the thread is packing | the thread's mark | for the depot, when the parcel is full |
+//! | the depot | a lock for each home | for a thread of that home that misses, or when it is stale |
 //! | its tier | the tier | merged with its neighbours, for any request |
 //!
 //! The magazines and the depot are counted against the process's budget.

@@ -11,7 +11,7 @@ use crate::os::{Misuse, misuse};
 /// | address / 16  | zero | source | last unit |
 /// ```
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Packed(usize);
+pub struct Packed(pub(super) usize);
 
 impl Packed {
     const ADDRESS_AT: u32 = u16::BITS;
@@ -19,7 +19,7 @@ impl Packed {
 
     /// The block is at most `MAX_LEN` long.
     #[inline(always)]
-    fn new(block: Measured) -> Packed {
+    pub fn new(block: Measured) -> Packed {
         let place = block.address + block.source.index();
         Packed(place << Packed::ADDRESS_AT | block.last)
     }
@@ -103,10 +103,5 @@ impl Magazine {
             misuse(Misuse::CorruptList, top.address);
         }
         Some(top)
-    }
-
-    /// Moves all the blocks to `empty`.
-    pub fn move_to(&self, empty: &Magazine) {
-        empty.top.set(self.top.take());
     }
 }

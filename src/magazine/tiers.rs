@@ -20,6 +20,16 @@ pub fn measure(run: &'static Run, address: usize) -> Measured {
     }
 }
 
+/// The shard whose threads are likely to want the block in `run` again.
+#[inline(always)]
+pub fn home_of(run: &'static Run) -> usize {
+    match run.kind() {
+        Kind::Span => slob::shard_of_span(run),
+        Kind::Block => run.payload::<whole::Fields>().home.get().into(),
+        _ => slob::shard_of(0, run.node()),
+    }
+}
+
 /// Has the fast paths know `block`, which is in `run`, from now on.
 ///
 /// # Safety

@@ -58,20 +58,18 @@ impl Extent {
 zeroed_struct! {
     /// One thread at a time writes it.
     pub struct Extents {
-        // One more than the shard that the thread has last allocated from as its own, or 0.
-        shard: Plain<usize>,
         lists: [Extent; LISTS],
     }
 }
 
 impl Extents {
-    /// A block for thread number `thread`: from the extent of its list if the thread `may_keep`
+    /// A block for a thread of `shard`: from the extent of its list if the thread `may_keep`
     /// extents, or else from the lists.
     #[inline(always)]
     pub fn slob_alloc(
         &self,
         search: Search,
-        thread: usize,
+        shard: usize,
         node: usize,
         may_keep: bool,
         zero: bool,
@@ -84,11 +82,12 @@ impl Extents {
         } else if uses_extent {
             // First, so that the search can merge it with the hole behind it.
             extent.release();
-            let found = self.search(Search { spare: MOST_UNITS, ..search }, thread, node, list)?;
+            let found =
+                lists::slob_alloc(shard, node, list, Search { spare: MOST_UNITS, ..search })?;
             extent.replace(Some(found.span.0), found.block + len, found.spare.into(), found.absent);
             found
         } else {
-            self.search(search, thread, node, list)?
+            lists::slob_alloc(shard, node, list, search)?
         };
         // SAFETY: the units have just left their hole or extent.
         unsafe {
@@ -102,19 +101,6 @@ impl Extents {
             }
         }
         Some(found.block)
-    }
-
-    #[inline(always)]
-    fn search(&self, search: Search, thread: usize, node: usize, list: usize) -> Option<Found> {
-        let shard = lists::shard_of(thread, node);
-        self.shard.set(shard + 1);
-        lists::slob_alloc(shard, node, list, search)
-    }
-
-    /// Whether `run`, a span, is in the thread's own shard.
-    #[inline(always)]
-    pub fn is_own(&self, run: &'static Run) -> bool {
-        usize::from(Span(run).shard.get()) + 1 == self.shard.get()
     }
 
     /// Frees `block`, which is in `run`, a span, to the extent of that span's list.

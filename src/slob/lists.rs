@@ -19,6 +19,7 @@ use core::ops::Range;
 
 /// The shards of a machine with one node. With more, each node has one at least.
 const USUAL_SHARDS: usize = 16;
+pub const MAX_SHARDS: usize = MAX_NODES;
 /// The longest block of each list but the last, and the size of a span on each. The kernel has the
 /// first two breaks. The third keeps blocks that may be used sparsely out of spans that are faulted
 /// in ahead.
@@ -49,7 +50,7 @@ zeroed_struct! {
     pub struct Shards {
         // A bit for each shard that has had a span. A lost update is made good by the next span.
         in_use: core::sync::atomic::AtomicU64,
-        shards: [Padded<Lock<Shard>>; MAX_NODES],
+        shards: [Padded<Lock<Shard>>; MAX_SHARDS],
     }
 }
 
@@ -67,7 +68,7 @@ pub struct Usage {
 impl Shards {
     #[inline(always)]
     fn get(&self, index: usize) -> &Lock<Shard> {
-        &self.shards[index % MAX_NODES]
+        &self.shards[index % MAX_SHARDS]
     }
 
     fn in_use(&self, among: Range<usize>) -> impl Iterator<Item = &Lock<Shard>> {
@@ -78,7 +79,7 @@ impl Shards {
 
     /// Reads the counts without the locks.
     pub fn usage(&self) -> Usage {
-        self.in_use(0..MAX_NODES).map(Lock::peek).fold(Usage::default(), |sum, shard| Usage {
+        self.in_use(0..MAX_SHARDS).map(Lock::peek).fold(Usage::default(), |sum, shard| Usage {
             spans: sum.spans.wrapping_add(shard.spans.get()),
             bytes: sum.bytes.wrapping_add(shard.bytes.get()),
             holes: sum.holes.wrapping_add(shard.holes.get()),
@@ -97,11 +98,17 @@ fn shards_of(node: usize) -> Range<usize> {
 
 /// The shard that thread number `thread` allocates from.
 #[inline(always)]
-pub(super) fn shard_of(thread: usize, node: usize) -> usize {
+pub fn shard_of(thread: usize, node: usize) -> usize {
     match shards_of(node) {
         shards if shards.len() == USUAL_SHARDS => thread % USUAL_SHARDS,
         shards => shards.start + thread % shards.len(),
     }
+}
+
+/// The shard that `run`, a span, is in.
+#[inline(always)]
+pub fn shard_of_span(run: &'static Run) -> usize {
+    Span(run).shard.get().into()
 }
 
 /// The list for blocks of `len` bytes.
@@ -329,7 +336,7 @@ pub fn shrink(scan: &mut Scan) -> bool {
             scan.cursor / page::BINS % LISTS,
             scan.cursor % page::BINS,
         );
-        if index == MAX_NODES {
+        if index == MAX_SHARDS {
             return false;
         }
         let occupied = |shard: &Lock<Shard>| {
@@ -364,7 +371,7 @@ pub fn shrink(scan: &mut Scan) -> bool {
 #[cfg(any(test, feature = "unstable-internals"))]
 pub fn validate() {
     let (mut holes, mut free) = (0, 0);
-    for shard in SHARDS.in_use(0..MAX_NODES).map(Lock::lock) {
+    for shard in SHARDS.in_use(0..MAX_SHARDS).map(Lock::lock) {
         for (bin, run) in shard.lists.iter().flat_map(Bins::iter) {
             let span = Span(run);
             span.validate();

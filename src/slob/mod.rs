@@ -23,5 +23,8 @@ pub use extent::Extents;
 pub use length::measure;
 #[cfg(any(test, feature = "unstable-internals"))]
 pub use lists::validate;
-pub use lists::{SHARDS, Shards, Usage, shrink, slob_alloc_in_any_hole, slob_free};
+pub use lists::{
+    MAX_SHARDS, SHARDS, Shards, Usage, shard_of, shard_of_span, shrink, slob_alloc_in_any_hole,
+    slob_free,
+};
 pub use span::Search;

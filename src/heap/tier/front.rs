@@ -3,7 +3,8 @@
 //! | a call that | is served by | and takes |
 //! |---|---|---|
 //! | finds a block, or room for one, in the thread's magazines | [`take`], [`put`] | no lock |
-//! | does so with the fast paths closed, or has a block that is not in the side table | `take_cached`, `put_cached` | no lock |
+//! | frees another thread's block, and has a parcel open for it | [`send_home`] | no lock |
+//! | finds either with the fast paths closed, or has a block that is not in the side table | `take_cached`, `put_cached` | no lock |
 //! | needs the depot or the tier | `alloc`, `free` | perhaps a lock |
 
 use super::serve::Serve;
@@ -53,6 +54,18 @@ pub unsafe fn put(paths: &FastPaths, address: usize) -> Result<bool, Declined> {
     }
 }
 
+/// What [`put`] tries next if it has missed: a parcel for the thread that wants the block.
+///
+/// # Safety
+/// As for that; `address` is in `run`.
+#[inline(always)]
+pub unsafe fn send_home(paths: &FastPaths, run: &'static Run, address: usize) -> bool {
+    // SAFETY: as in `put`.
+    paths
+        .enter_for_block(address)
+        .is_some_and(|(thread, block)| unsafe { thread.magazines.send_home(run, block) })
+}
+
 /// SLOB, genalloc or the page allocator, through the magazines.
 #[derive(Clone, Copy)]
 pub struct Front(pub Tier);
@@ -82,8 +95,8 @@ impl Front {
         match self.0 {
             Tier::Slob => {
                 let may_keep = is_local && thread.magazines.may_keep_extents();
-                let (search, number) = (Search::new(len, align), thread.number.get());
-                thread.magazines.extents.slob_alloc(search, number, node, may_keep, zero)
+                let (search, shard) = (Search::new(len, align), home(thread, node));
+                thread.magazines.extents.slob_alloc(search, shard, node, may_keep, zero)
             }
             Tier::Genalloc => {
                 let address = cut_from_chunk(thread, len, align, node, is_local)?;
@@ -93,10 +106,20 @@ impl Front {
             _ => {
                 // Threads that each take one array must not all start with the same colour.
                 let turn = thread.magazines.count_run().wrapping_add(thread.number.get());
-                whole::alloc(len, align, node, zero, turn)
+                let run = whole::alloc(len, align, node, zero, turn)?;
+                run.payload::<whole::Fields>().home.set(home(thread, node) as u8);
+                Some(whole::of(run).address)
             }
         }
     }
+}
+
+/// The thread's shard of SLOB and of the depot. genalloc's chunks pass from thread to thread, so
+/// there a node's threads share one.
+#[inline(always)]
+fn home(thread: &Thread, node: usize) -> usize {
+    let is_shared = settings().backend.medium.0 == Tier::Genalloc;
+    slob::shard_of(if is_shared { 0 } else { thread.number.get() }, node)
 }
 
 #[inline(never)]
@@ -165,9 +188,9 @@ impl Serve for Front {
         node: usize,
         is_local: bool,
     ) -> Option<usize> {
-        let mut len = self.length_for(request);
+        let (mut len, home) = (self.length_for(request), home(thread, node));
         if is_local && is_cacheable(len, request) {
-            match thread.magazines.refill(len, request.align(), request.is_exact()) {
+            match thread.magazines.refill(home, len, request.align(), request.is_exact()) {
                 // SAFETY: the block is ours again.
                 Ok(address) => return Some(unsafe { self.prepared(address, request) }),
                 Err(wanted) => len = wanted,
