@@ -15,7 +15,7 @@
 use super::measured::{Measured, PACKED_MAX, Source};
 use crate::os::opaque;
 use crate::page::side::{self, Entry, GRAIN};
-use crate::page::side_entry;
+use crate::page::{prepare_side_table, side_entry};
 
 const CHECK_BITS: u32 = 16;
 
@@ -53,14 +53,19 @@ pub fn get(address: usize, node: usize) -> Option<Measured> {
     decode(side_entry(address)?, address, key(node)).filter(|block| block.last > 0)
 }
 
-/// Enters a block on `node` that has no header, unless it is too long.
+/// Enters a block on `node` that has no header, unless it is too long or there is no memory for the
+/// table.
 ///
 /// # Safety
 /// The caller holds the block.
 #[inline(always)]
 pub unsafe fn enter(block: Measured, node: usize) {
+    let built = || {
+        prepare_side_table(block.address..block.address + 1)?;
+        side_entry(block.address)
+    };
     if block.len() <= PACKED_MAX
-        && let Some(entry) = side_entry(block.address)
+        && let Some(entry) = side_entry(block.address).or_else(built)
     {
         let check = (check(block.address, key(node)) ^ block.source.index()) % (1 << CHECK_BITS);
         entry.set((block.last << CHECK_BITS | check) as u32);

@@ -272,10 +272,13 @@ impl Allowance {
     }
 
     /// Notes that the reclaimer has taken `bytes` out of the cache, and repays all the room. The cache
-/// earns them again if it misses them.
-pub fn shrunk(&self, bytes: usize) { self.earned.set(self.earned.get().saturating_sub(bytes)); self.repay_room(false); }
+    /// earns them again if it misses them.
+    pub fn shrunk(&self, bytes: usize) {
+        self.earned.set(self.earned.get().saturating_sub(bytes));
+        self.repay_room(false);
+    }
 
-/// Repays all the room. With `forget`, the cache starts again as a new one does.
+    /// Repays all the room. With `forget`, the cache starts again as a new one does.
     pub fn repay_room(&self, forget: bool) {
         self.repay(self.room());
         if forget {

@@ -9,8 +9,8 @@ use super::run::Run;
 use super::side;
 use crate::os::plain::{Link, Zeroed, zeroed_struct};
 use crate::os::view::View;
-use crate::os::{align_up, single_threaded, sys};
-use core::mem::offset_of;
+use crate::os::{align_down, align_up, single_threaded, sys};
+
 use core::ops::Range;
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use core::sync::atomic::{AtomicU64, AtomicUsize};
@@ -39,9 +39,20 @@ pub enum Plane {
 
 zeroed_struct! {
     struct Leaf {
-side: side::Part,
+
 planes: [[AtomicU64; 4]; FANOUT / 64],
         runs: [Link<Run>; FANOUT],
+        // The address of its `side::Part`, once it needs one.
+        side: AtomicUsize,
+    }
+}
+
+impl Leaf {
+    #[inline]
+    fn side(&self) -> Option<&'static side::Part> {
+        // SAFETY: it is zero or the address of a part, which is metadata. Acquire pairs with the
+        // Release in `prepare_side_table`.
+        unsafe { (self.side.load(Acquire) as *const side::Part).as_ref() }
     }
 }
 
@@ -75,14 +86,26 @@ pub fn get(address: usize) -> Option<&'static Run> {
     leaf(address)?.runs[address / STEP % FANOUT].get()
 }
 
-/// The side table's entry for `address`.
+/// The side table's entry for `address`, if the table has been built there.
 #[inline(always)]
 pub fn side_entry(address: usize) -> Option<&'static side::Entry> {
     #[cold]
     fn through_map(address: usize) -> Option<&'static side::Entry> {
-        Some(leaf(address)?.side.entry(address))
+        Some(leaf(address)?.side()?.entry(address))
     }
     side::through_root(address).or_else(|| through_map(address))
+}
+
+/// Builds the side table for `range`, which is prepared. Takes no lock.
+#[cold]
+pub fn prepare_side_table(range: Range<usize>) -> Option<()> {
+    for (leaf, part) in leaves(range).filter(|(leaf, _)| leaf.side().is_none()) {
+        let new = meta::pages(size_of::<side::Part>())?;
+        // Release pairs with the Acquire in `Leaf::side`. The loser's stays untouched and unused.
+        _ = leaf.side.compare_exchange(0, new, AcqRel, Acquire);
+        leaf.side()?.add_to_root(align_down(part.start, LEAF_SPAN));
+    }
+    Some(())
 }
 
 /// Returns the pages of the side table that cover nothing but `range`.
@@ -91,8 +114,10 @@ pub fn side_entry(address: usize) -> Option<&'static side::Entry> {
 /// The range is free, and the caller's alone.
 pub unsafe fn discard_side_table(range: Range<usize>) {
     for (leaf, part) in leaves(range) {
-        // SAFETY: the caller's promise.
-        unsafe { leaf.side.discard(part) };
+        if let Some(side) = leaf.side() {
+            // SAFETY: the caller's promise.
+            unsafe { side.discard(part) };
+        }
     }
 }
 
@@ -126,9 +151,7 @@ pub fn for_each_owned(view: &dyn View, root: usize, visit: &mut dyn FnMut(Range<
     let mut stretch = 0..0;
     for (high, branch) in children(root, ROOT.len()) {
         for (low, leaf) in children(branch, FANOUT) {
-            let planes = view
-                .slice::<[AtomicU64; 4]>(leaf + offset_of!(Leaf, planes), FANOUT / 64)
-                .unwrap_or_default();
+            let planes = view.slice::<[AtomicU64; 4]>(leaf, FANOUT / 64).unwrap_or_default();
             for (index, words) in planes.iter().enumerate() {
                 let (base, bits) = (
                     high * BRANCH_SPAN + low * LEAF_SPAN + index * WORD_SPAN,
@@ -211,7 +234,7 @@ impl Stock {
 impl Drop for Stock {
     fn drop(&mut self) {
         let (start, pages) = (self.0.start, self.0.len() / STEP);
-        if pages > 1024 || SPARE_STOCK.compare_exchange(0, start + pages, Relaxed, Relaxed).is_err()
+        if pages > 512 || SPARE_STOCK.compare_exchange(0, start + pages, Relaxed, Relaxed).is_err()
         {
             Stock::unmap(self.0.clone());
         }
@@ -227,7 +250,7 @@ pub fn prepare(range: Range<usize>, mut stock: Option<&mut Stock>) -> Option<()>
         if seen != 0 {
             return Some(seen);
         }
-        let node = stock.as_deref_mut().map(Stock::take).or_else(|| meta::pages(bytes))?;
+        let node = stock.as_deref_mut().map(Stock::take).or_else(|| meta::bytes(bytes))?;
         // Release pairs with the Acquire in `leaf`. The loser's node stays untouched and unused.
         Some(slot.compare_exchange(0, node, AcqRel, Acquire).err().unwrap_or(node))
     };
@@ -235,7 +258,6 @@ pub fn prepare(range: Range<usize>, mut stock: Option<&mut Stock>) -> Option<()>
         let address = index * LEAF_SPAN;
         let branch = child(ROOT.get(address / BRANCH_SPAN)?, BRANCH_BYTES)?;
         child(leaf_slot(branch, address), size_of::<Leaf>())?;
-        leaf(address)?.side.add_to_root(address);
     }
     Some(())
 }

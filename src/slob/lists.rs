@@ -227,6 +227,11 @@ fn slob_new_pages(own: usize, node: usize, list: usize, search: Search) -> Optio
     let bytes = SPAN_BYTES[list];
     let align = if bytes >= SPAN_ALIGN { SPAN_ALIGN } else { 1 };
     let span = Span(page::alloc(Order { len: bytes, align, kind: Kind::Span, node, dense })?);
+    if list >= FIRST_WITHOUT_HEADERS && page::prepare_side_table(span.0.range()).is_none() {
+        // SAFETY: the run is new.
+        unsafe { page::free(span.0) };
+        return None;
+    }
     span.shard.set(own as u8);
     span.list.set(list as u8);
     span.header.set(if list < FIRST_WITHOUT_HEADERS { HEADER as u8 } else { 0 });
