@@ -14,6 +14,7 @@ use std::path::PathBuf;
 use std::process::{Command, ExitStatus, Stdio};
 use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::time::{Duration, Instant};
+use tempfile::TempDir;
 
 /// A program to measure.
 #[derive(Clone, Default)]
@@ -33,13 +34,20 @@ pub struct Job {
     pub timeout: Option<Duration>,
 }
 
+/// How a program has ended, and when.
+pub(crate) struct Exit {
+    status: ExitStatus,
+    usage: libc::rusage,
+    pub at: Instant,
+}
+
 /// `wait4`, which neither std nor nix wraps.
-fn wait(pid: Pid) -> Result<(ExitStatus, libc::rusage)> {
+pub(crate) fn wait(pid: Pid) -> Result<Exit> {
     // SAFETY: zeroes are a valid `rusage`, and the call writes only the two locals.
     unsafe {
         let (mut status, mut usage) = (0, std::mem::zeroed());
         nix::errno::Errno::result(libc::wait4(pid.as_raw(), &mut status, 0, &mut usage))?;
-        Ok((ExitStatus::from_raw(status), usage))
+        Ok(Exit { status: ExitStatus::from_raw(status), usage, at: Instant::now() })
     }
 }
 
@@ -91,38 +99,42 @@ impl Job {
         Ok(self.execute(contestant)?.1)
     }
 
-    fn execute(&self, contestant: &Contestant) -> Result<(Pid, Run)> {
-        let (mut output, mut errors) = (tempfile::tempfile()?, tempfile::tempfile()?);
+    /// Prepares a run under `contestant`.
+    pub(crate) fn set_up(&self, contestant: &Contestant) -> Result<Launch> {
         if let Some(line) = &self.prepare {
             assist(Command::new("sh").arg("-c").arg(line)).context("--prepare failed")?;
         }
-        let scratch = self.reports.then(tempfile::tempdir).transpose()?;
-        let in_scratch = |word: &OsString| match (&scratch, word.to_str()) {
-            (Some(folder), Some(text)) => {
-                text.replace("@SCRATCH@", &folder.path().to_string_lossy()).into()
-            }
-            _ => word.clone(),
+        let mut launch = Launch {
+            command: Command::new(&self.words[0]),
+            output: tempfile::tempfile()?,
+            errors: tempfile::tempfile()?,
+            scratch: self.reports.then(tempfile::tempdir).transpose()?,
         };
         let open = |path: &PathBuf| {
             File::open(path).with_context(|| format!("cannot read {}", path.display()))
         };
-        let mut command = Command::new(&self.words[0]);
-        command
-            .args(self.words[1..].iter().map(in_scratch))
-            .env("LD_PRELOAD", Preload::value(&contestant.library));
+        let arguments = launch.in_scratch(&self.words[1..]);
+        let command = &mut launch.command;
+        command.args(arguments).env("LD_PRELOAD", Preload::value(&contestant.library));
         command.envs(self.variables.iter().chain(&contestant.variables).cloned());
         command
             .stdin(self.input.as_ref().map(open).transpose()?.map_or(Stdio::null(), Stdio::from));
-        command.stdout(if self.reports { output.try_clone()?.into() } else { Stdio::null() });
-        command.stderr(errors.try_clone()?);
+        command.stdout(if self.reports {
+            launch.output.try_clone()?.into()
+        } else {
+            Stdio::null()
+        });
+        command.stderr(launch.errors.try_clone()?);
         // SAFETY: the hook does nothing. It makes std use `fork`: after `vfork`, the kernel would
         // count our own peak memory as the child's.
         unsafe { command.pre_exec(|| Ok(())) };
+        Ok(launch)
+    }
 
+    fn execute(&self, contestant: &Contestant) -> Result<(Pid, Run)> {
+        let mut launch = self.set_up(contestant)?;
         let started = Instant::now();
-        let child =
-            command.spawn().with_context(|| format!("cannot run {}", self.words[0].display()))?;
-        let pid = Pid::from_raw(child.id() as i32);
+        let pid = launch.spawn()?;
         interrupt::pass_on_to(Some(pid));
         let (done, finished) = channel::<()>();
         let watchdog = self.timeout.map(|limit| {
@@ -131,19 +143,49 @@ impl Job {
         });
         let loaded = self.client.split_first().map_or(Ok(()), |(client, arguments)| {
             let mut client = Command::new(client);
-            client.args(arguments.iter().map(in_scratch)).env("SERVER_PID", pid.to_string());
-            assist(client.stdout(output.try_clone()?)).context("its client failed")
+            client.args(launch.in_scratch(arguments)).env("SERVER_PID", pid.to_string());
+            assist(client.stdout(launch.output.try_clone()?)).context("its client failed")
         });
         if loaded.is_err() {
             kill(pid, Signal::SIGKILL)?;
         }
-        let (status, usage) = wait(pid)?;
-        let seconds = started.elapsed().as_secs_f64();
+        let exit = wait(pid)?;
         interrupt::pass_on_to(None);
         drop(done);
         ensure!(!watchdog.is_some_and(|watchdog| watchdog.join().unwrap_or(false)), "timed out");
         loaded?;
-        check(status, &contents(&mut errors)?)?;
+        Ok((pid, launch.result(&exit, exit.at - started)?))
+    }
+}
+
+/// One run of a job, with the files that it writes to.
+pub(crate) struct Launch {
+    pub command: Command,
+    output: File,
+    errors: File,
+    scratch: Option<TempDir>,
+}
+
+impl Launch {
+    fn in_scratch(&self, words: &[OsString]) -> Vec<OsString> {
+        let place = |word: &OsString| match (&self.scratch, word.to_str()) {
+            (Some(folder), Some(text)) => {
+                text.replace("@SCRATCH@", &folder.path().to_string_lossy()).into()
+            }
+            _ => word.clone(),
+        };
+        words.iter().map(place).collect()
+    }
+
+    pub fn spawn(&mut self) -> Result<Pid> {
+        let name = self.command.get_program().display().to_string();
+        let child = self.command.spawn().with_context(|| format!("cannot run {name}"))?;
+        Ok(Pid::from_raw(child.id() as i32))
+    }
+
+    /// The figures of a run that has taken `time`; fails if the program has.
+    pub fn result(&mut self, exit: &Exit, time: Duration) -> Result<Run> {
+        check(exit.status, &contents(&mut self.errors)?)?;
         let sample = |line: &str| {
             let numbers = line.strip_prefix("sample ")?.split(' ').map(|word| word.parse().ok());
             numbers.collect::<Option<Vec<f64>>>()?.try_into().ok()
@@ -151,13 +193,13 @@ impl Job {
         let figure = |line: &str| {
             line.split_once(' ').and_then(|(name, value)| Some((name.into(), value.parse().ok()?)))
         };
-        let output = contents(&mut output)?;
-        let reported = output.lines().filter_map(figure).collect();
-        let samples = output.lines().filter_map(sample).collect();
-        let page_faults = (usage.ru_minflt + usage.ru_majflt) as u64;
-        Ok((
-            pid,
-            Run { seconds, peak_rss_kib: usage.ru_maxrss as u64, page_faults, reported, samples },
-        ))
+        let output = contents(&mut self.output)?;
+        Ok(Run {
+            seconds: time.as_secs_f64(),
+            peak_rss_kib: exit.usage.ru_maxrss as u64,
+            page_faults: (exit.usage.ru_minflt + exit.usage.ru_majflt) as u64,
+            reported: output.lines().filter_map(figure).collect(),
+            samples: output.lines().filter_map(sample).collect(),
+        })
     }
 }
