@@ -2,7 +2,7 @@
 
 use crate::contestants::{BASE, OURS, is_peer};
 use crate::workloads::PATTERN;
-use slubmalloc_measure::{Figure, Results, Row, geometric_mean};
+use slubmalloc_measure::{Figure, Results, Row, geometric_mean, interval};
 
 pub const RSS_AFTER: Figure = Figure::Reported("rss_after_kib");
 pub const P999: Figure = Figure::Reported("p999_ns");
@@ -47,19 +47,6 @@ pub fn against_best_peer(row: &Row, figure: Figure, margin: f64) -> Option<(f64,
     Some(((row.best(OURS, figure)? + margin) / (best + margin), peer))
 }
 
-/// The mean of `values` as ratios, with its 95% confidence interval: the low end, the mean, the
-/// high end.
-fn interval(values: &[f64]) -> Option<[f64; 3]> {
-    /// Student's t, from 2 degrees of freedom. The last is on the safe side for more.
-    const T: [f64; 14] =
-        [4.30, 3.18, 2.78, 2.57, 2.45, 2.36, 2.31, 2.26, 2.23, 2.20, 2.18, 2.16, 2.14, 2.13];
-    let (count, t) = (values.len() as f64, T[values.len().checked_sub(3)?.min(T.len() - 1)]);
-    let mean = values.iter().map(|value| value.ln()).sum::<f64>() / count;
-    let variance =
-        values.iter().map(|value| (value.ln() - mean).powi(2)).sum::<f64>() / (count - 1.0);
-    Some([-t, 0.0, t].map(|t| (mean + t * (variance / count).sqrt()).exp()))
-}
-
 /// Our time over that of `other`, taking each round's geometric mean as one observation.
 pub fn by_rounds(results: &Results, group: &str, other: &str) -> Option<[f64; 3]> {
     let seconds = |row: &Row, name, round: usize| Some(row.cell(name)?.runs.get(round)?.seconds);
@@ -70,12 +57,4 @@ pub fn by_rounds(results: &Results, group: &str, other: &str) -> Option<[f64; 3]
         )
     };
     interval(&(0..).map_while(in_round).collect::<Vec<_>>())
-}
-
-#[test]
-fn the_interval_is_students_on_the_logarithms() {
-    let [low, mean, high] =
-        interval(&[1.0f64.exp(), 2.0f64.exp(), 3.0f64.exp()]).unwrap().map(f64::ln);
-    assert!((mean - 2.0).abs() < 1e-9 && (high - 4.483).abs() < 1e-3 && (low + 0.483).abs() < 1e-3);
-    assert_eq!(interval(&[1.0, 2.0]), None);
 }

@@ -118,6 +118,43 @@ fn compare_measures_and_flags_a_failure() {
 }
 
 #[test]
+fn in_turns_one_copy_runs_at_a_time_and_none_is_left_stopped() {
+    let home = Home::new();
+    // Each copy of a measured run writes its process id again and again.
+    let program = r#"sh -c '[ -z "$LD_DEBUG" ] || exit 0; [ "$SLUBMALLOC_BACKEND" != slab ] || exit 3
+        i=0; while [ $i -lt 30000 ]; do echo $$; i=$((i + 1)); done >> ids'"#;
+    let options = "--turns --runs 3 --with hybrid,slub,slob,slab --json out.json";
+    let output = home.shell(&format!("slubmalloc compare {options} -- {program} 2>/dev/null"));
+    assert!(output.contains("FAILED on slab: exit status: 3") && output.contains(" ±"), "{output}");
+    let row = &slubmalloc_measure::Results::load(&home.path("out.json")).unwrap().rows[0];
+    assert!(row.in_turns && row.by_rounds("slob", "hybrid").is_some());
+    assert!(
+        ["glibc", "hybrid", "slub", "slob"]
+            .iter()
+            .all(|name| row.cell(name).unwrap().runs.len() == 3)
+    );
+    // One after another, the ids would change once for each copy; side by side, all the time.
+    let count = |command: &str| home.shell(command).trim().parse::<usize>().unwrap();
+    let (copies, changes) = (count("sort -u ids | wc -l"), count("uniq ids | wc -l"));
+    assert!(
+        copies == 15 && changes > copies && changes < 30000,
+        "{copies} copies, {changes} changes"
+    );
+
+    let endless = r#"sh -c '[ -n "$LD_DEBUG" ] || { echo $$ >> spinners; while :; do :; done; }'"#;
+    let output = home
+        .expect(1, &format!("slubmalloc compare --turns --with hybrid --timeout 1 -- {endless}"));
+    assert!(output.contains("timed out"), "{output}");
+    assert_eq!(
+        home.shell("for id in $(cat spinners); do [ ! -e /proc/$id ] || echo $id; done"),
+        ""
+    );
+    assert!(
+        home.expect(2, "slubmalloc compare --turns --prepare true -- true").contains("--prepare")
+    );
+}
+
+#[test]
 fn there_is_help_with_examples_completions_and_a_manual() {
     let home = Home::new();
     for command in ["", "run", "compare", "top", "explain"] {

@@ -7,6 +7,7 @@ mod plot;
 mod process;
 mod race;
 mod results;
+mod turns;
 
 pub use contestant::{BACKENDS, Contestant, Preload};
 pub use interrupt::{catch_interrupt, is_interrupted};
@@ -14,7 +15,7 @@ pub use lines::{Chart, Line, Scale, Stroke, plot_lines};
 pub use plot::{Bar, Panel, plot};
 pub use process::Job;
 pub use race::Race;
-pub use results::{Cell, Figure, Results, Row, Run, geometric_mean};
+pub use results::{Cell, Figure, Results, Row, Run, geometric_mean, interval};
 
 /// A table with a rule under its header, and all columns but the first on the right.
 pub fn table(header: Vec<String>, rows: impl IntoIterator<Item = Vec<String>>) -> String {

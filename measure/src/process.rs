@@ -79,6 +79,11 @@ impl Job {
         Job { words: words.into_iter().map(Into::into).collect(), ..Job::default() }
     }
 
+    /// Whether copies of it can run side by side, as far as the job itself says.
+    pub fn suits_turns(&self) -> bool {
+        self.client.is_empty() && self.prepare.is_none()
+    }
+
     /// Runs the program once, and checks with the loader that `contestant` serves it. That takes
     /// time.
     pub fn run_proven(&self, contestant: &Contestant) -> Result<Run> {

@@ -4,7 +4,9 @@
 use crate::contestant::Contestant;
 use crate::interrupt::is_interrupted;
 use crate::process::Job;
-use crate::results::Cell;
+use crate::results::{Cell, Run};
+use crate::turns::{self, MOST_AT_ONCE};
+use anyhow::Result;
 use indicatif::{ProgressBar, ProgressStyle};
 
 pub struct Race {
@@ -85,6 +87,70 @@ impl Race {
         }
         cells
     }
+    /// As [`Race::run`], with the contestants of each round taking turns. If there are too many for
+    /// that, they run in heats, each beside the one called `pacer`, and their times are scaled to its
+    /// time in the first heat.
+    pub fn run_in_turns(
+        &self,
+        name: &str,
+        job: &Job,
+        contestants: &[Contestant],
+        pacer: &str,
+        rounds: usize,
+        prove: bool,
+    ) -> Vec<Cell> {
+        let mut cells = self.run(name, job, contestants, 0, prove);
+        let mut round = 0;
+        while round < rounds && cells[0].error.is_none() {
+            self.progress.set_message(format!("{name} in turns"));
+            let mut field: Vec<_> =
+                (0..cells.len()).filter(|&i| cells[i].error.is_none()).collect();
+            field.sort_by_key(|&index| contestants[index].name != pacer);
+            let results = run_heats(job, contestants, &field, round);
+            if is_interrupted() {
+                break;
+            }
+            // Without the pacer's time the others have none, and the round is run again.
+            let is_paced = results.iter().all(|(index, run)| *index != field[0] || run.is_ok());
+            for (index, run) in results {
+                match run {
+                    Ok(run) if is_paced => cells[index].runs.push(run),
+                    Ok(_) => {}
+                    Err(error) => cells[index].error = Some(format!("{error:#}")),
+                }
+            }
+            if is_paced {
+                round += 1;
+                self.progress.inc(cells.len() as u64);
+            }
+        }
+        cells
+    }
+}
+
+/// One run for each contestant whose index is in `field`, which starts with the pacer's.
+fn run_heats(
+    job: &Job,
+    contestants: &[Contestant],
+    field: &[usize],
+    round: usize,
+) -> Vec<(usize, Result<Run>)> {
+    let (pacer, others) = (field[0], &field[1..]);
+    let (mut results, mut pace) = (Vec::new(), None);
+    let alone = others.is_empty().then_some(others);
+    for heat in others.chunks(MOST_AT_ONCE - 1).chain(alone) {
+        let entrants: Vec<_> = [&pacer].into_iter().chain(heat).map(|&i| &contestants[i]).collect();
+        let mut runs = turns::run(job, &entrants, round);
+        let paced = match runs.remove(0) {
+            Ok(run) => run,
+            Err(error) => return vec![(pacer, Err(error))],
+        };
+        let scale = pace.get_or_insert_with(|| paced.clone()).seconds / paced.seconds;
+        let scaled = |run: Run| Run { seconds: run.seconds * scale, ..run };
+        results.extend(heat.iter().copied().zip(runs.into_iter().map(|run| run.map(scaled))));
+    }
+    results.extend(pace.map(|run| (pacer, Ok(run))));
+    results
 }
 
 impl Drop for Race {

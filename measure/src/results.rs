@@ -29,11 +29,14 @@ pub struct Cell {
     pub runs: Vec<Run>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Row {
     pub name: String,
     pub group: String,
     pub cells: Vec<Cell>,
+    /// The contestants of each round took turns, so that their times compare round by round.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub in_turns: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -96,7 +99,7 @@ impl Cell {
 
     /// Whether this is better than `other` beyond the noise: its whole spread, and 2% more, lies
     /// below the other's best.
-    pub fn beats(&self, other: &Cell, figure: Figure) -> bool {
+    fn beats(&self, other: &Cell, figure: Figure) -> bool {
         let reach =
             self.best(figure).zip(self.spread(figure)).map(|(best, spread)| best * (1.0 + spread));
         reach.zip(other.best(figure)).is_some_and(|(reach, other)| reach * 1.02 < other)
@@ -108,8 +111,38 @@ impl Row {
         self.cells.iter().find(|cell| cell.contestant == contestant)
     }
 
+    /// Whether the runs of a round have met the same noise in `figure`.
+    pub fn is_paired(&self, figure: Figure) -> bool {
+        self.in_turns && figure == Figure::Seconds
+    }
+
+    /// The figure that stands for the runs: the best, or of times in turns the geometric mean.
     pub fn best(&self, contestant: &str, figure: Figure) -> Option<f64> {
-        self.cell(contestant)?.best(figure)
+        let cell = self.cell(contestant)?;
+        if self.is_paired(figure) {
+            geometric_mean(cell.sorted(figure).into_iter().map(Some))
+        } else {
+            cell.best(figure)
+        }
+    }
+
+    /// The [`interval`] of the time of `contestant` over that of `base`, round by round.
+    pub fn by_rounds(&self, contestant: &str, base: &str) -> Option<[f64; 3]> {
+        let runs =
+            |name| self.cell(name).filter(|cell| cell.error.is_none()).map(|cell| &cell.runs);
+        let pairs = runs(contestant)?.iter().zip(runs(base)?);
+        interval(&pairs.map(|(own, base)| own.seconds / base.seconds).collect::<Vec<_>>())
+    }
+
+    /// Whether `contestant` is better than `other` beyond the noise. For times in turns, the whole
+    /// interval of their ratio, and half a percent more, must lie below 1.
+    pub fn beats(&self, contestant: &str, other: &str, figure: Figure) -> bool {
+        if self.is_paired(figure) {
+            return self.by_rounds(contestant, other).is_some_and(|[.., high]| high * 1.005 < 1.0);
+        }
+        self.cell(contestant)
+            .zip(self.cell(other))
+            .is_some_and(|(own, other)| own.beats(other, figure))
     }
 
     pub fn ratio(&self, contestant: &str, base: &str, figure: Figure) -> Option<f64> {
@@ -128,6 +161,19 @@ impl Row {
 pub fn geometric_mean(values: impl IntoIterator<Item = Option<f64>>) -> Option<f64> {
     let logs: Vec<_> = values.into_iter().map(|value| value.map(f64::ln)).collect::<Option<_>>()?;
     (!logs.is_empty()).then(|| (logs.iter().sum::<f64>() / logs.len() as f64).exp())
+}
+
+/// The mean of `values` as ratios, with its 95% confidence interval: the low end, the mean, the
+/// high end.
+pub fn interval(values: &[f64]) -> Option<[f64; 3]> {
+    /// Student's t, from 2 degrees of freedom. The last is on the safe side for more.
+    const T: [f64; 14] =
+        [4.30, 3.18, 2.78, 2.57, 2.45, 2.36, 2.31, 2.26, 2.23, 2.20, 2.18, 2.16, 2.14, 2.13];
+    let (count, t) = (values.len() as f64, T[values.len().checked_sub(3)?.min(T.len() - 1)]);
+    let mean = values.iter().map(|value| value.ln()).sum::<f64>() / count;
+    let variance =
+        values.iter().map(|value| (value.ln() - mean).powi(2)).sum::<f64>() / (count - 1.0);
+    Some([-t, 0.0, t].map(|t| (mean + t * (variance / count).sqrt()).exp()))
 }
 
 impl Results {
@@ -185,6 +231,36 @@ mod tests {
         assert!(
             !Cell { error: Some("crashed".into()), ..cell(&[0.1]) }.beats(&slow, Figure::Seconds)
         );
+    }
+
+    #[test]
+    fn the_interval_is_students_on_the_logarithms() {
+        let [low, mean, high] =
+            interval(&[1.0f64.exp(), 2.0f64.exp(), 3.0f64.exp()]).unwrap().map(f64::ln);
+        assert!(
+            (mean - 2.0).abs() < 1e-9 && (high - 4.483).abs() < 1e-3 && (low + 0.483).abs() < 1e-3
+        );
+        assert_eq!(interval(&[1.0, 2.0]), None);
+    }
+
+    #[test]
+    fn times_in_turns_compare_round_by_round() {
+        let named = |name: &str, times| Cell { contestant: name.into(), ..cell(times) };
+        let cells = vec![
+            named("a", &[1.0, 2.0, 1.5]),
+            named("b", &[1.03, 2.062, 1.544]),
+            named("c", &[1.1, 1.9, 1.5]),
+        ];
+        let apart = Row { cells, ..Row::default() };
+        let in_turns = Row { in_turns: true, ..apart.clone() };
+        assert!(
+            in_turns.beats("a", "b", Figure::Seconds) && !apart.beats("a", "b", Figure::Seconds)
+        );
+        assert!(
+            !in_turns.beats("a", "c", Figure::Seconds)
+                && !in_turns.beats("c", "a", Figure::Seconds)
+        );
+        assert!((in_turns.ratio("b", "a", Figure::Seconds).unwrap() - 1.030).abs() < 1e-3);
     }
 
     #[test]

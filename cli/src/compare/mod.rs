@@ -23,6 +23,7 @@ use verdict::BASE;
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   slubmalloc compare -- python3 script.py
+  slubmalloc compare --turns --with hybrid,jemalloc -- xmllint --noout big.xml
   slubmalloc compare --svg sqlite.svg -- sqlite3 :memory: < queries.sql
   slubmalloc compare --prepare 'rm -f out.db' 'zcat dump.sql.gz | sqlite3 out.db'
   slubmalloc compare --with hybrid,jemalloc --add mine=./libmine.so -- ./program")]
@@ -30,6 +31,10 @@ pub struct Options {
     /// Measured runs under each allocator
     #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u16).range(3..))]
     runs: u16,
+    /// Run up to three copies at once, in turns of 10 ms. That resolves far smaller differences, if
+    /// the program only computes and its copies do not get in each other's way
+    #[arg(long, conflicts_with = "prepare")]
+    turns: bool,
     /// Only these allocators, beside glibc [default: all but page, which needs a page for each
     /// block]
     #[arg(long, value_delimiter = ',', value_name = "NAMES")]
@@ -97,6 +102,13 @@ fn mention_inherited_settings() {
     }
 }
 
+fn fastest_first(row: Row) -> Row {
+    let time = |cell: &Cell| row.best(&cell.contestant, Figure::Seconds).unwrap_or(f64::INFINITY);
+    let mut cells = row.cells.clone();
+    cells.sort_by(|a, b| time(a).total_cmp(&time(b)));
+    Row { cells, ..row }
+}
+
 pub fn compare(options: Options) -> Result<()> {
     let words = line::words(&options.words)?;
     check_files(&options)?;
@@ -122,11 +134,13 @@ pub fn compare(options: Options) -> Result<()> {
     let runs = usize::from(options.runs);
     catch_interrupt();
     let name = String::from_utf8_lossy(&command).into_owned();
-    let mut cells =
-        Race::new((runs + 1) * contestants.len()).run(&name, &job, &contestants, runs, true);
-    let time = |cell: &Cell| cell.best(Figure::Seconds).unwrap_or(f64::INFINITY);
-    cells.sort_by(|a, b| time(a).total_cmp(&time(b)));
-    let row = Row { name, group: "program".into(), cells };
+    let race = Race::new((runs + 1) * contestants.len());
+    let cells = match options.turns {
+        true => race.run_in_turns(&name, &job, &contestants, BASE, runs, true),
+        false => race.run(&name, &job, &contestants, runs, true),
+    };
+    drop(race);
+    let row = fastest_first(Row { name, group: "program".into(), cells, in_turns: options.turns });
 
     let has_base = row.best(BASE, Figure::Seconds).is_some();
     let table = if has_base { verdict::table(&row) } else { String::new() };

@@ -11,11 +11,20 @@ const SHORT_SECONDS: f64 = 0.05;
 pub fn table(row: &Row) -> String {
     let line = |cell: &Cell| {
         let columns = |figure, amount: &dyn Fn(f64) -> String| {
-            let (best, spread) = cell.best(figure).zip(cell.spread(figure))?;
-            let against = row.cell(BASE).filter(|_| cell.contestant != BASE).and_then(|base| {
-                let differs = cell.beats(base, figure) || base.beats(cell, figure);
-                Some(format!("{}{:.2}", if differs { "" } else { "~" }, best / base.best(figure)?))
-            });
+            let name = cell.contestant.as_str();
+            let (best, spread) = row.best(name, figure).zip(cell.spread(figure))?;
+            let ratio = row.ratio(name, BASE, figure).filter(|_| name != BASE);
+            let differs = row.beats(name, BASE, figure) || row.beats(BASE, name, figure);
+            let mark = if differs { "" } else { "~" };
+            if row.is_paired(figure) {
+                let reach = row
+                    .by_rounds(name, BASE)
+                    .map(|[_, mean, high]| format!(" ±{:.3}", high - mean));
+                let against =
+                    ratio.map(|ratio| format!("{mark}{ratio:.3}{}", reach.unwrap_or_default()));
+                return Some([amount(best), against.unwrap_or_default()]);
+            }
+            let against = ratio.map(|ratio| format!("{mark}{ratio:.2}"));
             Some([format!("{} +{:.0}%", amount(best), spread * 100.0), against.unwrap_or_default()])
         };
         let time = columns(Figure::Seconds, &|seconds| format!("{:.1} ms", seconds * 1e3));
@@ -25,10 +34,14 @@ pub fn table(row: &Row) -> String {
             time.zip(memory).map_or(vec![missing.into()], |(time, memory)| [time, memory].concat());
         [vec![cell.contestant.clone()], figures].concat()
     };
-    let header = ["allocator", "best time", "to glibc", "peak RSS", "to glibc"].map(String::from);
+    let (time, reach) = match row.in_turns {
+        true => ("mean time", "± is the 95% confidence interval. "),
+        false => ("best time", ""),
+    };
+    let header = ["allocator", time, "to glibc", "peak RSS", "to glibc"].map(String::from);
     let table = slubmalloc_measure::table(header.into(), row.cells.iter().map(line));
     format!(
-        "{table}\n+n% is the spread of the runs above the best. ~ marks a difference that may be noise.\n\n"
+        "{table}\n{reach}+n% is the spread of the runs above the best. ~ marks a difference that may be noise.\n\n"
     )
 }
 
@@ -71,13 +84,10 @@ pub fn picture(row: &Row) -> anyhow::Result<String> {
 /// The conclusion, which ends with the line to paste. The cells are sorted, fastest first.
 pub fn conclusion(row: &Row, contestants: &[Contestant], command: &[u8]) -> Vec<u8> {
     // The best run may be a lucky one, so any allocator that is surely faster than glibc will do.
-    let beats_glibc =
-        |cell: &&Cell| row.cell(BASE).is_some_and(|base| cell.beats(base, Figure::Seconds));
+    let beats_glibc = |cell: &&Cell| row.beats(&cell.contestant, BASE, Figure::Seconds);
     let entrant =
         |cell: &Cell| contestants.iter().find(|contestant| contestant.name == cell.contestant);
-    let Some((cell, Some(winner))) =
-        row.cells.iter().find(beats_glibc).map(|cell| (cell, entrant(cell)))
-    else {
+    let Some(winner) = row.cells.iter().find(beats_glibc).and_then(entrant) else {
         let text =
             b"No allocator is faster than glibc beyond the noise. Run the program as it is:\n";
         return [text, command, b"\n"].concat();
@@ -85,7 +95,7 @@ pub fn conclusion(row: &Row, contestants: &[Contestant], command: &[u8]) -> Vec<
     let is_close = |other: &&Cell| {
         other.contestant != winner.name
             && other.best(Figure::Seconds).is_some()
-            && !cell.beats(other, Figure::Seconds)
+            && !row.beats(&winner.name, &other.contestant, Figure::Seconds)
     };
     let close: Vec<_> =
         row.cells.iter().filter(is_close).map(|cell| cell.contestant.as_str()).collect();
@@ -113,7 +123,7 @@ mod tests {
             runs: vec![run(seconds), run(seconds * 1.1)],
             ..Cell::new(name)
         };
-        let row = Row { name: String::new(), group: String::new(), cells: times.map(cell).into() };
+        let row = Row { cells: times.map(cell).into(), ..Row::default() };
         let contestants =
             ["slub", "slob"].map(|name| Contestant::backend(name, "/lib/it's.so".as_ref()));
         String::from_utf8(conclusion(&row, &contestants, b"prog")).unwrap()
@@ -124,11 +134,7 @@ mod tests {
         let failed = |name| Cell { error: Some("timed out".into()), ..Cell::new(name) };
         let warnings_at = |seconds| {
             let base = Cell { runs: vec![Run { seconds, ..Run::default() }], ..Cell::new(BASE) };
-            warnings(&Row {
-                name: String::new(),
-                group: String::new(),
-                cells: vec![base, failed("a"), failed("b")],
-            })
+            warnings(&Row { cells: vec![base, failed("a"), failed("b")], ..Row::default() })
         };
         assert_eq!(warnings_at(1.0), "FAILED on a, b: timed out\n");
         assert!(warnings_at(0.002).contains("2.0 ms is too short"));
