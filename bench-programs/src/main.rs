@@ -18,7 +18,7 @@ use slubmalloc_measure::{Contestant, Race, Results, Row, catch_interrupt, is_int
 use std::collections::HashSet;
 use std::path::PathBuf;
 use std::process::ExitCode;
-use workloads::{LATENCY, LIFE, SHARING, STARTUP, Workload};
+use workloads::{LATENCY, LIFE, PAIR, SHARING, STARTUP, Workload};
 
 /// Compares slubmalloc with other allocators on real programs, patterns and the lives of services.
 #[derive(Parser)]
@@ -30,8 +30,8 @@ struct Options {
     /// About a minute: one round of some workloads, without our other backends
     #[arg(long)]
     quick: bool,
-    /// Only the workloads with one of these names, or in one of these groups (real, pattern, life,
-    /// curve)
+    /// Only the workloads with one of these names, or in one of these groups (real, pattern, pair,
+    /// life, curve)
     #[arg(long, value_delimiter = ',', value_name = "NAMES")]
     only: Vec<String>,
     /// Only these allocators, beside glibc and any given as NAME=path.so; FZP, FZPU, guard and
@@ -41,6 +41,10 @@ struct Options {
     /// Runs of each workload under each allocator [default: 5]
     #[arg(long, value_parser = clap::value_parser!(u16).range(1..))]
     rounds: Option<u16>,
+    /// Let the allocators take turns of 10 ms in the workloads that only compute, which resolves far
+    /// smaller differences
+    #[arg(long)]
+    turns: bool,
     /// Leave out the runs that time single calls
     #[arg(long)]
     no_latency: bool,
@@ -57,7 +61,8 @@ struct Options {
 fn chosen_workloads(options: &Options, builder: &Builder) -> Result<Vec<Workload>> {
     let mut workloads = real::workloads(builder)?;
     workloads.extend(workloads::synthetic(builder)?);
-    let named = workloads.iter().filter(|workload| !workload.answers_to("curve"));
+    let named =
+        workloads.iter().filter(|workload| !workload.answers_to("curve") && workload.group != PAIR);
     let names: Vec<_> = named.map(|workload| workload.name.as_str()).collect();
     for word in &options.only {
         ensure!(
@@ -103,9 +108,16 @@ fn measure(options: &Options) -> Result<Results> {
     catch_interrupt();
     for (workload, entrants, prove, latency) in plan {
         let (name, job) = (&workload.name, &workload.job);
-        let row = |group: &str, cells| Row { name: name.clone(), group: group.into(), cells };
+        let row = |group: &str, cells| Row {
+            name: name.clone(),
+            group: group.into(),
+            cells,
+            in_turns: false,
+        };
+        let in_turns = options.turns && workload.suits_turns();
         let cells = match workload.group {
             LIFE => race.run_together(name, job, &entrants),
+            _ if in_turns => race.run_in_turns(name, job, &entrants, OURS, rounds, prove),
             _ => race.run(name, job, &entrants, workload.rounds(rounds), prove),
         };
         let latency =
@@ -116,7 +128,7 @@ fn measure(options: &Options) -> Result<Results> {
             eprintln!("interrupted: these are the workloads before {name}");
             break;
         }
-        rows.push(row(workload.group, cells));
+        rows.push(Row { in_turns, ..row(workload.group, cells) });
         rows.extend(latency.map(|cells| row(LATENCY, cells)));
         match counts.transpose() {
             Ok(cell) => rows.extend(cell.map(|cell| row(SHARING, vec![cell]))),

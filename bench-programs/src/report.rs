@@ -27,13 +27,19 @@ fn ratios(results: &Results, group: &str, title: &str, figure: Figure, unit: f64
         let spread = row
             .cell(name)
             .and_then(|cell| cell.spread(figure))
-            .filter(|_| figure == Figure::Seconds);
+            .filter(|_| figure == Figure::Seconds && !row.in_turns);
+        // Ours has paced every heat, so each ratio is surest against that.
+        let reach = row.by_rounds(name, OURS).filter(|_| row.is_paired(figure) && name != OURS);
         let value = if name == BASE {
             number(row.best(name, figure).map(|best| best / unit), 0)
         } else {
             number(row.ratio(name, BASE, figure), 2)
         };
-        value + &spread.map_or(String::new(), |spread| format!(" +{:.0}%", spread * 100.0))
+        value
+            + &spread.map_or(String::new(), |spread| format!(" +{:.0}%", spread * 100.0))
+            + &reach.map_or(String::new(), |[_, mean, high]| {
+                format!(" ±{:.0}%", (high / mean - 1.0) * 100.0)
+            })
     };
     let body = rows(results, group).map(|row| line(&row.name, &names, |name| cell(row, name)));
     let means =
@@ -80,7 +86,9 @@ pub fn tables(results: &Results) -> String {
         "{} with {} cores. Ratios to glibc, whose own column has its figure.\n",
         results.cpu, results.cores
     );
-    text += "Times are the best run; +n% is the spread of the runs above it.\n\n";
+    text += "Times are the best run; +n% is the spread of the runs above it.\n";
+    text +=
+        "Times with ±n% were taken in turns: the mean, and its 95% confidence against ours.\n\n";
     for (group, title) in TIMED {
         text += &ratios(results, group, &format!("{title}: time (ms)"), Figure::Seconds, 1e-3);
         text += &intervals(results, group, title);

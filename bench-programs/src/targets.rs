@@ -2,7 +2,7 @@
 
 use crate::contestants::{BASE, OURS, PREVIOUS};
 use crate::figures::{P999, RSS_AFTER, against_best_peer, best_peer, mean, names, rows};
-use crate::workloads::{LATENCY, LIFE, PATTERN, REAL, STARTUP};
+use crate::workloads::{LATENCY, LIFE, PAIR, PATTERN, REAL, STARTUP};
 use slubmalloc_measure::{Figure, Results, geometric_mean};
 
 /// Added to both sides of a life's ratio, in KiB, so that two nearly empty heaps count as alike.
@@ -35,7 +35,7 @@ pub fn table(results: &Results) -> String {
     let over = |group, other: &str, figure| {
         Some(mean(results, group, OURS, figure)? / mean(results, group, other, figure)?)
     };
-    for (group, what, target) in [(REAL, "real programs", 0.92), (PATTERN, "patterns", 0.85)] {
+    for (group, what, target) in [(REAL, "real programs", 0.92), (PATTERN, "patterns", 0.80)] {
         let time = |name: &str| mean(results, group, name, Figure::Seconds);
         if let Some((_, peer)) = best_peer(names(results, group), time) {
             lines.check(
@@ -78,6 +78,13 @@ pub fn table(results: &Results) -> String {
     let times =
         [REAL, PATTERN].into_iter().flat_map(|group| each(group, "time", Figure::Seconds, 0.0));
     lines.check_each(times, 1.15);
+    let pairs = rows(results, PAIR).filter_map(|row| {
+        Some((
+            format!("time of {}, over tcmalloc's", row.name),
+            row.ratio(OURS, "tcmalloc", Figure::Seconds)?,
+        ))
+    });
+    lines.check_each(pairs, 1.15);
     let header = ["targets of the default backend", "measured", "at most", ""].map(String::from);
     if lines.0.is_empty() {
         String::new()

@@ -8,22 +8,28 @@ use std::time::Duration;
 
 pub const REAL: &str = "real";
 pub const PATTERN: &str = "pattern";
+pub const PAIR: &str = "pair";
 pub const STARTUP: &str = "startup";
 pub const LATENCY: &str = "latency";
 pub const LIFE: &str = "life";
 pub const SHARING: &str = "sharing";
 /// The groups whose whole runs are timed, with their titles. The last is what `slubmalloc compare`
 /// stores.
-pub const TIMED: [(&str, &str); 3] =
-    [(REAL, "Real programs"), (PATTERN, "Patterns"), ("program", "Your program")];
+pub const TIMED: [(&str, &str); 4] = [
+    (REAL, "Real programs"),
+    (PATTERN, "Patterns"),
+    (PAIR, "Pairs above 1 KiB"),
+    ("program", "Your program"),
+];
 /// The curves, and what varies along each. A row's name is its value.
 pub const CURVES: [(&str, &str); 3] =
     [("curve-size", "block size"), ("curve-set", "working set"), ("curve-threads", "threads")];
 
 /// Each pattern, with the numbers of threads that it runs on if it has several.
-const PATTERNS: [(&str, &[usize]); 21] = [
+const PATTERNS: [(&str, &[usize]); 24] = [
     ("lifo", &[]),
     ("fifo", &[]),
+    ("batches", &[]),
     ("buffers", &[]),
     ("grow", &[]),
     ("strings", &[]),
@@ -43,7 +49,19 @@ const PATTERNS: [(&str, &[usize]); 21] = [
     ("relay", &[2, 8]),
     ("tensors", &[2, 8]),
     ("mixed", &[2, 8]),
+    ("spectrum", &[2, 8]),
+    ("exchange", &[2, 8]),
 ];
+/// The least and the greatest size of each pair, and the numbers of live blocks.
+const PAIR_SIZES: [(usize, usize); 6] = [
+    (1100, 1100),
+    (8192, 8192),
+    (256 << 10, 256 << 10),
+    (1025, 2048),
+    (4096, 32 << 10),
+    (1025, 256 << 10),
+];
+const PAIR_LIVES: [usize; 3] = [16, 1000, 20_000];
 /// Each life's name, its program, and the `SIZE` that it is given.
 const LIVES: [(&str, &str, usize); 7] = [
     ("burst", "burst", 0),
@@ -85,6 +103,13 @@ impl Workload {
             .any(|name| *name == word || name.split('-').next() == Some(word))
     }
 
+    /// Whether it only computes. `scale` times its own parts by the clock.
+    pub fn suits_turns(&self) -> bool {
+        [REAL, PATTERN, PAIR].contains(&self.group)
+            && self.job.suits_turns()
+            && self.name != "scale"
+    }
+
     /// How often it runs under each allocator in a benchmark of `rounds`.
     pub fn rounds(&self, rounds: usize) -> usize {
         match self.group {
@@ -124,6 +149,13 @@ pub fn synthetic(builder: &Builder) -> Result<Vec<Workload>> {
                 Some(Workload::new(&name, LATENCY, job(pattern, LATENCY, threads, &[])?).job);
             all.push(Workload { latency, counts_sharing: threads >= 8, ..timed });
         }
+    }
+    for ((low, high), live) in
+        PAIR_SIZES.into_iter().flat_map(|sizes| PAIR_LIVES.map(|live| (sizes, live)))
+    {
+        let sizes = if low == high { low.to_string() } else { format!("{low} to {high}") };
+        let job = job("pair", PATTERN, 1, &[("LOW", low), ("HIGH", high), ("LIVE", live)])?;
+        all.push(Workload::new(&format!("{live} of {sizes} B"), PAIR, job));
     }
     all.push(Workload::new("startup", STARTUP, job("startup", PATTERN, 1, &[])?));
     // Each point's curve and value, and its threads, block size and working set.
