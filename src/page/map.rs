@@ -108,12 +108,15 @@ pub fn prepare_side_table(range: Range<usize>) -> Option<()> {
     Some(())
 }
 
-/// Returns the pages of the side table that cover nothing but `range`.
+/// Returns the pages of the map and of the side table that cover nothing but `range`.
 ///
 /// # Safety
-/// The range is free, and the caller's alone.
-pub unsafe fn discard_side_table(range: Range<usize>) {
+/// The range is the caller's alone, and has no entry in either.
+pub unsafe fn discard_entries(range: Range<usize>) {
     for (leaf, part) in leaves(range) {
+        let first = &leaf.runs[part.start / STEP % FANOUT] as *const Link<Run> as usize;
+        // SAFETY: the entries are zero, as they will be afterwards.
+        unsafe { sys::discard_within(first, first + part.len() / STEP * size_of::<Link<Run>>()) };
         if let Some(side) = leaf.side() {
             // SAFETY: the caller's promise.
             unsafe { side.discard(part) };
@@ -250,7 +253,7 @@ pub fn prepare(range: Range<usize>, mut stock: Option<&mut Stock>) -> Option<()>
         if seen != 0 {
             return Some(seen);
         }
-        let node = stock.as_deref_mut().map(Stock::take).or_else(|| meta::bytes(bytes))?;
+        let node = stock.as_deref_mut().map(Stock::take).or_else(|| meta::pages(bytes))?;
         // Release pairs with the Acquire in `leaf`. The loser's node stays untouched and unused.
         Some(slot.compare_exchange(0, node, AcqRel, Acquire).err().unwrap_or(node))
     };

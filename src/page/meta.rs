@@ -37,7 +37,7 @@ pub(super) fn pages(size: usize) -> Option<usize> {
 }
 
 /// `size` zero bytes that start a cache line.
-pub(super) fn bytes(size: usize) -> Option<usize> {
+fn bytes(size: usize) -> Option<usize> {
     let size = align_up(size, LINE);
     if size > MIN_BLOCK / 2 {
         return map(size);

@@ -58,7 +58,7 @@ pub fn purge(most: usize) -> usize {
 
     let discarded = discard(part.clone());
     // SAFETY: the pages have been carved out of a free run.
-    unsafe { map::discard_side_table(part.clone()) };
+    unsafe { map::discard_entries(part.clone()) };
     let arena = arenas::of(run).lock();
     if !discarded {
         // Locked pages cannot be discarded, but they can be unmapped.
@@ -109,13 +109,16 @@ pub(super) fn unmap_offcut(block: &Run, address: usize) {
     }
 }
 
-/// About `most` bytes at the top of a warm run's dirty pages, since runs are used from below.
+/// About `most` bytes at the top of a warm run's dirty pages, since runs are used from below. It takes
+/// in the clean pages beside them as far as a page of the map reaches, so that this can go too.
 fn top_of(run: &Run, most: usize) -> Range<usize> {
     let first = run.payload::<Free>().first_dirty.get();
     let end = Plane::Dirty.last_end(first..run.end()).unwrap_or(run.end());
     // The kernel frees a huge page at once, but a piece of one only when it is short of memory.
     let step = if most >= HUGE { HUGE } else { page_size() };
-    align_down(end.saturating_sub(most.max(1)), step).max(first)..align_up(end, page_size())
+    let start = align_down(end.saturating_sub(most.max(1)), step);
+    let start = if start <= first { align_down(first, HUGE).max(run.start()) } else { start };
+    start..align_up(end, HUGE).min(run.end())
 }
 
 /// Unmaps a run that has been carved out with `dirty` bytes, and passes those on if the kernel
