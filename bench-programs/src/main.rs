@@ -41,7 +41,7 @@ struct Options {
     /// Runs of each workload under each allocator [default: 5]
     #[arg(long, value_parser = clap::value_parser!(u16).range(1..))]
     rounds: Option<u16>,
-    /// Let the allocators take turns of 10 ms in the workloads that only compute, which resolves far
+    /// Let the allocators take turns of 5 ms in the workloads that only compute, which resolves far
     /// smaller differences
     #[arg(long)]
     turns: bool,

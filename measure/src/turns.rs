@@ -1,5 +1,5 @@
 //! Runs a program under a few contestants at once, of which only one is on the processors at a time.
-//! They change places a hundred times a second, so a slow spell of the machine falls on all alike.
+//! They change places 200 times a second, so a slow spell of the machine falls on all alike.
 //!
 //! Each is a process group that is stopped between its turns, and its time is the sum of those. So
 //! this suits a program that computes, and whose copies can run side by side. One that waits for a
@@ -16,7 +16,7 @@ use std::os::unix::process::CommandExt;
 use std::sync::mpsc::{Receiver, channel};
 use std::time::{Duration, Instant};
 
-const TURN: Duration = Duration::from_millis(10);
+const TURN: Duration = Duration::from_millis(5);
 /// With more at once, each one's clock runs so far ahead of its work that an allocator returns
 /// memory which it would otherwise have kept.
 pub const MOST_AT_ONCE: usize = 3;

@@ -31,7 +31,7 @@ pub struct Options {
     /// Measured runs under each allocator
     #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u16).range(3..))]
     runs: u16,
-    /// Run up to three copies at once, in turns of 10 ms. That resolves far smaller differences, if
+    /// Run up to three copies at once, in turns of 5 ms. That resolves far smaller differences, if
     /// the program only computes and its copies do not get in each other's way
     #[arg(long, conflicts_with = "prepare")]
     turns: bool,
