@@ -25,6 +25,21 @@ const CALLS_BEFORE_EXTENTS: usize = 64;
 const BULKY: usize = 256 << 10;
 const BULKY_MAX: usize = 2 << 20;
 
+/// A thread that misses although it has this many times the length at hand reuses its blocks.
+const STOCKED: usize = 16;
+/// A length repeats if this many misses before it in its bin have had it too.
+const STREAK: u8 = 3;
+
+/// What the magazines could not serve.
+pub struct Shortage {
+    /// The length to cut. For a thread that churns it is the bin's longest, which will suit every
+    /// request there. So a length that repeats stays exact, and so does a heap that only grows.
+    pub len: usize,
+    /// The thread reuses blocks of many lengths. It leaves holes as fast as it needs them, and should
+    /// fill those rather than take an extent.
+    pub is_churning: bool,
+}
+
 type PerSource = [Plain<usize>; Source::COUNT];
 
 zeroed_struct! {
@@ -36,8 +51,9 @@ zeroed_struct! {
         frees: PerSource,
         units: PerSource,
         magazines: Magazines,
-        // The last unit of each bin's latest miss.
+        // The last unit of each bin's latest miss, and how many before it had the same.
         last_missed: [Plain<u16>; BINS],
+        streaks: [Plain<u8>; BINS],
         // What is left of its last miss in SLOB, or what its magazines last had no room for.
         pub extents: slob::Extents,
         for_extents: Allowance,
@@ -87,8 +103,8 @@ impl Local {
         is_kept
     }
 
-    /// A block of `len` bytes, at most [`MAX_LEN`], from the magazines or the depot, or else the
-    /// length to ask the tier for.
+    /// A block of `len` bytes, at most [`MAX_LEN`], from the magazines or the depot, or else what
+    /// to ask the tier for.
     ///
     /// If the top block of its bin does not suit, that one is released.
     #[inline(always)]
@@ -98,7 +114,7 @@ impl Local {
         len: usize,
         align: usize,
         is_exact: bool,
-    ) -> Result<usize, usize> {
+    ) -> Result<usize, Shortage> {
         let (magazines, allowance) = (&self.magazines, &self.magazines.allowance);
         allowance.repay_idle_room();
         if let Some(address) = self.take_of_length(len, align, is_exact) {
@@ -136,7 +152,11 @@ impl Local {
             // SAFETY: it has just left its magazine.
             unsafe { release_cached(unfit) };
         }
-        Err(if !is_exact && self.sizes_vary(len) { longest_like(len) } else { len })
+        let is_churning = !self.repeats(len) && self.cached() >= STOCKED * len;
+        Err(Shortage {
+            len: if is_churning && !is_exact { longest_like(len) } else { len },
+            is_churning,
+        })
     }
 
     /// A cached block from the two bins after those that `take` looks in. It is up to a quarter too
@@ -150,14 +170,14 @@ impl Local {
         }
     }
 
-    /// Whether a miss of `len` bytes differs from the last one in its bin. The new block then gets the
-    /// bin's longest length, and will suit every request there. A length that repeats stays exact.
+    /// Notes a miss of `len` bytes, and says whether the last few in its bin were all alike.
     #[inline]
-    fn sizes_vary(&self, len: usize) -> bool {
-        let (before, now) = (&self.last_missed[bin(len)], last_unit(len) as u16);
-        let differs = before.get() != now && before.get() != 0;
-        before.set(now);
-        differs
+    fn repeats(&self, len: usize) -> bool {
+        let (last, streak) = (&self.last_missed[bin(len)], &self.streaks[bin(len)]);
+        let is_same = last.get() == last_unit(len) as u16;
+        last.set(last_unit(len) as u16);
+        streak.set(if is_same { streak.get().saturating_add(1) } else { 0 });
+        streak.get() >= STREAK
     }
 
     /// Frees a block: to the magazines if `is_local` and they have room, else towards the thread that

@@ -80,8 +80,8 @@ impl Front {
         }
     }
 
-    /// A new block of `len` bytes from the tier. It may use what the thread holds of the tier only
-    /// if `is_local`.
+    /// A new block of `len` bytes from the tier. It may use the thread's extents or chunks only if
+    /// `may_hold`.
     #[inline(always)]
     fn cut(
         self,
@@ -89,17 +89,17 @@ impl Front {
         len: usize,
         request: Request,
         node: usize,
-        is_local: bool,
+        may_hold: bool,
     ) -> Option<usize> {
         let (align, zero) = (request.align(), request.is_zeroed());
         match self.0 {
             Tier::Slob => {
-                let may_keep = is_local && thread.magazines.may_keep_extents();
+                let may_keep = may_hold && thread.magazines.may_keep_extents();
                 let (search, shard) = (Search::new(len, align), home(thread, node));
                 thread.magazines.extents.slob_alloc(search, shard, node, may_keep, zero)
             }
             Tier::Genalloc => {
-                let address = cut_from_chunk(thread, len, align, node, is_local)?;
+                let address = cut_from_chunk(thread, len, align, node, may_hold)?;
                 // SAFETY: the block is new.
                 Some(unsafe { self.prepared(address, request) })
             }
@@ -128,10 +128,10 @@ fn cut_from_chunk(
     len: usize,
     align: usize,
     node: usize,
-    is_local: bool,
+    may_hold: bool,
 ) -> Option<usize> {
     let policy = Policy { best_fit: settings().best_fit, reserve: false, node };
-    let address = match is_local {
+    let address = match may_hold {
         true => HEAPS[node].alloc(&thread.chunks, block::usable(len), align, policy),
         false => HEAPS[node].alloc_once(block::usable(len), align, policy),
     }?;
@@ -188,15 +188,18 @@ impl Serve for Front {
         node: usize,
         is_local: bool,
     ) -> Option<usize> {
-        let (mut len, home) = (self.length_for(request), home(thread, node));
+        let (mut len, mut may_hold) = (self.length_for(request), is_local);
         if is_local && is_cacheable(len, request) {
-            match thread.magazines.refill(home, len, request.align(), request.is_exact()) {
+            let (align, is_exact) = (request.align(), request.is_exact());
+            match thread.magazines.refill(home(thread, node), len, align, is_exact) {
                 // SAFETY: the block is ours again.
                 Ok(address) => return Some(unsafe { self.prepared(address, request) }),
-                Err(wanted) => len = wanted,
+                Err(shortage) => {
+                    (len, may_hold) = (shortage.len, !shortage.is_churning || self.0 != Tier::Slob)
+                }
             }
         }
-        let address = self.cut(thread, len, request, node, is_local)?;
+        let address = self.cut(thread, len, request, node, may_hold)?;
         thread.magazines.count_alloc(Measured::new(address, len, Source::of(self.0)));
         Some(address)
     }
