@@ -115,7 +115,7 @@ mod native {
         signals/a_handler_may_allocate_at_every_instruction.c: BACKENDS, "every", "once";
         layout/large_arrays_start_in_many_cache_sets.c: DEFAULT;
         layout/blocks_take_little_more_than_their_size.c: DEFAULT,
-            "aligned", "shrunk", "replaced 1024", "replaced 4096";
+            "aligned", "shrunk", "replaced 1024", "replaced 2048", "replaced 8192";
         layout/grown_buffers_leave_no_mappings.c: DEFAULT, "trim", "go-on";
         memory/phases_reuse_each_others_memory.c: DEFAULT;
         memory/a_sleeping_builder_pins_nothing.c: DEFAULT, "thread 128", "thread 3000", "main 128", "main 3000";

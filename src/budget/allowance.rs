@@ -219,7 +219,7 @@ impl Allowance {
             notes().denied.add(again);
             self.is_cycling.set(true);
         }
-        true
+        self.earned.get() + bytes <= most
     }
 
     /// Earns `bytes`, up to `most` in all.

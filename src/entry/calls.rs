@@ -98,18 +98,30 @@ pub fn aligned(size: usize, align: usize) -> Block {
     extern "C" fn slowpath(size: usize, align: usize) -> Block {
         alloc(Request::aligned(size, align), Family::Malloc)
     }
+    #[inline(never)]
+    extern "C" fn above_slub(size: usize, align: usize) -> Block {
+        // SLOB does not round up to a large alignment, and the page allocator rounds up to pages.
+        let wanted = if align < page::STEP {
+            size
+        } else {
+            size.saturating_add(page::STEP - 1) & !(page::STEP - 1)
+        };
+        if wanted > DIRECT_MAX
+            && align <= page::STEP
+            && let Ok(block) = front::take(for_malloc(), wanted, align)
+        {
+            return block as Block;
+        }
+        slowpath(size, align)
+    }
     if align <= UNIT {
         return malloc(size);
     }
     let rounded = (size.max(1).saturating_add(align - 1)) & !(align - 1);
-    // SLOB does not round up to a large alignment.
-    let wanted = if size > DIRECT_MAX && align < page::STEP { size } else { rounded };
-    if align <= page::STEP
-        && let Some(block) = try_fast(wanted, align)
-    {
-        return block;
+    if rounded > DIRECT_MAX {
+        return above_slub(size, align);
     }
-    slowpath(size, align)
+    try_fast(rounded, align).unwrap_or_else(|| slowpath(size, align))
 }
 
 /// A block for `request`, which is exact, and not for zeroes.

@@ -4,7 +4,7 @@ use super::bin::{BINS, MAX_LEN, bin, longest_like};
 use super::depot::{DEPOT, Outbox};
 use super::magazines::Magazines;
 use super::tiers::{home_of, release, release_cached, shorten_lookup};
-use crate::block::{HEADED_MAX, Measured, Source, UNIT, last_unit};
+use crate::block::{Measured, Source, UNIT, last_unit};
 use crate::budget::{Allowance, MAX_LENDABLE};
 use crate::os::plain::{Plain, zeroed_struct};
 use crate::os::{Misuse, misuse, single_threaded};
@@ -163,11 +163,8 @@ impl Local {
     /// long, but a new one would push another out of the cache.
     fn take_longer(&self, len: usize, align: usize) -> Option<usize> {
         let longer = longest_like(longest_like(len) + 1) + UNIT;
-        if len > HEADED_MAX && longer <= MAX_LEN {
-            self.take(last_unit(longer), align)
-        } else {
-            None
-        }
+        let is_close = longest_like(longer) + UNIT <= len + len / 4;
+        if is_close && longer <= MAX_LEN { self.take(last_unit(longer), align) } else { None }
     }
 
     /// Notes a miss of `len` bytes, and says whether the last few in its bin were all alike.

@@ -88,11 +88,22 @@ impl Magazines {
             return None;
         }
         let hand = self.hand.get() % BINS;
-        let bin = (hand..BINS).chain(0..hand).find(|&bin| !self.bins[bin].is_empty())?;
+        let bin = self.first_stocked(hand).or_else(|| self.first_stocked(0))?;
         self.hand.set(bin);
         let block = self.bins[bin].pop()?;
         self.allowance.release(block.len());
         Some(block)
+    }
+
+    /// The first bin from `from` on that has a block. Most have none, so it skips several at a time.
+    fn first_stocked(&self, from: usize) -> Option<usize> {
+        const AT_ONCE: usize = 8;
+        let (groups, _) = self.bins[from..].as_chunks::<AT_ONCE>();
+        let is_empty = |group: &&[Magazine; AT_ONCE]| {
+            group.iter().fold(0, |any, magazine| any | magazine.top().0) == 0
+        };
+        let start = from + AT_ONCE * groups.iter().take_while(is_empty).count();
+        (start..BINS).find(|&bin| !self.bins[bin].is_empty())
     }
 
     /// Moves eviction on to the next magazine.

@@ -57,7 +57,8 @@ static void replaced(size_t least) {
         CHECK((blocks[i] = malloc(sizes[i])));
         for (size_t at = 0; at < sizes[i]; at += 4096) ((char *)blocks[i])[at] = 1;
     }
-    CHECK_AT_MOST(resident() - before, live * 1.12);
+    /* Fewer and longer blocks leave more in the magazines and at the ends of spans. */
+    CHECK_AT_MOST(resident() - before, live * (least < 4096 ? 1.12 : 1.15));
 }
 
 int main(int argc, char **argv) {
