@@ -88,8 +88,8 @@ impl Race {
         cells
     }
     /// As [`Race::run`], with the contestants of each round taking turns. If there are too many for
-    /// that, they run in heats, each beside the one called `pacer`, and their times are scaled to its
-    /// time in the first heat.
+    /// that, they run in heats, each beside the one called `pacer`, and their times are scaled to
+    /// its time in the first heat.
     pub fn run_in_turns(
         &self,
         name: &str,

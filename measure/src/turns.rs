@@ -1,5 +1,5 @@
-//! Runs a program under a few contestants at once, of which only one is on the processors at a time.
-//! They change places 200 times a second, so a slow spell of the machine falls on all alike.
+//! Runs a program under a few contestants at once, of which only one is on the processors at a
+//! time. They change places 200 times a second, so a slow spell of the machine falls on all alike.
 //!
 //! Each is a process group that is stopped between its turns, and its time is the sum of those. So
 //! this suits a program that computes, and whose copies can run side by side. One that waits for a
@@ -39,7 +39,7 @@ impl Runner {
         launch.command.process_group(0);
         let began = Instant::now();
         let (group, (sender, exit)) = (launch.spawn()?, channel());
-        std::thread::spawn(move || sender.send(wait(group)));
+        std::thread::spawn(move || _ = sender.send(wait(group)));
         let time = Duration::ZERO;
         Ok((Runner { launch, group, exit, time, stopped_at: began, has_ended: false }, began))
     }

@@ -1,9 +1,9 @@
 //! Where in its first page a block with a run of its own starts.
 //!
-//! Arrays that start at the same offset in their pages compete for one set of the processor's cache,
-//! so a loop over many of them misses at each step. Each block therefore starts at another cache
-//! line, its *colour*, as far as the slack in its last page allows. Where that is too little, the
-//! run is *padded* with one more page, unless that page would matter.
+//! Arrays that start at the same offset in their pages compete for one set of the processor's
+//! cache, so a loop over many of them misses at each step. Each block therefore starts at another
+//! cache line, its *colour*, as far as the slack in its last page allows. Where that is too little,
+//! the run is *padded* with one more page, unless that page would matter.
 
 use crate::os::align_up;
 use crate::os::sys::page_size;
@@ -30,7 +30,8 @@ pub struct Colour {
     pub is_rationed: bool,
 }
 
-/// The colour of a block of `len` bytes that is aligned to `align`. `turn` counts the caller's blocks.
+/// The colour of a block of `len` bytes that is aligned to `align`. `turn` counts the caller's
+/// blocks.
 pub fn choose(len: usize, align: usize, turn: usize) -> Colour {
     let step = align.max(LINE);
     let all = (STEP / step).max(1);
@@ -43,7 +44,8 @@ pub fn choose(len: usize, align: usize, turn: usize) -> Colour {
             colours = all;
         }
     }
-    // Multiples of the golden ratio are spread evenly, even if only every second or third is an array.
+    // Multiples of the golden ratio are spread evenly, even if only every second or third is an
+    // array.
     let fraction = (turn as u32).wrapping_mul(0x9e37_79b9) as usize;
     Colour { offset: ((fraction * colours) >> u32::BITS) * step, is_rationed }
 }

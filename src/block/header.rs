@@ -40,7 +40,8 @@ pub unsafe fn erase(block: usize) {
     unsafe { ((block - HEADER) as *mut u32).write(0) }
 }
 
-/// The length in units of the live block at `block`, which is inside `run`. Aborts if there is none.
+/// The length in units of the live block at `block`, which is inside `run`. Aborts if there is
+/// none.
 #[inline(always)]
 pub fn read(run: &Run, block: usize) -> usize {
     if block > run.start() && block < run.end() && block.is_multiple_of(UNIT) {

@@ -84,8 +84,8 @@ pub fn usable(len: usize) -> usize {
     if len <= HEADED_MAX { len - HEADER } else { len }
 }
 
-/// The length of a block of SLOB or genalloc for `size` bytes that are aligned to `align`, a unit or
-/// more. Without a header it is a multiple of that, so that no slivers lie between such blocks,
+/// The length of a block of SLOB or genalloc for `size` bytes that are aligned to `align`, a unit
+/// or more. Without a header it is a multiple of that, so that no slivers lie between such blocks,
 /// unless that would add more than a sixteenth.
 #[inline(always)]
 pub fn length_for(size: usize, align: usize) -> usize {

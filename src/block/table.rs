@@ -2,8 +2,8 @@
 //!
 //! Such a block is longer than a KiB, so at most one starts in each KiB. Its entry has its last
 //! unit, and a check made of its source, its node, and the address bits that tell its start from a
-//! pointer into it. The entry stays while the block is live or in a magazine, so the fast paths only
-//! read the table, and threads do not contend for its cache lines.
+//! pointer into it. The entry stays while the block is live or in a magazine, so the fast paths
+//! only read the table, and threads do not contend for its cache lines.
 //!
 //! ```text
 //!  31       16 15  12 11           2 1      0

@@ -1,6 +1,6 @@
 //! Blocks that have a run to themselves. The descriptor says where the block starts and how long it
-//! is, so the side table is only a shorter way to the same answer. A block gets its entry there when
-//! it is first looked up, so blocks that lie untouched cost no page of the table.
+//! is, so the side table is only a shorter way to the same answer. A block gets its entry there
+//! when it is first looked up, so blocks that lie untouched cost no page of the table.
 
 use super::class::UNIT;
 use super::colour::{self, Colour};
@@ -92,7 +92,8 @@ pub unsafe fn remove_entry(run: &Run) {
     }
 }
 
-/// The run of a new block of `len` bytes, which is from [`length_for`]. `turn` counts the caller's blocks.
+/// The run of a new block of `len` bytes, which is from [`length_for`]. `turn` counts the caller's
+/// blocks.
 pub fn alloc(
     len: usize,
     align: usize,

@@ -5,7 +5,6 @@
 
 use crate::block::UNIT;
 use crate::os::notes::notes;
-
 use crate::os::plain::{Plain, Zeroed, zeroed_struct};
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -271,8 +270,8 @@ impl Allowance {
         }
     }
 
-    /// Notes that the reclaimer has taken `bytes` out of the cache, and repays all the room. The cache
-    /// earns them again if it misses them.
+    /// Notes that the reclaimer has taken `bytes` out of the cache, and repays all the room. The
+    /// cache earns them again if it misses them.
     pub fn shrunk(&self, bytes: usize) {
         self.earned.set(self.earned.get().saturating_sub(bytes));
         self.repay_room(false);

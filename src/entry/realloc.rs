@@ -5,9 +5,9 @@
 //!   into its room.
 //! - Otherwise it gets just the new size.
 //!
-//! To tell growing from shrinking, a block with room keeps a note of its size in its last word. That
-//! word lies beyond the size, so it is not the program's to keep. If the program overwrites the note,
-//! the block merely loses its room.
+//! To tell growing from shrinking, a block with room keeps a note of its size in its last word.
+//! That word lies beyond the size, so it is not the program's to keep. If the program overwrites
+//! the note, the block merely loses its room.
 
 use super::calls::{aligned, alloc, free, malloc, quick_size, try_fast, usable_size};
 use super::modes::{self as moded, Block, Owner, or_fail};

@@ -39,7 +39,6 @@ pub(super) fn set_up() {
     }
     ROUTES.small_end.set(small_end);
     ROUTES.medium_end.set(medium_end);
-
     ROUTES.page_mask.set(page_size() - 1);
     ROUTES.small.set(small as u8);
     ROUTES.medium.set(medium as u8);
@@ -330,7 +329,7 @@ pub unsafe fn resize(
     let thread = if suits { thread::enter()? } else { return None };
     // SAFETY: the caller's promise.
     let resized =
-        with_tier!(tier, tier => unsafe { tier.resize(&thread, run, block, size, may_move) });
+        unsafe { with_tier!(tier, tier => tier.resize(&thread, run, block, size, may_move)) };
     finish(&thread, true);
     resized
 }

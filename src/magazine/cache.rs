@@ -35,8 +35,8 @@ pub struct Shortage {
     /// The length to cut. For a thread that churns it is the bin's longest, which will suit every
     /// request there. So a length that repeats stays exact, and so does a heap that only grows.
     pub len: usize,
-    /// The thread reuses blocks of many lengths. It leaves holes as fast as it needs them, and should
-    /// fill those rather than take an extent.
+    /// The thread reuses blocks of many lengths. It leaves holes as fast as it needs them, and
+    /// should fill those rather than take an extent.
     pub is_churning: bool,
 }
 
@@ -177,8 +177,8 @@ impl Local {
         streak.get() >= STREAK
     }
 
-    /// Frees a block: to the magazines if `is_local` and they have room, else towards the thread that
-    /// wants it, else to its tier. Aborts if it is on top of its magazine already.
+    /// Frees a block: to the magazines if `is_local` and they have room, else towards the thread
+    /// that wants it, else to its tier. Aborts if it is on top of its magazine already.
     ///
     /// # Safety
     /// The caller gives up `block`, which is in `run`.
@@ -191,7 +191,6 @@ impl Local {
             misuse(Misuse::DoubleFree, block.address);
         }
         let home = home_of(run);
-
         // SAFETY: the caller's promise.
         unsafe {
             if self.goes_home(home, block, is_cacheable) && self.outbox.add(home, block) {
@@ -239,17 +238,19 @@ impl Local {
     #[inline(always)]
     pub unsafe fn send_home(&self, run: &'static Run, block: Measured) -> bool {
         let home = home_of(run);
-        let is_sent = self.goes_home(home, block, true) && !self.magazines.of(block.len()).has_on_top(block)
-// SAFETY: the caller's promise.
-&& unsafe { self.outbox.add_to_open(home, block) };
+        if !self.goes_home(home, block, true) || self.magazines.of(block.len()).has_on_top(block) {
+            return false;
+        }
+        // SAFETY: the caller's promise.
+        let is_sent = unsafe { self.outbox.add_to_open(home, block) };
         if is_sent {
             self.count_free(block);
         }
         is_sent
     }
 
-    /// Counts a call that has reached SLOB, and says whether the thread may keep extents: it is busy
-    /// there, and has the loan for them. A lone thread's go uncounted.
+    /// Counts a call that has reached SLOB, and says whether the thread may keep extents: it is
+    /// busy there, and has the loan for them. A lone thread's go uncounted.
     #[inline(always)]
     pub fn may_keep_extents(&self) -> bool {
         self.slob_calls.add(1);

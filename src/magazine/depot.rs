@@ -201,8 +201,8 @@ impl Depot {
     }
 }
 
-/// The shrinker of the depot: releases one parcel. A home gives up no more of them than it can hold,
-/// so that a pass ends although they keep coming.
+/// The shrinker of the depot: releases one parcel. A home gives up no more of them than it can
+/// hold, so that a pass ends although they keep coming.
 pub fn shrink_depot(scan: &mut Scan) -> bool {
     while let Some(stock) = DEPOT.stocks().nth(scan.cursor / STOCK_BLOCKS) {
         if stock.peek().allowance.is_in_use() {
@@ -262,8 +262,8 @@ impl Outbox {
         fits
     }
 
-    /// Adds `block` to the parcel for `home`, if its threads have missed blocks lately. Aborts if it
-    /// was the last to be added.
+    /// Adds `block` to the parcel for `home`, if its threads have missed blocks lately. Aborts if
+    /// it was the last to be added.
     ///
     /// # Safety
     /// A magazine could take the block. If this is true, the caller has given it up.

@@ -32,8 +32,8 @@ impl Magazines {
         Some(block)
     }
 
-    /// The magazine for blocks with the unit `last` if its top has that, and else the next. Which it
-    /// is cannot be predicted, so the choice takes no branch.
+    /// The magazine for blocks with the unit `last` if its top has that, and else the next. Which
+    /// it is cannot be predicted, so the choice takes no branch.
     #[inline(always)]
     fn likeliest(&self, last: usize) -> &Magazine {
         let own = bin_by_last(last);
@@ -66,7 +66,8 @@ impl Magazines {
         Some(block)
     }
 
-    /// Keeps `block` if the allowance has room for it, and it is not the last of its bin to have come.
+    /// Keeps `block` if the allowance has room for it, and it is not the last of its bin to have
+    /// come.
     ///
     /// # Safety
     /// The caller gives up `block`, which is at most `MAX_LEN` long.
@@ -95,7 +96,8 @@ impl Magazines {
         Some(block)
     }
 
-    /// The first bin from `from` on that has a block. Most have none, so it skips several at a time.
+    /// The first bin from `from` on that has a block. Most have none, so it skips several at a
+    /// time.
     fn first_stocked(&self, from: usize) -> Option<usize> {
         const AT_ONCE: usize = 8;
         let (groups, _) = self.bins[from..].as_chunks::<AT_ONCE>();

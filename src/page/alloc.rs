@@ -3,7 +3,6 @@
 use super::arena::{Arena, COLD, Place, WARM};
 use super::arenas::{self, Locked, admit, dismiss, stocked};
 use super::huge::{self, HUGE};
-
 use super::map::{self, Plane, STEP};
 use super::region::{self, Wanted};
 use super::run::{Kind, Run};
@@ -59,7 +58,6 @@ pub fn alloc(order: Order) -> Option<&'static Run> {
     };
     run.clear();
     map::set(entries(run), Some(run));
-
     if order.kind == Kind::Slub {
         Plane::Slabbed.fill(run.range(), true);
     }
@@ -181,7 +179,6 @@ fn take_from_huge_page(arena: &Arena, Order { len, kind, node, .. }: Order) -> &
 /// The caller holds `run`, which came from [`alloc`], and nothing uses it or its memory again.
 pub unsafe fn free(run: &'static Run) {
     let len = run.len();
-
     map::set(entries(run), None);
     Plane::Dirty.fill(run.range(), true);
     let arena = arenas::of(run).lock();

@@ -10,7 +10,6 @@ use super::side;
 use crate::os::plain::{Link, Zeroed, zeroed_struct};
 use crate::os::view::View;
 use crate::os::{align_down, align_up, single_threaded, sys};
-
 use core::ops::Range;
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use core::sync::atomic::{AtomicU64, AtomicUsize};

@@ -24,7 +24,6 @@ mod contents;
 pub mod direct;
 mod huge;
 mod list;
-
 mod map;
 pub mod meta;
 mod numa;

@@ -88,8 +88,8 @@ pub fn purge(most: usize) -> usize {
     dirty
 }
 
-/// Whether `run` is free and is a whole mapping for large blocks. `mremap` leaves many such, and they
-/// can never merge again, so they are unmapped as soon as they have nothing worth keeping.
+/// Whether `run` is free and is a whole mapping for large blocks. `mremap` leaves many such, and
+/// they can never merge again, so they are unmapped as soon as they have nothing worth keeping.
 fn stands_alone(arena: &Arena, run: &Run) -> bool {
     arena.is_for_large()
         && run.arena.get() == arena.number.get()
@@ -109,8 +109,9 @@ pub(super) fn unmap_offcut(block: &Run, address: usize) {
     }
 }
 
-/// About `most` bytes at the top of a warm run's dirty pages, since runs are used from below. It takes
-/// in the clean pages beside them as far as a page of the map reaches, so that this can go too.
+/// About `most` bytes at the top of a warm run's dirty pages, since runs are used from below. It
+/// takes in the clean pages beside them as far as a page of the map reaches, so that this can go
+/// too.
 fn top_of(run: &Run, most: usize) -> Range<usize> {
     let first = run.payload::<Free>().first_dirty.get();
     let end = Plane::Dirty.last_end(first..run.end()).unwrap_or(run.end());

@@ -30,8 +30,8 @@ fn add_border(address: usize) {
     }
 }
 
-/// Whether `range`, which is owned, reaches from one edge of a mapping to another. Unmapping it then
-/// splits none.
+/// Whether `range`, which is owned, reaches from one edge of a mapping to another. Unmapping it
+/// then splits none.
 pub fn is_whole_mapping(range: Range<usize>) -> bool {
     Plane::Border.get(range.start) && (Plane::Border.get(range.end) || !Plane::Owned.get(range.end))
 }

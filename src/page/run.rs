@@ -59,7 +59,6 @@ zeroed_struct! {
         pub(super) prev: Link<Run>,
         pub(super) next: Link<Run>,
         payload: [AtomicU64; PAYLOAD_WORDS],
-
     }
 }
 
@@ -114,7 +113,6 @@ impl Run {
     #[inline]
     pub(super) fn clear(&self) {
         self.visited.set(0);
-
         for word in &self.payload {
             // Relaxed: the new holder is this thread.
             word.store(0, core::sync::atomic::Ordering::Relaxed);

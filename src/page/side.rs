@@ -1,9 +1,9 @@
 //! The side table: 32 bits for each KiB of address space, outside the memory that they describe.
 //! `block::table` says what they mean. They are zero where no block starts.
 //!
-//! Each leaf of the map that needs it has the part of the table for its 32 MiB. A root of its own leads to that
-//! part in one step. Leaves that lie a multiple of 256 GiB apart share a place in the root, and the
-//! later one is found only through the map.
+//! Each leaf of the map that needs it has the part of the table for its 32 MiB. A root of its own
+//! leads to that part in one step. Leaves that lie a multiple of 256 GiB apart share a place in the
+//! root, and the later one is found only through the map.
 
 use crate::os::plain::{Plain, Zeroed, zeroed_struct};
 use crate::os::{opaque, sys};

@@ -33,7 +33,6 @@ impl Extent {
         let span = Span(self.run.get()?);
         self.units.set(left);
         self.block.set(block + usize::from(len) * UNIT);
-
         Some(Found { span, block, spare: 0, absent: self.absent.get() })
     }
 

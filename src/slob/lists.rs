@@ -12,7 +12,6 @@ use crate::os::lock::{Guard, Lock};
 use crate::os::notes::{Notes, notes};
 use crate::os::plain::{Link, Padded, Plain, Zeroed, zeroed_struct};
 use crate::os::single_threaded;
-
 use crate::page::{self, Bins, DENSE_MAX, Kind, Order, Run, STEP, bin_of};
 use crate::settings::{MAX_NODES, settings};
 use core::ops::Range;
@@ -315,8 +314,8 @@ pub(super) unsafe fn free_units(run: &'static Run, block: usize, units: usize, a
     });
 }
 
-/// Makes a block `len` bytes long, at most 128 KiB, where it is; false if there is no room, or if it
-/// would gain or lose a header.
+/// Makes a block `len` bytes long, at most 128 KiB, where it is; false if there is no room, or if
+/// it would gain or lose a header.
 ///
 /// # Safety
 /// The caller holds `block`, which is in `run`.

@@ -2,8 +2,8 @@
 //!
 //! Units are 16 bytes. Unit `n` has its block at `start + 16 n`; unit 0 is not used, so 0 means
 //! "none". In a span whose blocks have headers, each unit starts 4 bytes lower, so that a block is
-//! aligned behind its header. Where a block would be, a hole has its length and the unit of the next
-//! hole.
+//! aligned behind its header. Where a block would be, a hole has its length and the unit of the
+//! next hole.
 
 use crate::block::UNIT;
 use crate::budget::FreePages;
@@ -267,7 +267,6 @@ impl Span {
                 let spare = if rest / 2 >= len { rest.min(spare) } else { 0 };
                 let absent = self.cut(prev, unit, hole, gap as u16, len + spare);
                 let block = self.block(unit + gap as u16);
-
                 return Ok(Found { span: self, block, spare, absent });
             }
             (prev, unit, passed) = (unit, hole.next, hole.len.max(passed));

@@ -1,13 +1,11 @@
-//! What the fast paths read of a thread. A thread-local word leads to that part of its record, or to
-//! a stand-in that lets nothing in. So one test says both that a path is open and that a call is for
-//! it.
+//! What the fast paths read of a thread. A thread-local word leads to that part of its record, or
+//! to a stand-in that lets nothing in. So one test says both that a path is open and that a call is
+//! for it.
 
 use super::bounds::Bounds;
-
 use super::reach::{Mark, Reach};
 use super::record::Thread;
 use crate::block::{Measured, UNIT, last_unit, table};
-
 use crate::os::opaque;
 use crate::os::plain::Zeroed;
 use crate::slub;
@@ -89,8 +87,8 @@ impl FastPaths {
         Some((self.enter(last)?, last))
     }
 
-    /// Enters the thread's record, if its magazines may take the block at `address`, which may be any
-    /// address.
+    /// Enters the thread's record, if its magazines may take the block at `address`, which may be
+    /// any address.
     #[inline(always)]
     pub fn enter_for_block(&self, address: usize) -> Option<(InRecord, Measured)> {
         let block = table::find(address, self.bounds.key())?;

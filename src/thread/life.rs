@@ -64,8 +64,8 @@ pub fn enter() -> Option<Inside> {
     attach_and_enter()
 }
 
-/// Runs `work`, which touches only the calling thread's record. `None` if it cannot run now, or gives
-/// up; the caller then enters.
+/// Runs `work`, which touches only the calling thread's record. `None` if it cannot run now, or
+/// gives up; the caller then enters.
 #[inline(always)]
 pub fn with_record<T>(work: impl FnOnce(&'static Thread) -> Option<T>) -> Option<T> {
     let thread = current().filter(|thread| thread.reach.is_outside())?;

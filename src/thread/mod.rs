@@ -7,7 +7,6 @@ mod fork;
 pub mod gate;
 mod life;
 mod local;
-
 mod pace;
 mod reach;
 mod record;
@@ -17,5 +16,4 @@ pub use fast::FastPaths;
 pub use fork::handle_forks;
 pub use life::{attached, enter, is_exit_noticed, set_up, with_record, without_handlers};
 pub use local::{current, for_free, for_malloc};
-
 pub use record::{THREADS, Thread};

@@ -11,8 +11,8 @@ use crate::os::sys;
 use crate::settings::modes::{self, SEE_FREES, SEE_MALLOCS};
 
 const CALLS_PER_LOOK: usize = 256;
-/// A call that the caches serve behind the fast paths stands for this many pairs on them, and a slow
-/// path for that many.
+/// A call that the caches serve behind the fast paths stands for this many pairs on them, and a
+/// slow path for that many.
 const CACHED_CALL: usize = 2;
 const SLOW_PATH: usize = 16;
 /// Not looking for this long is a pause. The coarse clock has steps of up to 10 ms.

@@ -66,7 +66,8 @@ impl Reach {
         self.enter_unless_zero(mark, 1)
     }
 
-    /// The same, and false too if `number`, which is below 2^16, is zero. One comparison tests both.
+    /// The same, and false too if `number`, which is below 2^16, is zero. One comparison tests
+    /// both.
     #[inline(always)]
     pub fn enter_unless_zero(&self, mark: Mark, number: u64) -> bool {
         // Relaxed: the fence pairs with the grace period, and with the same fence in a signal

@@ -174,6 +174,14 @@ static inline long resident(void) { return proc_bytes("/proc/self/smaps_rollup",
 static inline long peak_resident(void) { return proc_bytes("/proc/self/status", "VmHWM:"); }
 static inline long address_space(void) { return proc_bytes("/proc/self/status", "VmSize:"); }
 
+static inline long mappings(void) {
+    long lines = 0;
+    FILE *maps = fopen("/proc/self/maps", "r");
+    for (int c; (c = getc(maps)) != EOF;) lines += c == '\n';
+    fclose(maps);
+    return lines;
+}
+
 /* A resident array that is no part of the heap. */
 static inline void **pointer_array(size_t count) {
     void *array = mmap(NULL, count * sizeof(void *), PROT_READ | PROT_WRITE,

@@ -2,14 +2,6 @@
  * on. The last job leaves the process as the first ones did. */
 #include "check.h"
 
-static long mappings(void) {
-    long lines = 0;
-    FILE *maps = fopen("/proc/self/maps", "r");
-    for (int c; (c = getc(maps)) != EOF;) lines += c == '\n';
-    fclose(maps);
-    return lines;
-}
-
 static void job(uint64_t *state, int trims) {
     char *buffers[48] = {0};
     for (size_t mean = 500000; mean < 7 * MIB; mean += mean / 4)

@@ -1,13 +1,5 @@
 #include "check.h"
 
-static long mappings(void) {
-    long lines = 0;
-    FILE *maps = fopen("/proc/self/maps", "r");
-    for (int c; (c = getc(maps)) != EOF;) lines += c == '\n';
-    fclose(maps);
-    return lines;
-}
-
 /* Blocks of 1 to 2 MiB grow and are freed between others that stay. */
 static void grow_between_kept_ones(void) {
     uint64_t state = 1;
