@@ -234,7 +234,7 @@ impl Local {
     /// parcel. It touches only this cache.
     ///
     /// # Safety
-    /// `block` is in `run`, and at most [`MAX_LEN`] long. If this is true, the caller has given it up.
+    /// `block` is in `run`, and at most [`MAX_LEN`] long. If this is true, it has been given up.
     #[inline(always)]
     pub unsafe fn send_home(&self, run: &'static Run, block: Measured) -> bool {
         let home = home_of(run);

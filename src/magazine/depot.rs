@@ -23,8 +23,10 @@ const PARCEL_BLOCKS: usize = 32;
 const PARCEL_BYTES: usize = 512 << 10;
 /// The most blocks that may wait for one home.
 const STOCK_BLOCKS: usize = 64 * PARCEL_BLOCKS;
-/// A home earns room for this many bytes by missing, and more only for what it has had to refuse.
-const FIRST_BYTES: usize = 4 * PARCEL_BYTES;
+/// A home earns room for this many blocks or bytes by missing, and more only for what it has had to
+/// refuse. A spike of frees soon fills that, and then empties it again.
+const FIRST_BLOCKS: usize = 8 * PARCEL_BLOCKS;
+const FIRST_BYTES: usize = 2 * PARCEL_BYTES;
 const MOST_BYTES: usize = 16 << 20;
 /// A thread fills parcels for this many homes at a time.
 const WAYS: usize = 8;
@@ -108,7 +110,8 @@ impl Stock {
     /// The most that it may earn by a miss of `len` bytes.
     fn most_earned(&self, len: usize) -> usize {
         let refused = self.refused.get().min(len);
-        (self.allowance.earned() + refused).clamp(FIRST_BYTES, MOST_BYTES).min(STOCK_BLOCKS * len)
+        let first = FIRST_BYTES.min(FIRST_BLOCKS * len);
+        (self.allowance.earned() + refused).clamp(first, MOST_BYTES).min(STOCK_BLOCKS * len)
     }
 }
 
@@ -176,8 +179,7 @@ impl Depot {
                 }
                 return;
             }
-            Some(_) => {}
-            None => stock.allowance.overflowed(bytes),
+            _ => stock.allowance.overflowed(bytes),
         }
         stock.refused.add(bytes);
         let stale = Parcel::ZERO;
@@ -282,7 +284,12 @@ impl Outbox {
             self.send(way);
             way.home.set(home);
         }
-        if !is_wanted || !self.allowance.hold_or_ask(block.len()) {
+        if !is_wanted {
+            self.allowance.repay_room(false);
+            return false;
+        }
+        if !self.allowance.hold_or_ask(block.len()) {
+            self.send(way);
             return false;
         }
         // SAFETY: the caller's promise, and a full parcel has been sent.

@@ -96,8 +96,8 @@ pub fn local_exchange(word: &AtomicU64, old: u64, new: u64) -> bool {
 pub fn is_below(word: &AtomicU64, bound: u64) -> bool {
     // SAFETY: `word` is valid, and every load is an Acquire here.
     unsafe {
-        asm!("cmp qword ptr [{word}], {bound}", "jae {other}", word = in(reg) word, bound = in(reg) bound,
-            other = label { core::hint::cold_path(); return false; }, options(nostack));
+        asm!("cmp qword ptr [{word}], {bound}", "jae {other}", word = in(reg) word,
+            bound = in(reg) bound, other = label { core::hint::cold_path(); return false; }, options(nostack));
     }
     true
 }

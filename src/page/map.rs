@@ -39,7 +39,7 @@ pub enum Plane {
 zeroed_struct! {
     struct Leaf {
 
-planes: [[AtomicU64; 4]; FANOUT / 64],
+        planes: [[AtomicU64; 4]; FANOUT / 64],
         runs: [Link<Run>; FANOUT],
         // The address of its `side::Part`, once it needs one.
         side: AtomicUsize,

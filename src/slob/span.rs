@@ -21,8 +21,8 @@ zeroed_struct! {
     pub struct Fields {
         pub shard: Plain<u8>,
         pub list: Plain<u8>,
-// The bytes of header that its blocks have.
-pub header: Plain<u8>,
+        // The bytes of header that its blocks have.
+        pub header: Plain<u8>,
         zone_shift: Plain<u8>,
         // It is off its list, while the reclaimer returns its free pages.
         pub away: Plain<bool>,
