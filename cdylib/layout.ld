@@ -11,7 +11,7 @@ SECTIONS {
     *(.text.*7inspect12profile_file* .text.*7inspect6report* .text.*7inspect7signals* .text.*7inspect5stack*)
     *(.text.*7inspect5stats8Snapshot* .text.*7inspect5stats10note_peaks* .text.*7inspect7symbols*)
     *(.text.*7inspect3tag* .text.*7inspect6unwind* .text.*slubmalloc..inspect*)
-    *(.text.*slubmalloc8genalloc*  .text.*tier..slab*)
+    *(.text.*slubmalloc8genalloc* .text.*tier..slab*)
     *(.text.*slubmalloc4slab* .text.*4heap5cache* .text.*4heap7foreign* .text.*6thread7reserve*)
     *(.text.*7reclaim10background* .text.*7reclaim4trim* .text.*5route14alloc_at_limit*)
     *(.text.*8settings9variables* .text.*8settings6values* .text.*8settings5limit* .text.*7current8complete*)

@@ -114,8 +114,7 @@ impl Race {
             let is_paced = results.iter().all(|(index, run)| *index != field[0] || run.is_ok());
             for (index, run) in results {
                 match run {
-                    Ok(run) if is_paced => cells[index].runs.push(run),
-                    Ok(_) => {}
+                    Ok(run) => cells[index].runs.push(run),
                     Err(error) => cells[index].error = Some(format!("{error:#}")),
                 }
             }
@@ -128,7 +127,8 @@ impl Race {
     }
 }
 
-/// One run for each contestant whose index is in `field`, which starts with the pacer's.
+/// One run for each contestant whose index is in `field`, which starts with the pacer's. If the
+/// pacer fails, its error is the only result.
 fn run_heats(
     job: &Job,
     contestants: &[Contestant],

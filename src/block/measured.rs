@@ -1,7 +1,7 @@
 //! A block of SLOB, genalloc or the page allocator, which can have any length.
 
 use super::class::UNIT;
-use super::header::HEADER;
+use super::header::{HEADER, units_for};
 use crate::os::align_up;
 use crate::page::side::GRAIN;
 use crate::settings::Tier;
@@ -90,7 +90,7 @@ pub fn usable(len: usize) -> usize {
 #[inline(always)]
 pub fn length_for(size: usize, align: usize) -> usize {
     if size + align + HEADER <= HEADED_MAX + UNIT {
-        align_up(size + HEADER, UNIT)
+        units_for(size) * UNIT
     } else {
         let size = size.max(HEADED_MAX + 1);
         align_up(size, if align <= size / 16 { align } else { UNIT })

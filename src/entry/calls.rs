@@ -91,6 +91,12 @@ pub fn alloc(request: Request, family: Family) -> Block {
     or_fail(heap::alloc_cached(request).or_else(|| heap::alloc_uncached(request)), request.size)
 }
 
+/// `size` as a multiple of `align`, a power of two. One that would overflow stays too large to serve.
+#[inline(always)]
+fn round_up(size: usize, align: usize) -> usize {
+    size.saturating_add(align - 1) & !(align - 1)
+}
+
 /// A block aligned to `align`, a power of two.
 #[inline(always)]
 pub fn aligned(size: usize, align: usize) -> Block {
@@ -101,11 +107,7 @@ pub fn aligned(size: usize, align: usize) -> Block {
     #[inline(never)]
     extern "C" fn above_slub(size: usize, align: usize) -> Block {
         // SLOB does not round up to a large alignment, and the page allocator rounds up to pages.
-        let wanted = if align < page::STEP {
-            size
-        } else {
-            size.saturating_add(page::STEP - 1) & !(page::STEP - 1)
-        };
+        let wanted = if align < page::STEP { size } else { round_up(size, page::STEP) };
         if wanted > DIRECT_MAX
             && align <= page::STEP
             && let Ok(block) = front::take(for_malloc(), wanted, align)
@@ -117,7 +119,7 @@ pub fn aligned(size: usize, align: usize) -> Block {
     if align <= UNIT {
         return malloc(size);
     }
-    let rounded = (size.max(1).saturating_add(align - 1)) & !(align - 1);
+    let rounded = round_up(size.max(1), align);
     if rounded > DIRECT_MAX {
         return above_slub(size, align);
     }
@@ -127,7 +129,7 @@ pub fn aligned(size: usize, align: usize) -> Block {
 /// A block for `request`, which is exact, and not for zeroes.
 #[inline(always)]
 pub fn exact(request: Request) -> Block {
-    let rounded = request.size.saturating_add(request.align() - 1) & !(request.align() - 1);
+    let rounded = round_up(request.size, request.align());
     if rounded <= DIRECT_MAX
         && let Some(block) = try_fast(rounded, request.align())
     {

@@ -160,13 +160,13 @@ unsafe fn resize_or_move(
             if is_short { moved(heap::alloc_cached(Request::new(roomy))? as Block) } else { None }
         };
         // Under the user's limit, room would take what the program may need for something else.
-        let with_room = || {
+        let spacious = || {
             let has_room = roomy > size && settings().limit.is_none();
             let get = || moved(keeping_errno(|| get(Request::new(roomy))));
             if has_room { resized(roomy).or_else(get) } else { None }
         };
         let new = cached()
-            .or_else(with_room)
+            .or_else(spacious)
             .or_else(|| resized(size))
             .unwrap_or_else(|| relocate(block, usable, size, get(Request::new(size))));
         note_growth(new, size, roomy)

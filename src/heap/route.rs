@@ -300,7 +300,7 @@ pub fn rounded_size(request: Request) -> Option<usize> {
 }
 
 /// Makes a block `size` bytes long without copying it, if its tier can and still suits it. If
-/// `may_move`, a block of the page allocator may get another address, which is aligned to a page.
+/// `may_move`, a block of the page allocator may get another address, with the same place in its page.
 ///
 /// # Safety
 /// The caller holds `block`, a live block in `run`, and takes the result as its address.

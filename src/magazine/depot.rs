@@ -179,6 +179,8 @@ impl Depot {
                 }
                 return;
             }
+            // If the allowance has refused them, this lowers it a second time, so that a spike of
+            // frees empties the stock as fast as it has filled it.
             _ => stock.allowance.overflowed(bytes),
         }
         stock.refused.add(bytes);

@@ -27,7 +27,11 @@ impl Magazines {
 
     /// The top block of the magazine for `size` bytes.
     pub fn pop(&self, size: usize) -> Option<Measured> {
-        let block = self.of(size).pop()?;
+        self.pop_from(self.of(size))
+    }
+
+    fn pop_from(&self, magazine: &Magazine) -> Option<Measured> {
+        let block = magazine.pop()?;
         self.allowance.release(block.len());
         Some(block)
     }
@@ -91,9 +95,7 @@ impl Magazines {
         let hand = self.hand.get() % BINS;
         let bin = self.first_stocked(hand).or_else(|| self.first_stocked(0))?;
         self.hand.set(bin);
-        let block = self.bins[bin].pop()?;
-        self.allowance.release(block.len());
-        Some(block)
+        self.pop_from(&self.bins[bin])
     }
 
     /// The first bin from `from` on that has a block. Most have none, so it skips several at a

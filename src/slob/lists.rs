@@ -320,7 +320,7 @@ pub(super) unsafe fn free_units(run: &'static Run, block: usize, units: usize, a
 /// # Safety
 /// The caller holds `block`, which is in `run`.
 pub(super) unsafe fn resize(run: &'static Run, block: Measured, len: usize) -> bool {
-    let (span, old, new) = (Span(run), (block.units()) as u16, (len / UNIT) as u16);
+    let (span, old, new) = (Span(run), block.units() as u16, (len / UNIT) as u16);
     // SAFETY: the caller's promise.
     unsafe {
         let is_resized = lists_for(len) == lists_for(block.len())

@@ -5,7 +5,7 @@ use super::slab::Slab;
 use crate::block::{Class, PerClass};
 use crate::os::lock::Lock;
 use crate::os::notes::notes;
-use crate::os::plain::{Zeroed, zeroed_struct};
+use crate::os::plain::{Padded, Zeroed, zeroed_struct};
 use crate::page::{List, Run};
 use crate::settings::MAX_NODES;
 
@@ -19,17 +19,10 @@ zeroed_struct! {
     }
 }
 
-zeroed_struct! {
-    #[repr(align(64))]
-    struct Line {
-        partial: Lock<Partial>,
-    }
-}
-
-static NODES: [PerClass<Line>; MAX_NODES] = Zeroed::ZERO;
+static NODES: [PerClass<Padded<Lock<Partial>>>; MAX_NODES] = Zeroed::ZERO;
 
 fn partial(node: usize, class: Class) -> &'static Lock<Partial> {
-    &NODES[node % MAX_NODES][class.index()].partial
+    &NODES[node % MAX_NODES][class.index()]
 }
 
 impl Partial {

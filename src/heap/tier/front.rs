@@ -248,7 +248,7 @@ impl Serve for Front {
         size: usize,
         may_move: bool,
     ) -> Option<usize> {
-        let (block, len) = (measure(run, address), self.length_for(Request::aligned(size, UNIT)));
+        let (block, len) = (measure(run, address), self.length_for(Request::new(size)));
         // SAFETY: the caller's promise.
         let address = unsafe {
             match self.0 {
