@@ -6,8 +6,9 @@ use crate::os::{align_up, sys};
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 const LINE: usize = 64;
-const MIN_BLOCK: usize = 512 << 10;
-const MAX_BLOCK: usize = 2 << 20;
+const MIN_BLOCK: usize = 320 << 10;
+/// What is unused of the last block is address space that a process under a limit cannot have.
+const MAX_BLOCK: usize = 512 << 10;
 
 /// The next free address in the high 48 bits, and the cache lines left there in the low 16.
 /// Relaxed throughout: the exchange only divides fresh memory, and publishes nothing.
