@@ -65,6 +65,7 @@ mod life_cycle {
         threads/ordered_blocks_seldom_take_a_lock.c: DEFAULT, "forwards", "backwards";
         fork/fork_while_threads_allocate.c: BACKENDS | CHECKED, "fork";
         fork/fork_from_a_handler_inside_malloc.c: BACKENDS;
+        fork/a_child_needs_no_lock_of_the_loaders.c: DEFAULT | WATCHED | EARLY_CHECKED;
         signals/timer_signals_may_allocate.c: BACKENDS | CHECKED, "20000";
     }
 

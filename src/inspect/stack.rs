@@ -1,11 +1,13 @@
 //! Call stacks, each stored once, with the sums that leak reports and profiles keep for it.
 
 use crate::os::arch::{tls_get, tls_set};
+use crate::os::glibc::FIND_OBJECT;
 use crate::os::plain::{Plain, Zeroed, zeroed_struct};
 use crate::os::stack::{Node, Stack as List};
 use crate::os::tls::UNWINDING;
 use crate::os::{elf, keeping_errno};
 use crate::page::meta;
+use crate::thread::{self, gate};
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use core::sync::atomic::{AtomicU64, AtomicUsize};
 
@@ -101,6 +103,10 @@ fn is_own(frame: usize) -> bool {
 
 /// Fills `raw` with return addresses by libc's unwinder, which knows every kind of frame.
 fn backtrace(raw: &mut [usize]) -> usize {
+    // Where glibc lacks this function, the unwinder takes the loader's lock.
+    if !elf::may_lock() && FIND_OBJECT.in_libc().is_none() {
+        return 0;
+    }
     // SAFETY: it writes within `raw`.
     keeping_errno(|| unsafe { libc::backtrace(raw.as_mut_ptr().cast(), raw.len() as i32) }) as usize
 }
@@ -140,6 +146,7 @@ impl Site {
 
     #[inline(always)]
     fn walked(walk: impl FnOnce(&mut [usize; DEPTH + EXTRA]) -> usize) -> &'static Site {
+        gate::examine_if_new(thread::current());
         // libc's unwinder allocates in a program that registers frames at run time.
         let Some(table) =
             TABLE.get().filter(|_| tls_get::<UNWINDING>() == 0 && !IS_SHUT_DOWN.get())

@@ -3,7 +3,7 @@
 
 use super::frame_rules;
 use crate::os::elf;
-use crate::os::glibc::functions;
+use crate::os::glibc::FIND_OBJECT;
 use crate::os::plain::{Plain, Zeroed};
 use crate::page::meta;
 use core::arch::asm;
@@ -23,10 +23,6 @@ static RULES: OnceRef<'static, [Plain<u64>; 1 << INDEX_BITS]> = OnceRef::new();
 /// Where the loader is, and how many objects it had unloaded when the rules were last forgotten.
 static LOADER: [Plain<usize>; 2] = Zeroed::ZERO;
 static UNLOADS: Plain<u64> = Plain::zero();
-
-functions! {
-    FIND_OBJECT = c"_dl_find_object": fn(usize, *mut [usize; 12]) -> i32;
-}
 
 pub fn set_up() {
     // SAFETY: reads the auxiliary vector.
@@ -72,9 +68,9 @@ fn work_out(return_address: usize) -> u32 {
 #[inline(never)]
 fn forget_if_unloaded(rules: &[Plain<u64>]) {
     let unloads = elf::unloads();
-    if unloads != UNLOADS.get() {
+    if unloads != Some(UNLOADS.get()) {
         rules.iter().for_each(|rule| rule.set(0));
-        UNLOADS.set(unloads);
+        UNLOADS.set(unloads.unwrap_or(0));
     }
 }
 

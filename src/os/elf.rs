@@ -1,8 +1,10 @@
 //! The loaded objects and their dynamic symbols. `dlsym` is no use to an allocator: it may
 //! allocate, resets `dlerror`, and misses libraries that were loaded with `RTLD_LOCAL`.
 
-use core::ffi::{CStr, c_int, c_void};
-use libc::{Elf64_Phdr, Elf64_Sym, dl_phdr_info};
+use super::plain::Plain;
+use super::sys::is_readable;
+use core::ffi::{CStr, c_char, c_int, c_void};
+use libc::{Elf64_Ehdr, Elf64_Phdr, Elf64_Sym, dl_phdr_info};
 
 /// Tags of the dynamic section.
 pub const STRTAB: usize = 5;
@@ -16,6 +18,67 @@ pub struct Object {
     /// Empty for the executable.
     pub path: &'static CStr,
     segments: &'static [Elf64_Phdr],
+}
+
+static IS_LOCK_SUSPECT: Plain<bool> = Plain::zero();
+
+/// For the child of a process with threads. One of those may have held the lock on the list of
+/// objects, and glibc does not release it.
+pub fn avoid_the_lock() {
+    IS_LOCK_SUSPECT.set(true);
+}
+
+/// Whether a call that takes the loader's lock is sure to return.
+pub fn may_lock() -> bool {
+    !IS_LOCK_SUSPECT.get()
+}
+
+/// The start of the loader's `link_map`, which is public for the sake of debuggers.
+#[derive(Clone, Copy)]
+#[repr(C)]
+struct LinkMap {
+    bias: usize,
+    path: *const c_char,
+    dynamic: usize,
+    next: usize,
+}
+
+/// The `T` at `address`, unless that cannot be read.
+///
+/// # Safety
+/// Any bytes are a valid `T`.
+unsafe fn try_read<T>(address: usize) -> Option<T> {
+    let ends = [address, address.wrapping_add(size_of::<T>() - 1)];
+    let is_there = address != 0 && ends.iter().all(|&end| is_readable(end) != Some(false));
+    // SAFETY: the bytes are mapped, and the caller's promise.
+    is_there.then(|| unsafe { (address as *const T).read_unaligned() })
+}
+
+/// The objects as a debugger finds them, without the lock. Another thread may be unloading one, so
+/// each is checked against its own headers.
+fn without_lock(stop: &mut dyn FnMut(Object) -> bool) -> Option<()> {
+    const DEBUG: usize = 21;
+    const MOST_OBJECTS: usize = 1 << 16;
+    // SAFETY: the auxiliary vector has the executable's headers. `try_read` gets integers alone.
+    // A library that starts with the right magic number has its headers in its first page.
+    unsafe {
+        let [headers, count] =
+            [libc::AT_PHDR, libc::AT_PHNUM].map(|at| libc::getauxval(at) as usize);
+        let unmoved = Object::from_parts([0, headers, count]).segment(libc::PT_PHDR)?.start;
+        let executable = Object::from_parts([headers.wrapping_sub(unmoved), headers, count]);
+        let [_version, first] = try_read::<[usize; 2]>(executable.dynamic(DEBUG)?)?;
+        let maps = core::iter::successors(try_read::<LinkMap>(first), |map| try_read(map.next));
+        let library = |map: LinkMap| {
+            let header =
+                try_read::<Elf64_Ehdr>(map.bias).filter(|h| h.e_ident[..4] == *b"\x7fELF")?;
+            let headers = map.bias + header.e_phoff as usize;
+            let object = Object::from_parts([map.bias, headers, header.e_phnum.into()]);
+            let is_it = object.segment(libc::PT_DYNAMIC)?.start == map.dynamic;
+            is_it.then(|| Object { path: CStr::from_ptr(map.path), ..object })
+        };
+        let libraries = maps.skip(1).take(MOST_OBJECTS).filter_map(library);
+        core::iter::once(executable).chain(libraries).any(stop).then_some(())
+    }
 }
 
 /// The first result of `probe` over the loaded objects, in load order.
@@ -38,14 +101,18 @@ pub fn find<T>(mut probe: impl FnMut(Object) -> Option<T>) -> Option<T> {
         found = probe(object);
         found.is_some()
     };
-    // SAFETY: `stop` outlives the call.
-    unsafe { libc::dl_iterate_phdr(Some(visit), (&raw mut stop).cast()) };
+    if may_lock() {
+        // SAFETY: `stop` outlives the call.
+        unsafe { libc::dl_iterate_phdr(Some(visit), (&raw mut stop).cast()) };
+    } else {
+        without_lock(stop);
+    }
     found
 }
 
-/// How many objects have been unloaded so far.
+/// How many objects have been unloaded so far, if the loader can be asked.
 #[cfg(target_arch = "x86_64")]
-pub fn unloads() -> u64 {
+pub fn unloads() -> Option<u64> {
     unsafe extern "C" fn first(info: *mut dl_phdr_info, _: usize, count: *mut c_void) -> c_int {
         // SAFETY: the loader passes a valid record, and `count` is the integer below.
         unsafe { *count.cast() = (*info).dlpi_subs };
@@ -53,8 +120,8 @@ pub fn unloads() -> u64 {
     }
     let mut count = 0u64;
     // SAFETY: `count` outlives the call.
-    unsafe { libc::dl_iterate_phdr(Some(first), (&raw mut count).cast()) };
-    count
+    may_lock().then(|| unsafe { libc::dl_iterate_phdr(Some(first), (&raw mut count).cast()) })?;
+    Some(count)
 }
 
 /// The object whose segments hold `address`.

@@ -90,6 +90,10 @@ macro_rules! functions {
 }
 pub(crate) use functions;
 
+functions! {
+    pub FIND_OBJECT = c"_dl_find_object": fn(usize, *mut [usize; 12]) -> i32;
+}
+
 /// What an error number means. `strerror` may allocate.
 pub fn describe(error: i32) -> &'static [u8] {
     functions! { DESCRIBE = c"strerrordesc_np": fn(i32) -> *const c_char; }

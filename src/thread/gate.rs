@@ -14,6 +14,7 @@ use super::reach::Mark;
 use super::record::Thread;
 use crate::os::plain::Plain;
 use crate::os::sys::{self, Advice};
+use crate::os::{elf, single_threaded};
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use core::sync::atomic::{AtomicPtr, AtomicU32};
 
@@ -70,8 +71,12 @@ fn others(me: Option<&Thread>) -> (u32, u32) {
 
 /// Decides, once in each child, whether its heap is whole.
 pub fn examine_if_new(me: Option<&Thread>) {
-    if gate().compare_exchange(NEW_CHILD, OPEN | IMPATIENT | ONE_FORK, Relaxed, Relaxed).is_err() {
+    let close = |state: u32| (state == NEW_CHILD).then_some(OPEN | IMPATIENT | ONE_FORK);
+    if gate().fetch_update(Relaxed, Relaxed, close).is_err() {
         return;
+    }
+    if !single_threaded() {
+        elf::avoid_the_lock();
     }
     let (inside, asleep) = others(me);
     let broken = inside > asleep || EVER_BROKEN.get();
