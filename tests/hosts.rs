@@ -30,6 +30,10 @@ fn plugin() -> &'static str {
     program("tests/hosts/cxx/plugin.cc").to_str().unwrap().to_owned().leak()
 }
 
+fn stress_seconds() -> &'static str {
+    std::env::var("TEST_STRESS_SECONDS").map_or("1", |seconds| seconds.leak())
+}
+
 mod contract {
     use super::*;
 
@@ -61,6 +65,7 @@ mod life_cycle {
         other_allocators/libc_blocks_go_back_to_libc.c: BACKENDS | CHECKED, plugin();
         threads/threads_free_each_others_blocks.c: BACKENDS | GLIBC | WATCHED;
         threads/taking_caches_survives_signals_and_fork.c: BACKENDS;
+        threads/trimming_hands_out_no_block_twice.c: DEFAULT, stress_seconds();
         threads/blocks_pass_from_consumer_to_producer.c: DEFAULT, "48 0", "16 1000", "3000 0", "1100 20000", "65536 0";
         threads/ordered_blocks_seldom_take_a_lock.c: DEFAULT, "forwards", "backwards";
         fork/fork_while_threads_allocate.c: BACKENDS | CHECKED, "fork";
@@ -133,6 +138,13 @@ mod native {
         memory/growing_a_block_makes_no_second_copy.c: DEFAULT;
         memory/purge_delay_chooses_memory_or_speed.c: DELAYS;
         memory/background_thread_returns_idle_memory.c: BACKGROUND;
+    }
+
+    #[test]
+    #[cfg(target_arch = "x86_64")]
+    fn an_interrupted_malloc_reads_no_unmapped_slab() {
+        let source = "tests/hosts/signals/a_handler_may_allocate_at_every_instruction.c";
+        passes(source, &DEFAULT, &["unmapped"]);
     }
 
     #[test]

@@ -32,6 +32,12 @@ mod atomic {
         pub static WEAKENED: std::cell::Cell<Option<Ordering>> = const { std::cell::Cell::new(None) };
     }
 
+    pub use loom::sync::atomic::AtomicU8;
+
+    pub fn local_add<const AT: usize, const N: i8>(byte: &AtomicU8) {
+        byte.store(byte.load(Relaxed).wrapping_add_signed(N), Relaxed);
+    }
+
     pub fn is_below(word: &AtomicU64, bound: u64) -> bool {
         word.load(Acquire) < bound
     }
@@ -341,38 +347,49 @@ fn taking_a_record_needs_the_grace_period() {
     loom::model(a_record_has_one_user_at_a_time);
 }
 
-/// The owner's unlocked exchange is a load and then a store, and a reclaimer's `shut` may fall
-/// between them. A mutex stands for the instruction, which the grace period outlasts.
-fn shut_out_a_fast_path(with_grace_period: bool) {
-    let shared = Arc::new((AtomicU64::new(0), Mutex::new(())));
-    let owner = spawn({
-        let shared = shared.clone();
-        move || {
-            let _instruction = shared.1.lock().unwrap();
-            // It has read the word, as 0, at some earlier time.
-            let seen = shared.0.fetch_or(0, Ordering::Relaxed);
-            shared.0.swap(if seen == 0 { word::ONE_OBJECT } else { seen }, Ordering::Relaxed);
-            u16::from(seen == 0)
-        }
-    });
-    word::shut(&shared.0);
-    if with_grace_period {
-        drop(shared.1.lock());
+/// The owner's unlocked exchange is a load and then a store, with any time between them, as under
+/// an emulator.
+fn take_a_claim() {
+    #[derive(Default)]
+    struct Claim {
+        word: AtomicU64,
+        begun: word::Begun<0>,
+        is_shut: AtomicU64,
     }
-    let taken = word::seal(&shared.0).then(|| word::Word(shared.0.load(Ordering::Relaxed)).count());
+    let claim = Arc::new(Claim::default());
+    let allocate = |claim: &Claim| {
+        let old = claim.word.load(Ordering::Relaxed);
+        claim.begun.begin();
+        if claim.is_shut.load(Ordering::Relaxed) != 0 {
+            claim.begun.give_up();
+            return 0;
+        }
+        claim.word.store(old + word::ONE_CALL + word::ONE_OBJECT, Ordering::Relaxed);
+        1
+    };
+    let owner = spawn({
+        let claim = claim.clone();
+        move || allocate(&claim) + allocate(&claim)
+    });
+    claim.is_shut.store(1, Ordering::Relaxed);
+    atomic::light_fence();
+    let count = || word::Word(claim.word.load(Ordering::Relaxed)).count();
+    let taken = claim.begun.is_settled(&claim.word).then(count);
     let allocated = owner.join().unwrap();
     assert!(taken.is_none_or(|count| count == allocated), "an object is both live and free");
+    assert!(claim.begun.is_settled(&claim.word));
 }
 
 #[test]
-fn a_sealed_word_has_every_allocation() {
-    loom::model(|| shut_out_a_fast_path(true));
+fn a_settled_word_has_every_allocation() {
+    loom::model(take_a_claim);
 }
 
 #[test]
 #[should_panic(expected = "both live and free")]
-fn sealing_needs_the_grace_period() {
-    loom::model(|| shut_out_a_fast_path(false));
+fn taking_a_claim_needs_the_fence() {
+    atomic::WEAKENED.set(Some(Ordering::SeqCst));
+    loom::model(take_a_claim);
 }
 
 macro_rules! models {

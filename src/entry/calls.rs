@@ -18,8 +18,8 @@ const _: () = assert!(DIRECT_MAX >= HEADED_MAX);
 #[inline(always)]
 pub fn try_fast(size: usize, align: usize) -> Option<Block> {
     let paths = for_malloc();
-    let block = match paths.slub.active(size) {
-        Some(active) => active.pop().ok(),
+    let block = match paths.slub.alloc(size) {
+        Some(block) => block.ok(),
         None => front::take(paths, size, align).ok(),
     };
     block.map(|block| block as Block)
@@ -28,7 +28,7 @@ pub fn try_fast(size: usize, align: usize) -> Option<Block> {
 #[inline(always)]
 pub fn malloc(size: usize) -> Block {
     let paths = for_malloc();
-    match paths.slub.active(size).map(|active| active.pop()) {
+    match paths.slub.alloc(size) {
         Some(Ok(block)) => block as Block,
         Some(Err(Miss::Raced)) => malloc_after_race(size),
         Some(Err(Miss::Slow)) => malloc_slowpath(size),

@@ -2,7 +2,7 @@
 
 use super::tls::symbol;
 use core::arch::asm;
-use core::sync::atomic::AtomicU64;
+use core::sync::atomic::{AtomicPtr, AtomicU8, AtomicU16, AtomicU64};
 
 /// Makes a system call without libc, so no wrapper runs and `errno` stays as it is.
 ///
@@ -20,9 +20,8 @@ pub unsafe fn syscall(number: i64, args: [usize; 6]) -> isize {
     result
 }
 
-/// The thread pointer. glibc puts it above the stack of each thread that it starts.
 #[inline(always)]
-pub fn thread_pointer() -> usize {
+fn thread_pointer() -> usize {
     let pointer;
     // SAFETY: reads a register.
     unsafe {
@@ -72,21 +71,64 @@ pub unsafe fn tls_set<const OFFSET: usize>(value: usize) {
     unsafe { ((tls_words() + OFFSET) as *mut usize).write_volatile(value) }
 }
 
-/// Compare-and-exchange that is atomic against this thread's signal handlers, and orders nothing.
+/// Compare-and-exchange that is atomic against this thread's signal handlers, and orders nothing
+/// unless it is a `RELEASE`.
 ///
 /// An exception clears the exclusive monitor, so the store fails if a handler ran after the load.
 /// It may also fail for no reason; callers then take their slow path, which needs no exchange.
 #[inline(always)]
-pub fn local_exchange(word: &AtomicU64, old: u64, new: u64) -> bool {
+pub fn local_exchange<const RELEASE: bool>(word: &AtomicU64, old: u64, new: u64) -> bool {
     let failed: u64;
     // SAFETY: `word` is valid and interior-mutable.
     unsafe {
         asm!("ldxr {failed}, [{word}]", "eor {failed}, {failed}, {old}", "cbnz {failed}, 2f",
-            "stxr {failed:w}, {new}, [{word}]", "2:",
+            ".if {release}", "stlxr {failed:w}, {new}, [{word}]",
+            ".else", "stxr {failed:w}, {new}, [{word}]", ".endif", "2:", release = const RELEASE as u8,
             failed = out(reg) failed, word = in(reg) word, old = in(reg) old, new = in(reg) new,
             options(nostack, preserves_flags));
     }
     failed == 0
+}
+
+/// Adds `N` to a byte, atomically against this thread's signal handlers.
+#[inline(always)]
+pub fn local_add<const AT: usize, const N: i8>(byte: &AtomicU8) {
+    // SAFETY: `byte` is valid and interior-mutable.
+    unsafe {
+        asm!("2:", "ldxrb {value:w}, [{byte}]", "add {value:w}, {value:w}, {n}",
+            "stxrb {failed:w}, {value:w}, [{byte}]", "cbnz {failed:w}, 2b",
+            value = out(reg) _, failed = out(reg) _, byte = in(reg) byte, n = const N as u8,
+            options(nostack, preserves_flags));
+    }
+}
+
+/// Whether a relaxed load of `value` gives more than the low 16 bits of `bound`.
+#[inline(always)]
+pub fn is_above_u16<const AT: usize>(value: &AtomicU16, bound: u64) -> bool {
+    value.load(core::sync::atomic::Ordering::Relaxed) > bound as u16
+}
+
+/// A relaxed load.
+#[inline(always)]
+pub fn load_u16<const AT: usize>(value: &AtomicU16) -> usize {
+    value.load(core::sync::atomic::Ordering::Relaxed).into()
+}
+
+/// Whether a relaxed load of `pointers[index]` gives `target`.
+#[inline(always)]
+pub fn points_to<const AT: usize, T>(pointers: &[AtomicPtr<T>], index: usize, target: &T) -> bool {
+    core::ptr::eq(pointers[index].load(core::sync::atomic::Ordering::Relaxed), target)
+}
+
+/// Whether `word` has any of `BITS`.
+#[inline(always)]
+pub fn has_any<const BITS: u64>(word: u64) -> bool {
+    word & BITS != 0
+}
+
+#[inline(always)]
+pub fn sum(a: usize, b: usize) -> usize {
+    a + b
 }
 
 /// Replaces the low 16 bits of `word`.

@@ -77,6 +77,12 @@ impl<T: Scalar> Plain<T> {
         unsafe { *(self as *const Self).cast::<T>() }
     }
 
+    /// The cell, for a load in assembly.
+    #[inline(always)]
+    pub fn as_atomic(&self) -> &T::Atomic {
+        &self.0
+    }
+
     #[inline(always)]
     pub fn set(&self, value: T) {
         value.store(&self.0)

@@ -2,7 +2,7 @@
 
 use super::tls::symbol;
 use core::arch::asm;
-use core::sync::atomic::AtomicU64;
+use core::sync::atomic::{AtomicPtr, AtomicU8, AtomicU16, AtomicU64};
 
 /// Makes a system call without libc, so no wrapper runs and `errno` stays as it is.
 ///
@@ -67,20 +67,12 @@ pub unsafe fn tls_set<const OFFSET: usize>(value: usize) {
     }
 }
 
-/// The thread pointer. glibc puts it above the stack of each thread that it starts.
-pub fn thread_pointer() -> usize {
-    let pointer;
-    // SAFETY: the ABI keeps the pointer in the word that it points to.
-    unsafe { asm!("mov {0}, qword ptr fs:0", out(reg) pointer, options(nostack, readonly)) };
-    pointer
-}
-
 /// Compare-and-exchange that is atomic against this thread's signal handlers only.
 ///
 /// Without LOCK the instruction writes its operand back even when it fails, so it can undo a write
-/// by another thread in the same instant.
+/// by another thread in the same instant. Every store is a Release here.
 #[inline(always)]
-pub fn local_exchange(word: &AtomicU64, old: u64, new: u64) -> bool {
+pub fn local_exchange<const RELEASE: bool>(word: &AtomicU64, old: u64, new: u64) -> bool {
     // SAFETY: `word` is valid and interior-mutable.
     unsafe {
         asm!("cmpxchg qword ptr [{word}], {new}", "jne {failed}",
@@ -100,6 +92,81 @@ pub fn is_below(word: &AtomicU64, bound: u64) -> bool {
             bound = in(reg) bound, other = label { core::hint::cold_path(); return false; }, options(nostack));
     }
     true
+}
+
+// The next four take the offset of their operand in a struct as `AT`. Any value gives the same
+// result; the true one saves the instruction that would compute the address.
+
+/// Adds `N` to a byte, atomically against this thread's signal handlers only.
+#[inline(always)]
+pub fn local_add<const AT: usize, const N: i8>(byte: &AtomicU8) {
+    // SAFETY: `byte` is valid and interior-mutable.
+    unsafe {
+        asm!("add byte ptr [{0} + {1}], {2}", in(reg) byte.as_ptr().wrapping_byte_sub(AT),
+            const AT, const N, options(nostack));
+    }
+}
+
+/// A relaxed load.
+#[inline(always)]
+pub fn load_u16<const AT: usize>(value: &AtomicU16) -> usize {
+    let loaded;
+    // SAFETY: `value` is valid.
+    unsafe {
+        asm!("movzx {0:e}, word ptr [{1} + {2}]", lateout(reg) loaded,
+            in(reg) value.as_ptr().wrapping_byte_sub(AT), const AT,
+            options(nostack, readonly, preserves_flags));
+    }
+    loaded
+}
+
+/// Whether a relaxed load of `value` gives more than the low 16 bits of `bound`.
+#[inline(always)]
+pub fn is_above_u16<const AT: usize>(value: &AtomicU16, bound: u64) -> bool {
+    // SAFETY: `value` is valid.
+    unsafe {
+        asm!("cmp word ptr [{base} + {at}], {bound:x}", "jbe {other}",
+            base = in(reg) value.as_ptr().wrapping_byte_sub(AT), at = const AT,
+            bound = in(reg) bound, other = label { return false; }, options(nostack));
+    }
+    true
+}
+
+/// Whether a relaxed load of `pointers[index]` gives `target`.
+#[inline(always)]
+pub fn points_to<const AT: usize, T>(pointers: &[AtomicPtr<T>], index: usize, target: &T) -> bool {
+    assert!(index < pointers.len());
+    // SAFETY: the index is in bounds.
+    unsafe {
+        asm!("cmp qword ptr [{base} + 8 * {index} + {at}], {target}", "jne {other}",
+            base = in(reg) pointers.as_ptr().wrapping_byte_sub(AT), index = in(reg) index,
+            at = const AT, target = in(reg) target, other = label { return false; }, options(nostack));
+    }
+    true
+}
+
+/// Whether `word` has any of `BITS`, in one instruction where the compiler would use two.
+#[inline(always)]
+pub fn has_any<const BITS: u64>(word: u64) -> bool {
+    // SAFETY: reads a constant.
+    unsafe {
+        asm!(".pushsection .rodata.cst8,\"aM\",@progbits,8", ".p2align 3", "2: .quad {bits}",
+            ".popsection", "test qword ptr [rip + 2b], {word}", "jne {any}", bits = const BITS,
+            word = in(reg) word, any = label { return true; }, options(nostack));
+    }
+    false
+}
+
+/// `a + b` in a third register, where the compiler would add and then move.
+#[inline(always)]
+pub fn sum(a: usize, b: usize) -> usize {
+    let sum;
+    // SAFETY: touches registers only.
+    unsafe {
+        asm!("lea {0}, [{1} + {2}]", lateout(reg) sum, in(reg) a, in(reg) b,
+            options(pure, nomem, nostack, preserves_flags));
+    }
+    sum
 }
 
 /// Replaces the low 16 bits of `word`, in one instruction where the compiler would use two.

@@ -58,9 +58,6 @@ pub fn alloc(order: Order) -> Option<&'static Run> {
     };
     run.clear();
     map::set(entries(run), Some(run));
-    if order.kind == Kind::Slub {
-        Plane::Slabbed.fill(run.range(), true);
-    }
     notes().taken.add(len);
     notes().faulted.add(fresh);
     if dense && fresh > len / 2 && !Plane::Dirty.get(run.end() - STEP) {

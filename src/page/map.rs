@@ -30,8 +30,8 @@ pub enum Plane {
     Owned,
     /// It may be resident and not zero. Frozen while the page is in use.
     Dirty,
-    /// It has been part of a SLUB slab; see `purge::Hazards`.
-    Slabbed,
+    /// It is never unmapped; see [`keep_mapped`].
+    Pinned,
     /// One of the kernel's mappings may start here.
     Border,
 }
@@ -137,9 +137,11 @@ pub fn owns(address: usize) -> bool {
     Plane::Owned.get(address)
 }
 
-/// Whether `address` is in memory that is, or has been, a SLUB slab.
-pub fn was_slab(address: usize) -> bool {
-    Plane::Slabbed.get(address)
+/// Keeps the addresses of `range`, which the caller holds, readable for good. Its pages can still
+/// be reused and purged.
+#[cold]
+pub fn keep_mapped(range: Range<usize>) {
+    Plane::Pinned.fill(range, true);
 }
 
 /// Calls `visit` with all the page allocator's memory, in stretches. `root` is the address of

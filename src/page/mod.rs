@@ -40,7 +40,7 @@ pub use arenas::{ARENAS, Arenas, Usage, set_up, take_low_water, usage};
 pub use contents::{clean_pages, clear, clear_reused, move_out};
 pub use list::{BINS, Bins, List, bin_of, least_in_bin};
 pub use map::{
-    ROOT, STEP, for_each_owned, get as lookup, owns, prepare_side_table, side_entry, was_slab,
+    ROOT, STEP, for_each_owned, get as lookup, keep_mapped, owns, prepare_side_table, side_entry,
 };
 pub use numa::current_node;
 pub use purge::{purge, release_huge_pages, unmap_free};

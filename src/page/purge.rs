@@ -17,13 +17,6 @@ use core::ops::Range;
 /// the size.
 const UNMAP_FROM: usize = 8 << 20;
 
-/// Gives the lowest former slab in a range that must stay mapped.
-///
-/// A `malloc` that was interrupted on its fast path may still read one link from a slab that has
-/// since been released. So former slabs are unmapped only by a caller that has looked for such
-/// calls.
-pub type Hazards<'a> = &'a dyn Fn(Range<usize>) -> Option<Range<usize>>;
-
 /// Locks an arena, with descriptors for one operation if there is memory for them.
 fn lock(arena: &'static Lock<Arena>) -> Locked {
     stocked(arena.lock()).unwrap_or_else(|| arena.lock())
@@ -62,7 +55,7 @@ pub fn purge(most: usize) -> usize {
     let arena = arenas::of(run).lock();
     if !discarded {
         // Locked pages cannot be discarded, but they can be unmapped.
-        if Plane::Slabbed.find(part, true).is_none() && region::may_split(false) {
+        if Plane::Pinned.find(part, true).is_none() && region::may_split(false) {
             return unmap(arena, run, dirty).unwrap_or(0);
         }
         arena.give(run, dirty);
@@ -79,7 +72,7 @@ pub fn purge(most: usize) -> usize {
     let is_worth_a_split =
         || clean.len() >= at_least && can_carve(&arena) && region::may_split(false);
     if (clean == run.range() && stands_alone(&arena, run) || is_worth_a_split())
-        && is_unused(Plane::Slabbed)
+        && is_unused(Plane::Pinned)
         && is_unused(Plane::Dirty)
     {
         arena.carve(run, clean);
@@ -103,7 +96,7 @@ pub(super) fn unmap_offcut(block: &Run, address: usize) {
     let arena = arenas::of(block).lock();
     let Some(run) = map::get(address).filter(|run| stands_alone(&arena, run)) else { return };
     let is_of_use = run.payload::<Free>().dirty.get() > 0 && run.len() >= LARGE;
-    if !is_of_use && Plane::Slabbed.find(run.range(), true).is_none() {
+    if !is_of_use && Plane::Pinned.find(run.range(), true).is_none() {
         let dirty = arena.carve(run, run.range());
         unmap(arena, run, dirty);
     }
@@ -126,7 +119,6 @@ fn top_of(run: &Run, most: usize) -> Range<usize> {
 /// agrees.
 fn unmap(arena: Locked, run: &'static Run, dirty: usize) -> Option<usize> {
     let range = run.range();
-    let slabbed = Plane::Slabbed.find(range.clone(), true).is_some();
     region::disown(range.clone());
     drop(arena);
     // SAFETY: the pages are free, and ours alone.
@@ -135,7 +127,6 @@ fn unmap(arena: Locked, run: &'static Run, dirty: usize) -> Option<usize> {
     arena.retire(run);
     if !done {
         region::own(range.clone());
-        Plane::Slabbed.fill(range.clone(), slabbed);
         arena.give_range(range, dirty > 0);
         return None;
     }
@@ -151,20 +142,11 @@ pub fn release_huge_pages() {
 }
 
 /// Gives up free address space, largest runs first: all of it `at_limit`, and otherwise the clean
-/// stretches that are worth a mapping or are one. Dirty pages are given up too if `with_dirty`.
-pub fn unmap_free(at_limit: bool, with_dirty: bool, hazards: Hazards) {
+/// stretches that are worth a mapping or are one.
+pub fn unmap_free(at_limit: bool) {
     let at_least = if at_limit { STEP } else { MIN_REGION };
     let safe_part = |run: &Run, at_least: usize| {
-        let mut rest = run.range();
-        while Plane::Slabbed.find(rest.clone(), true).is_some()
-            && let Some(hazard) = hazards(rest.clone())
-        {
-            if hazard.start >= rest.start + at_least {
-                return Some(rest.start..hazard.start);
-            }
-            rest.start = hazard.end;
-        }
-        Some(rest).filter(|rest| rest.len() >= at_least)
+        Plane::Pinned.stretches(run.range(), false).find(|part| part.len() >= at_least)
     };
     for arena in arenas::all().filter(|arena| arena.peek().mapped.get() > 0) {
         loop {
@@ -180,7 +162,7 @@ pub fn unmap_free(at_limit: bool, with_dirty: bool, hazards: Hazards) {
                     .filter(|part| part.len() == run.len() || can_carve(&arena))?;
                 (region::may_split(at_limit) || !splits(&part)).then_some((run, part))
             };
-            let lists = arena.free.iter().skip(usize::from(!with_dirty)).flat_map(|bins| {
+            let lists = arena.free.iter().skip(usize::from(!at_limit)).flat_map(|bins| {
                 bins.occupied
                     .down_to(if arena.is_for_large() { 0 } else { bin_of(at_least / STEP) })
                     .map(|bin| bins.list(bin))

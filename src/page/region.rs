@@ -49,7 +49,7 @@ pub fn disown(range: Range<usize>) {
         add_border(range.end);
     }
     MAPPINGS.fetch_sub(Plane::Border.count(range.clone()) / STEP, Relaxed);
-    for plane in [Plane::Owned, Plane::Dirty, Plane::Slabbed, Plane::Border] {
+    for plane in [Plane::Owned, Plane::Dirty, Plane::Border] {
         plane.fill(range.clone(), false);
     }
 }

@@ -57,7 +57,7 @@ fn grow(arena: Locked, run: &'static Run, len: usize, may_move: bool) -> Option<
         && arena.is_for_large()
         && run.len() >= LARGE
         && region::may_split(false)
-        && Plane::Slabbed.find(run.range(), true).is_none();
+        && Plane::Pinned.find(run.range(), true).is_none();
     if !can_move || arena.find_resident(len, page_size()).is_some() {
         return None;
     }

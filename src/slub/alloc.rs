@@ -24,7 +24,7 @@ impl Local {
     /// The fast path, for a caller that has the class.
     #[inline(always)]
     pub fn alloc_cached(&self, class: Class) -> Option<usize> {
-        self.class(class).active.pop().ok()
+        self.class(class).pop()
     }
 
     /// An object of `class` on `node`, aligned to any power of two that divides the class's size.
@@ -32,7 +32,7 @@ impl Local {
     pub fn slab_alloc(&self, class: Class, node: usize) -> Option<usize> {
         let slabs = self.class(class);
         let is_new = self.shared.get() < SHARED_IN_ALL && slabs.shared.get() < SHARED_OBJECTS;
-        if is_new && !single_threaded() && slabs.active.get().is_none() {
+        if is_new && !single_threaded() && slabs.active().is_none() {
             self.shared.add(1);
             slabs.shared.set(slabs.shared.get() + 1);
             let lines = Class::aligned(class.size(), LINE.max(1 << class.size().trailing_zeros()))?;
@@ -53,7 +53,6 @@ impl Local {
                 slab.note_use();
                 slab.user.set(self.id());
                 slab.active.set(true);
-                slabs.last_active.set(slab.0.start());
                 self.set_active(class, Some(claim));
                 (claim, slab)
             }
@@ -106,7 +105,7 @@ impl Local {
     /// The active slab, closed, if it is on `node` and has an object. Otherwise gives it up.
     #[inline]
     fn refill_active(&self, slabs: &ClassSlabs, node: usize) -> Option<(&'static Claim, Slab)> {
-        let claim = slabs.active.get()?;
+        let claim = slabs.active()?;
         let slab = Slab(claim.run.get()?);
         if slab.0.node() != node {
             self.count(Path::AllocNodeMismatch);

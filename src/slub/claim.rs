@@ -4,18 +4,27 @@
 //! So a fast path reads the word first and everything else after it; if anything changed in
 //! between, the exchange fails. The word is in the thread's own memory and not in the descriptor
 //! because even a failed unlocked exchange writes, and would undo an update by the next owner.
+//!
+//! | a claim that is | has | and is moved on by |
+//! |---|---|---|
+//! | closed | no `limit` | the owner, who opens it |
+//! | open | a `limit` and a `magic` | the owner, who closes it, or a reclaimer, who shuts it |
+//! | shut | no `magic`, and no [`Actives`] that lead to it | that reclaimer, after a heavy fence: it closes the claim if no fast path is under way, and otherwise reopens it |
 
 use super::slab::{SLAB_BYTES, Slab, divides};
-use super::word::{self, ONE_CALL, ONE_OBJECT, STOPS_A_FREE, Word};
+use super::word::{Begun, ONE_CALL, ONE_OBJECT, STOPS_A_FREE, Word};
 use crate::block::{Class, UNIT};
-use crate::os::arch::{local_exchange, prefetch, with_low16};
+use crate::os::arch::{self, local_exchange, prefetch, with_low16};
 use crate::os::plain::{Link, Plain, Zeroed, zeroed_struct};
 use crate::os::{opaque, signal_fence};
-use crate::page::Run;
+use crate::page::{self, Run};
 use core::sync::atomic::{AtomicPtr, AtomicU64, Ordering::Relaxed};
 
 /// The largest request that `malloc` looks up directly.
 pub const DIRECT_MAX: usize = 1024;
+const DIRECT: usize = DIRECT_MAX / UNIT + 1;
+/// Where a thread's record has its [`FastPaths`].
+pub const DIRECT_AT: usize = 32;
 
 zeroed_struct! {
     /// One slot of a thread's table: for a slab that it owns, or without a `run` for a batch of
@@ -27,18 +36,21 @@ zeroed_struct! {
         base: Plain<usize>,
         // Offsets from here on are not yet linked, or are no object.
         limit: Plain<u16>,
-        size: Plain<u16>,
+        class: Plain<u8>,
+        begun: Begun<19>,
         // 2^32 over the object size, rounded up: tests an offset for divisibility.
         magic: Plain<u32>,
         pub(super) run: Link<Run>,
     }
 }
 
+const LIMIT_AT: usize = core::mem::offset_of!(Claim, limit);
+
 /// Why a fast path gave up.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Miss {
     Slow,
-    /// A signal handler got in between.
+    /// A signal handler or a reclaimer got in between.
     Raced,
 }
 
@@ -46,24 +58,28 @@ impl Claim {
     /// The class of the slab that it was last opened on.
     #[inline(always)]
     pub(super) fn class(&self) -> Class {
-        Class::of(self.size.get().into()).unwrap_or(Class::from_index(0))
+        Class::from_index(self.class.get())
     }
 
-    /// The first step of taking it from a sleeping thread; see `word`.
+    /// For a reclaimer: makes frees that have not begun miss. The caller has done so for
+    /// allocations.
     pub(super) fn shut(&self) {
-        self.limit.set(0);
-        // Pairs with the order in which x86-64 loads the word and the limit.
-        core::sync::atomic::fence(core::sync::atomic::Ordering::Release);
-        word::shut(&self.word);
+        self.magic.set(0);
     }
 
-    /// The last step. If it fails, the claim on `slab` is open as before.
-    pub(super) fn seal(&self, slab: Slab) -> bool {
-        let sealed = word::seal(&self.word);
-        if !sealed {
-            self.limit.set(slab.limit.get());
-        }
-        sealed
+    #[inline(always)]
+    pub(super) fn is_shut(&self) -> bool {
+        self.magic.get() == 0
+    }
+
+    /// A heavy fence after `shut`: whether no fast path is under way, so that it may be closed.
+    pub(super) fn is_settled(&self) -> bool {
+        self.begun.is_settled(&self.word)
+    }
+
+    /// Undoes `shut`.
+    pub(super) fn reopen(&self, slab: Slab) {
+        self.magic.set(slab.magic.get());
     }
 
     #[inline(always)]
@@ -87,37 +103,36 @@ impl Claim {
         table.get((slab.0.start() / SLAB_BYTES) & table.len().wrapping_sub(1))
     }
 
-    /// Shuts out the fast paths, those under way included, and returns the last word.
+    /// Keeps out the fast paths, those under way included, and returns the last word.
     #[inline]
     pub(super) fn close(&self) -> Word {
         self.limit.set(0);
         signal_fence();
         let word = self.word();
-        self.word.store(word.reopened(0, 0).0, Relaxed);
+        if !self.is_shut() && self.begun.replace(&self.word, word, word.reopened(0, 0)) {
+            // The interrupted call may yet read a link there, whatever becomes of the slab.
+            page::keep_mapped(self.base.get()..self.base.get() + SLAB_BYTES);
+        }
         word
     }
 
     /// Lets the fast paths in again.
     #[inline]
     pub(super) fn open(&self, slab: Slab, head: u16, count: u16) {
-        self.word.store(self.word().reopened(head, count).0, Relaxed);
+        self.begun.replace(&self.word, self.word(), self.word().reopened(head, count));
         self.base.set(slab.0.start());
-        self.size.set(slab.class().size() as u16);
+        self.class.set(slab.class().index() as u8);
         self.magic.set(slab.magic.get());
         signal_fence();
         self.limit.set(slab.limit.get());
     }
 
-    /// The offset of `block`, if an object of this claim's slab starts there.
+    /// The offset of `block`, if that is among the linked objects of this claim's slab.
     #[inline(always)]
-    fn object(&self, block: usize) -> Option<usize> {
-        // SAFETY: only the reclaimer may write them meanwhile, with whole aligned stores that the
-        // exchange then notices.
-        unsafe {
-            let offset = block.wrapping_sub(self.base.get_own());
-            (offset < self.limit.get_own() as usize && divides(self.magic.get_own(), offset))
-                .then_some(offset)
-        }
+    fn offset(&self, block: usize) -> Option<usize> {
+        // SAFETY: only the owner opens a claim.
+        let offset = block.wrapping_sub(unsafe { self.base.get_own() });
+        (offset < arch::load_u16::<LIMIT_AT>(self.limit.as_atomic())).then_some(offset)
     }
 
     /// The size of `block`, which may be any address, if it is an object of this claim's slab.
@@ -125,7 +140,8 @@ impl Claim {
     pub fn size_of(&self, block: usize) -> Option<usize> {
         let word = self.word().0;
         signal_fence();
-        let size = self.object(block).map(|_| self.size.get() as usize)?;
+        self.offset(block).filter(|&offset| divides(self.magic.get(), offset))?;
+        let size = self.class().size();
         signal_fence();
         (self.word().0 == word).then_some(size)
     }
@@ -138,7 +154,7 @@ impl Claim {
     pub unsafe fn push(&self, block: usize) -> Result<(), Miss> {
         let word = self.word().0;
         signal_fence();
-        let offset = self.object(block).ok_or(Miss::Slow)?;
+        let offset = self.offset(block).ok_or(Miss::Slow)?;
         // These fences keep the compiler from computing all the tests before it branches on any.
         signal_fence();
         if offset as u16 == word as u16 {
@@ -146,74 +162,88 @@ impl Claim {
         }
         signal_fence();
         let fewer = word.wrapping_sub(ONE_OBJECT);
-        if fewer & STOPS_A_FREE != 0 {
+        if arch::has_any::<STOPS_A_FREE>(fewer) {
             return Err(Miss::Slow);
+        }
+        self.begun.begin();
+        if !divides(self.magic.get(), offset) {
+            return self.give_up(Miss::Slow);
         }
         // SAFETY: the caller gives up the object.
         unsafe { (block as *mut u16).write(word as u16) };
-        if local_exchange(&self.word, word, with_low16(fewer, offset)) {
+        // Release pairs with the Acquire in `Begun::is_settled`.
+        if local_exchange::<true>(&self.word, word, with_low16(fewer, offset)) {
             Ok(())
         } else {
-            Err(Miss::Raced)
+            self.give_up(Miss::Raced)
         }
+    }
+
+    #[inline(always)]
+    fn give_up<T>(&self, miss: Miss) -> Result<T, Miss> {
+        core::hint::cold_path();
+        self.begun.give_up();
+        Err(miss)
     }
 }
 
 static NO_CLAIM: Claim = Zeroed::ZERO;
 
-/// Points to the claim of an active slab, or to a claim that is always closed.
+/// For each of `N` kinds of request, the claim of its active slab, or one that is always closed.
+/// `AT` is its offset in the thread's record.
 #[repr(transparent)]
-pub struct Active(AtomicPtr<Claim>);
+pub struct Actives<const N: usize, const AT: usize = 0>([AtomicPtr<Claim>; N]);
 
-impl Active {
-    const fn none() -> Active {
-        Active(AtomicPtr::new(&raw const NO_CLAIM as *mut Claim))
+impl<const N: usize, const AT: usize> Actives<N, AT> {
+    pub(super) const fn none() -> Self {
+        Actives([const { AtomicPtr::new(&raw const NO_CLAIM as *mut Claim) }; N])
     }
 
     #[inline(always)]
-    fn claim(&self) -> &'static Claim {
-        // SAFETY: `FastPaths::reset` runs before any use, and `set` stores static references.
-        unsafe { &*self.0.load(Relaxed) }
+    fn claim(&self, index: usize) -> &'static Claim {
+        // SAFETY: `none` and `set` store static references.
+        unsafe { &*self.0[index].load(Relaxed) }
     }
 
     #[inline]
-    pub(super) fn get(&self) -> Option<&'static Claim> {
-        Some(self.claim()).filter(|claim| !core::ptr::eq(*claim, &NO_CLAIM))
+    pub(super) fn get(&self, index: usize) -> Option<&'static Claim> {
+        Some(self.claim(index)).filter(|claim| !core::ptr::eq(*claim, &NO_CLAIM))
     }
 
     #[inline]
-    pub(super) fn set(&self, claim: Option<&'static Claim>) {
-        self.0.store(claim.unwrap_or(&NO_CLAIM) as *const Claim as *mut Claim, Relaxed);
+    pub(super) fn set(&self, index: usize, claim: Option<&'static Claim>) {
+        if let Some(slot) = self.0.get(index) {
+            slot.store(claim.unwrap_or(&NO_CLAIM) as *const Claim as *mut Claim, Relaxed);
+        }
     }
 
     /// The fast path of `malloc`.
     #[inline(always)]
-    pub fn pop(&self) -> Result<usize, Miss> {
-        let claim = self.claim();
+    pub(super) fn pop(&self, index: usize) -> Result<usize, Miss> {
+        let claim = self.claim(index);
         signal_fence();
         let word = claim.word().0;
         signal_fence();
-        // A handler before the load of the word may have reused the claim for another class.
-        // SAFETY: as in `Claim::object`.
-        let (again, limit) = unsafe { (*self.0.as_ptr(), claim.limit.get_own()) };
-        if !core::ptr::eq(claim, again) {
-            return Err(Miss::Raced);
-        }
         // The end of the list fails this test, and so does a link that points out of the slab.
         let head = word as u16 as usize;
-        if word as u16 >= limit {
+        if !arch::is_above_u16::<LIMIT_AT>(claim.limit.as_atomic(), word) {
             return Err(Miss::Slow);
         }
+        claim.begun.begin();
+        // A handler before the load of the word may have reused the claim for another class.
+        if !arch::points_to::<AT, _>(&self.0, index, claim) {
+            return claim.give_up(Miss::Raced);
+        }
         let base = claim.base.get();
-        // SAFETY: the address is inside a slab, which stays mapped (see `page::Hazards`). If a
+        // SAFETY: the address is inside a slab, which stays mapped: see `Claim::close`. If a
         // handler has taken the object, the value is wrong and the exchange fails.
         let next = unsafe { ((base + head) as *const u16).read_unaligned() } as usize;
         let new = with_low16(word.wrapping_add(ONE_CALL + ONE_OBJECT), next);
-        if !local_exchange(&claim.word, word, new) {
-            return Err(Miss::Raced);
+        if !local_exchange::<false>(&claim.word, word, new) {
+            return claim.give_up(Miss::Raced);
         }
         prefetch(base + next);
-        Ok(base + head)
+        Ok(arch::sum(base, head))
     }
 }
 
@@ -221,7 +251,7 @@ impl Active {
 #[repr(C)]
 pub struct FastPaths {
     /// The active slab for each request size in units.
-    pub(super) direct: [Active; DIRECT_MAX / UNIT + 1],
+    pub(super) direct: Actives<DIRECT, DIRECT_AT>,
     /// The claims, indexed by the low bits of a slab's number.
     table: AtomicPtr<Claim>,
     /// The table's size in bytes, less one claim.
@@ -231,20 +261,20 @@ pub struct FastPaths {
 // SAFETY: null pointers are valid values; `reset` replaces them before any use.
 unsafe impl Zeroed for FastPaths {}
 // SAFETY: as above.
-unsafe impl Zeroed for Active {}
+unsafe impl<const N: usize, const AT: usize> Zeroed for Actives<N, AT> {}
 
 impl FastPaths {
     /// For a thread that must take the slow path for everything.
     pub const fn closed() -> FastPaths {
         FastPaths {
-            direct: [const { Active::none() }; DIRECT_MAX / UNIT + 1],
+            direct: Actives::none(),
             table: AtomicPtr::new(&raw const NO_CLAIM as *mut Claim),
             mask: Plain::zero(),
         }
     }
 
     pub(super) fn reset(&self, table: &'static [Claim]) {
-        self.direct.iter().for_each(|active| active.set(None));
+        (0..DIRECT).for_each(|units| self.direct.set(units, None));
         self.set_table(table);
     }
 
@@ -286,9 +316,13 @@ impl FastPaths {
         }
     }
 
-    /// The active slab for requests of `size` bytes, if `malloc` looks those up directly.
+    /// The fast path of `malloc`, if that looks requests of `size` bytes up directly.
     #[inline(always)]
-    pub fn active(&self, size: usize) -> Option<&Active> {
-        if size <= DIRECT_MAX { self.direct.get((size + UNIT - 1) >> UNIT.ilog2()) } else { None }
+    pub fn alloc(&self, size: usize) -> Option<Result<usize, Miss>> {
+        if size <= DIRECT_MAX {
+            Some(self.direct.pop((size + UNIT - 1) >> UNIT.ilog2()))
+        } else {
+            None
+        }
     }
 }

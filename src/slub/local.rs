@@ -3,7 +3,7 @@
 //! Everything here runs while the thread is marked as inside the allocator. Its signal handlers
 //! can still take the fast paths, so a slab is changed only while its claim is closed.
 
-use super::claim::{Active, Claim, FastPaths};
+use super::claim::{Actives, Claim, FastPaths};
 use super::count::{Calls, PATHS, Path, Tally};
 use super::node;
 use super::pending::Pending;
@@ -13,7 +13,7 @@ use super::word::Word;
 use crate::block::{Class, PerClass, UNIT};
 use crate::budget::Allowance;
 use crate::os::notes::notes;
-use crate::os::plain::{Plain, zeroed_struct};
+use crate::os::plain::{Link, Plain, zeroed_struct};
 use crate::page::{self, List, meta};
 
 const FIRST_TABLE: usize = 64;
@@ -31,12 +31,12 @@ pub(super) const OWN: usize = 1;
 zeroed_struct! {
     /// A thread's state for one class.
     pub(super) struct ClassSlabs {
-        pub active: Active,
+        active: Actives<1>,
         // Oldest first, so that a slab gathers frees before it is used again.
         pub partial: [List; 2],
         pub calls: Calls,
-        // Where the slab that was last made active starts.
-        pub last_active: Plain<usize>,
+        // The claim that `active` led to, while a reclaimer has it shut.
+        pub shut: Link<Claim>,
         // The bytes of the active slab that are counted against the budget.
         pub charged: Plain<u32>,
         // Objects taken one at a time from the node, and slabs filled, since the last flush.
@@ -70,11 +70,27 @@ zeroed_struct! {
     }
 }
 
+impl ClassSlabs {
+    #[inline]
+    pub fn active(&self) -> Option<&'static Claim> {
+        self.active.get(0)
+    }
+
+    pub fn active_slab(&self) -> Option<Slab> {
+        self.active()?.run.get().map(Slab)
+    }
+
+    #[inline(always)]
+    pub fn pop(&self) -> Option<usize> {
+        self.active.pop(0).ok()
+    }
+}
+
 impl Local {
     /// Prepares a new `Local`.
     pub fn start(&'static self, direct_max: usize) {
         self.fast.reset(&self.first_table);
-        self.classes.iter().for_each(|slabs| slabs.active.set(None));
+        self.classes.iter().for_each(|slabs| slabs.active.set(0, None));
         self.direct_max.set(direct_max);
     }
 
@@ -155,10 +171,10 @@ impl Local {
     }
 
     pub(super) fn set_active(&self, class: Class, claim: Option<&'static Claim>) {
-        self.class(class).active.set(claim);
+        self.class(class).active.set(0, claim);
         // The boundary may cut this class.
         let served = class.units().take_while(|units| units * UNIT <= self.direct_max.get());
-        served.filter_map(|units| self.fast.direct.get(units)).for_each(|active| active.set(claim));
+        served.for_each(|units| self.fast.direct.set(units, claim));
     }
 
     /// Takes a slab with a closed claim out of the table, and off its list. It stays frozen.
@@ -325,11 +341,6 @@ impl Local {
         self.spare_allowance.held().wrapping_add(self.active_allowance.held())
     }
 
-    /// Where the slabs start that an interrupted `malloc` may still read.
-    pub fn last_active_slabs(&self) -> impl Iterator<Item = usize> {
-        self.classes.iter().map(|slabs| slabs.last_active.get()).filter(|&start| start != 0)
-    }
-
     /// Adds this thread's counts to `tally`, with those that are still in `claims`, its table.
     pub fn add_to(&self, tally: &Tally, claims: &[Claim]) {
         tally.paths.iter().zip(&self.paths).for_each(|(sum, own)| sum.add(own.get()));
@@ -350,7 +361,7 @@ impl Local {
         let (mut partials, mut actives, mut charged) = ([0; 2], 0, 0);
         for class in Class::all() {
             let slabs = self.class(class);
-            let active = slabs.active.get().and_then(|claim| claim.run.get());
+            let active = slabs.active().and_then(|claim| claim.run.get());
             charged += slabs.charged.get() as usize;
             for slab in slabs.partial.iter().flat_map(List::iter).chain(active).map(Slab) {
                 let claim = self.fast.slot(slab.0.start());

@@ -15,7 +15,7 @@
 //! | the kernel's | is here |
 //! |---|---|
 //! | `kmem_cache_cpu`, `kmem_cache_node` | `ClassSlabs` with its `Claim`, `node` |
-//! | `slab_alloc_node`, `do_slab_free` | `Active::pop`, `Claim::push` |
+//! | `slab_alloc_node`, `do_slab_free` | `Actives::pop`, `Claim::push` |
 //! | `___slab_alloc`, `__slab_free` | `Local::slab_alloc`, `Local::slab_free` |
 //! | `get_partial`, `new_slab`, `discard_slab` | the same names |
 //! | `put_cpu_partial`, `deactivate_slab` | the same names |
@@ -33,7 +33,7 @@ mod shrink;
 mod slab;
 mod word;
 
-pub use claim::{DIRECT_MAX, FastPaths, Miss};
+pub use claim::{DIRECT_AT, DIRECT_MAX, FastPaths, Miss};
 pub use count::{PATH_NAMES, Path, SLAB_COUNTS, SlabCounts, Tally};
 pub use local::Local;
 #[cfg(any(test, feature = "unstable-internals"))]

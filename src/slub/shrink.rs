@@ -17,12 +17,6 @@ use crate::settings::settings;
 /// A partial slab that got fewer frees than this in a whole pass is not worth owning.
 const FEW_FREES: u16 = 16;
 
-impl ClassSlabs {
-    fn active_slab(&self) -> Option<Slab> {
-        self.active.get()?.run.get().map(Slab)
-    }
-}
-
 impl Local {
     /// About how many bytes a flush would give up or unpin.
     pub fn reclaimable(&self) -> usize {
@@ -142,7 +136,7 @@ impl Local {
 
     fn start_afresh(&self) {
         while self.release_spare() {}
-        for slabs in self.classes.iter().filter(|slabs| slabs.active.get().is_none()) {
+        for slabs in self.classes.iter().filter(|slabs| slabs.active().is_none()) {
             self.uncharge(slabs);
             slabs.shared.set(0);
         }
@@ -151,48 +145,59 @@ impl Local {
         self.active_allowance.repay_room(true);
     }
 
-    /// Stops the owner's fast paths on its batches, its active slabs and up to `most` partial ones,
-    /// and says on how many. The caller holds the owner's record, and goes on to
-    /// [`Local::take_shut`].
+    /// Shuts the claims of the batches, the active slabs and up to `most` partial ones, and says
+    /// how many they are. The caller holds the owner's record, and goes on to [`Local::take_shut`].
     pub fn shut(&self, most: usize) -> usize {
+        let active = self.classes.iter().filter_map(|slabs| {
+            let slab = slabs.active_slab()?;
+            slabs.shut.set(slabs.active());
+            self.set_active(slab.class(), None);
+            Some(slab)
+        });
         let partial = self.classes.iter().flat_map(|slabs| &slabs.partial).flat_map(List::iter);
-        let active = self.classes.iter().filter_map(ClassSlabs::active_slab);
         let slabs = self.pending.batched_slabs().chain(active).chain(partial.take(most).map(Slab));
         slabs.map(|slab| self.fast.slot(slab.0.start()).shut()).count()
     }
 
-    /// Gives up the slabs that were shut a grace period ago. True if none is left.
-    ///
-    /// It opens no claim: a failing exchange of the owner's could still write the old word back.
+    /// Gives up the slabs that were shut before a heavy fence, but for any that the owner is in the
+    /// middle of a call on. True if no others are left.
     pub fn take_shut(&self) -> bool {
         let claim = |slab: Slab| self.fast.slot(slab.0.start());
-        for slab in self.pending.batched_slabs() {
-            if claim(slab).seal(slab) {
-                self.evict_batch(claim(slab));
+        let is_ours = |slab: Slab| {
+            let is_settled = claim(slab).is_settled();
+            if !is_settled {
+                claim(slab).reopen(slab);
             }
-        }
-        let take = |slab: Slab| {
-            let sealed = claim(slab).seal(slab);
-            if sealed {
-                self.deactivate_slab(slab);
-            }
-            sealed
+            is_settled
         };
+        for slab in self.pending.batched_slabs().filter(|&slab| is_ours(slab)) {
+            self.evict_batch(claim(slab));
+        }
+        let mut in_use = 0;
         for slabs in &self.classes {
-            slabs.active_slab().map(take);
+            if let Some(slab) = slabs.shut.get().and_then(|claim| claim.run.get()).map(Slab) {
+                slabs.shut.set(None);
+                match is_ours(slab) {
+                    true => self.deactivate_slab(slab),
+                    false => self.set_active(slab.class(), Some(claim(slab))),
+                }
+            }
             for list in &slabs.partial {
-                while let Some(slab) = list.front().map(Slab).filter(|&slab| !claim(slab).is_open())
+                while let Some(slab) = list.front().map(Slab).filter(|&slab| claim(slab).is_shut())
                 {
-                    if !take(slab) {
+                    if is_ours(slab) {
+                        self.deactivate_slab(slab);
+                    } else {
                         list.remove(slab.0);
                         list.push_back(slab.0);
+                        in_use += 1;
                     }
                 }
             }
         }
         self.send_queue_to_slabs();
         self.start_afresh();
-        self.partial_slabs() == 0
+        self.partial_slabs() == in_use
     }
 }
 

@@ -52,6 +52,7 @@ pub struct FastPaths {
 const _: () = assert!(
     offset_of!(Thread, bounds) == offset_of!(FastPaths, bounds)
         && offset_of!(Thread, slub.fast) == offset_of!(FastPaths, slub)
+        && offset_of!(FastPaths, slub) == slub::DIRECT_AT
 );
 
 /// For a thread that must take the slow path for everything. Nothing writes it.

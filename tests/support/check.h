@@ -199,6 +199,13 @@ static inline void shuffle(void **array, size_t count, uint64_t seed) {
     }
 }
 
+/* qemu-x86_64 7.2 starts a signal handler with a misaligned stack. */
+#ifdef __x86_64__
+#define HANDLER __attribute__((force_align_arg_pointer))
+#else
+#define HANDLER
+#endif
+
 static inline void on_timer(void (*handler)(int), long microseconds) {
     struct itimerval timer = {{0, microseconds}, {0, microseconds}};
     signal(SIGALRM, handler);

@@ -1,6 +1,7 @@
 /* "every": the handler works after each instruction, so every exchange fails.
  * "once": it works after the nth only, for each n, and so hard that it fills, gives away and
- * releases the slab that the interrupted call is using. */
+ * releases the slab that the interrupted call is using.
+ * "unmapped": likewise, and then a failing call has all free address space unmapped. */
 #include "check.h"
 
 static void *slots[64];
@@ -27,6 +28,15 @@ static void once(int number) {
         if (blocks[i] != kept) verify_and_free(blocks[i]);
     if (chosen % 3 == 0) malloc_trim(0);
     replace_shared(slots, COUNT(slots), &handler_state);
+}
+
+static void unmapped(int number) {
+    (void)number;
+    if (++steps != chosen) return;
+    static void *blocks[300];
+    for (size_t i = 0; i < COUNT(blocks); i++) blocks[i] = stamped(size_in_use);
+    for (size_t i = 0; i < COUNT(blocks); i++) verify_and_free(blocks[i]);
+    CHECK(!malloc(400 * MIB));
 }
 
 static void stepped_calls(size_t size, size_t count) {
@@ -60,10 +70,13 @@ int main(int argc, char **argv) {
         join(spawn(first_call, NULL));
         CHECK(steps > 5000);
     } else {
-        signal(SIGTRAP, once);
+        struct rlimit limit = {address_space() + 200 * MIB, RLIM_INFINITY};
+        CHECK(!setrlimit(RLIMIT_AS, &limit));
+        signal(SIGTRAP, strcmp(argv[1], "once") ? unmapped : once);
         for (size_t i = 1; i < 3; i++)
             for (chosen = 1, steps = 1; steps >= chosen - 1 && chosen < 250; chosen++) {
-                free(malloc(sizes[i]));
+                /* Enough calls for the thread to count as busy, and so to take its fast paths. */
+                for (int call = 0; call < 1000; call++) free(malloc(sizes[i]));
                 steps = 0;
                 stepped_calls(sizes[i], 1);
             }

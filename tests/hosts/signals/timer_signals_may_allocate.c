@@ -3,7 +3,7 @@
 static void *slots[1024];
 static long signals, wanted;
 
-static void handler(int number) {
+HANDLER static void handler(int number) {
     int saved = errno;
     uint64_t state = __atomic_add_fetch(&signals, 1, __ATOMIC_RELAXED) * 7919 + number;
     if (signals <= wanted) replace_shared(slots, COUNT(slots), &state);
