@@ -73,6 +73,11 @@ impl Arena {
         self.number.get().is_multiple_of(2)
     }
 
+    /// Whether it has descriptors for both ends of a run that is cut.
+    pub fn can_carve(&self) -> bool {
+        self.spares.get() >= 2
+    }
+
     #[inline]
     pub fn descriptor(&self) -> &'static Run {
         self.spares.sub(1);

@@ -85,6 +85,11 @@ pub(super) fn stocked(mut arena: Locked) -> Option<Locked> {
     Some(arena)
 }
 
+/// Locks an arena, with descriptors for one operation if there is memory for them.
+pub(super) fn lock_stocked(arena: &'static Lock<Arena>) -> Locked {
+    stocked(arena.lock()).unwrap_or_else(|| arena.lock())
+}
+
 /// Counts `len` more bytes as in use, unless that would pass the user's limit.
 #[inline]
 pub(super) fn admit(len: usize) -> bool {

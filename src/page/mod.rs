@@ -32,6 +32,7 @@ mod region;
 mod resize;
 mod run;
 pub mod side;
+mod unmap;
 
 pub use alloc::{DENSE_MAX, MAX_REQUEST, Order, alloc, free};
 #[cfg(any(test, feature = "unstable-internals"))]
@@ -43,6 +44,7 @@ pub use map::{
     ROOT, STEP, for_each_owned, get as lookup, keep_mapped, owns, prepare_side_table, side_entry,
 };
 pub use numa::current_node;
-pub use purge::{purge, release_huge_pages, unmap_free};
+pub use purge::{purge, release_huge_pages};
 pub use resize::resize;
 pub use run::{Kind, Payload, Run};
+pub use unmap::unmap_free;

@@ -4,7 +4,7 @@ use super::alloc::LARGE;
 use super::arenas::{self, Locked, admit, dismiss, stocked};
 use super::map::{self, Plane, STEP, Stock};
 use super::run::{Kind, Run};
-use super::{purge, region};
+use super::{region, unmap};
 use crate::os::notes::notes;
 use crate::os::sys::{self, page_size};
 use crate::os::{align_down, align_up};
@@ -92,8 +92,8 @@ fn remap(arena: Locked, run: &'static Run, len: usize) -> bool {
     }
     drop(arena);
     if new.start != old.start {
-        purge::unmap_offcut(run, old.start - STEP);
-        purge::unmap_offcut(run, old.end);
+        unmap::unmap_offcut(run, old.start - STEP);
+        unmap::unmap_offcut(run, old.end);
     }
     moved.is_some()
 }

@@ -1,0 +1,90 @@
+//! Returning free address space to the system.
+
+use super::alloc::LARGE;
+use super::arena::{Arena, Free};
+use super::arenas::{self, Locked};
+use super::list::bin_of;
+use super::map::{self, Plane, STEP};
+use super::region::{self, MIN_REGION};
+use super::run::{Kind, Run};
+use crate::os::sys;
+use core::ops::Range;
+
+/// Whether `run` is free and is a whole mapping for large blocks. `mremap` leaves many such, and
+/// they can never merge again, so they are unmapped as soon as they have nothing worth keeping.
+pub(super) fn stands_alone(arena: &Arena, run: &Run) -> bool {
+    arena.is_for_large()
+        && run.arena.get() == arena.number.get()
+        && run.kind() == Kind::Free
+        && region::is_whole_mapping(run.range())
+}
+
+/// Unmaps the free run that ends or starts in the page of `address` in the arena of `block`, if it
+/// stands alone and is clean or too short for a large block.
+pub(super) fn unmap_offcut(block: &Run, address: usize) {
+    let arena = arenas::of(block).lock();
+    let Some(run) = map::get(address).filter(|run| stands_alone(&arena, run)) else { return };
+    let is_of_use = run.payload::<Free>().dirty.get() > 0 && run.len() >= LARGE;
+    if !is_of_use && Plane::Pinned.find(run.range(), true).is_none() {
+        let dirty = arena.carve(run, run.range());
+        unmap(arena, run, dirty);
+    }
+}
+
+/// Unmaps a run that has been carved out with `dirty` bytes, and passes those on if the kernel
+/// agrees.
+pub(super) fn unmap(arena: Locked, run: &'static Run, dirty: usize) -> Option<usize> {
+    let range = run.range();
+    region::disown(range.clone());
+    drop(arena);
+    // SAFETY: the pages are free, and ours alone.
+    let done = unsafe { sys::unmap(range.start, range.len()) };
+    let arena = arenas::of(run).lock();
+    arena.retire(run);
+    if !done {
+        region::own(range.clone());
+        arena.give_range(range, dirty > 0);
+        return None;
+    }
+    arena.mapped.sub(range.len());
+    arena.returned.add(dirty);
+    Some(dirty)
+}
+
+/// Gives up free address space, largest runs first: all of it `at_limit`, and otherwise the clean
+/// stretches that are worth a mapping or are one.
+pub fn unmap_free(at_limit: bool) {
+    let at_least = if at_limit { STEP } else { MIN_REGION };
+    let safe_part = |run: &Run, at_least: usize| {
+        Plane::Pinned.stretches(run.range(), false).find(|part| part.len() >= at_least)
+    };
+    for arena in arenas::all().filter(|arena| arena.peek().mapped.get() > 0) {
+        loop {
+            let arena = arenas::lock_stocked(arena);
+            let splits = |part: &Range<usize>| {
+                Plane::Owned.get(part.end)
+                    && !Plane::Border.get(part.end)
+                    && !Plane::Border.get(part.start)
+            };
+            let allowed = |run: &'static Run| {
+                let at_least = if stands_alone(&arena, run) { STEP } else { at_least };
+                let part = safe_part(run, at_least)
+                    .filter(|part| part.len() == run.len() || arena.can_carve())?;
+                (region::may_split(at_limit) || !splits(&part)).then_some((run, part))
+            };
+            let lists = arena.free.iter().skip(usize::from(!at_limit)).flat_map(|bins| {
+                bins.occupied
+                    .down_to(if arena.is_for_large() { 0 } else { bin_of(at_least / STEP) })
+                    .map(|bin| bins.list(bin))
+            });
+            let Some((run, part)) = lists.into_iter().find_map(|list| list.next_fit(64, allowed))
+            else {
+                break;
+            };
+            let dirty = arena.carve(run, part);
+            if unmap(arena, run, dirty).is_none() {
+                return;
+            }
+        }
+    }
+}
