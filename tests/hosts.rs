@@ -113,6 +113,8 @@ mod native {
         memory/a_vast_block_grows_without_a_copy.c: DEFAULT;
         limits/address_space_limit_gives_enomem_then_recovers.c: BACKENDS, "from-the-start", "lowered";
         limits/locked_memory_stays_small_and_calloc_is_zero.c: BACKENDS;
+        limits/locked_pages_keep_only_themselves.c: BACKENDS, "200", "3000", "100000";
+        limits/calloc_is_zero_where_madvise_does_nothing.c: BACKENDS, "from-the-start", "later";
         limits/many_large_blocks_need_few_mappings.c: DEFAULT, "100000 140000", "6000 530000", "10000 9000000", "";
         limits/seccomp_sees_only_mallocs_usual_calls.c: BACKENDS;
         #[cfg(target_arch = "x86_64")]

@@ -3,9 +3,10 @@
 //! A page is *idle* if it was free at the reclaimer's last pass and no block has used it since. The
 //! next pass returns it to the system, and it is then *absent*: zero, and not resident.
 
+use crate::os::discard::discard_around;
 use crate::os::notes::notes;
 use crate::os::plain::{Plain, zeroed_struct};
-use crate::os::sys::{self, page_size};
+use crate::os::sys::page_size;
 use crate::os::{align_down, align_up};
 use crate::page::{self, Run, STEP};
 use core::ops::Range;
@@ -120,12 +121,16 @@ impl FreePages {
     /// # Safety
     /// The pages are free, and nobody can allocate from them meanwhile.
     pub unsafe fn discard(run: &Run, pages: u64) -> u64 {
-        let discard = |pages: Range<usize>| {
-            // SAFETY: the caller's promise.
-            let went = unsafe { sys::discard_within(pages.start, pages.end) };
-            if went > 0 { Self::within(run, pages) } else { 0 }
-        };
-        stretches(run, pages).map(discard).fold(0, |all, pages| all | pages)
+        let mut gone = 0;
+        for stretch in stretches(run, pages) {
+            let whole = align_up(stretch.start, page_size())..align_down(stretch.end, page_size());
+            if !whole.is_empty() {
+                gone |= Self::within(run, stretch);
+                // SAFETY: the caller's promise.
+                unsafe { discard_around(whole, &mut |kept| gone &= !Self::within(run, kept)) };
+            }
+        }
+        gone
     }
 
     pub fn note_discarded(&self, pages: u64) {

@@ -288,7 +288,7 @@ impl<'a> Snapshot<'a> {
         let (allocated, reserve) =
             (total(self.tiers.iter().map(|tier| tier.bytes)), self.tiers[RESERVE].bytes);
         let in_use = self.pages.used.saturating_sub(at_least_zero(self.sums.absent));
-        let resident = total([in_use, self.pages.dirty, reserve].into_iter());
+        let resident = total([in_use, self.pages.dirty, self.pages.refused, reserve].into_iter());
         Stats {
             allocated,
             resident,

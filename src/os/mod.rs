@@ -7,6 +7,7 @@ pub mod arch;
 pub mod atomic;
 mod bits;
 pub mod census;
+pub mod discard;
 pub mod elf;
 mod errno;
 pub mod file;

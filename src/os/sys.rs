@@ -6,7 +6,6 @@
 //! Neither way passes through a wrapper that a program or a preloaded library has interposed.
 
 use super::arch::syscall;
-use super::bits::{align_down, align_up};
 use super::errno::keeping_errno;
 use super::glibc::{Function, functions};
 use core::num::NonZeroUsize;
@@ -101,25 +100,14 @@ pub unsafe fn remap(start: usize, len: usize, new_len: usize) -> Option<usize> {
     unsafe { through_libc(&MREMAP, libc::SYS_mremap, [start, len, new_len, may_move]) }
 }
 
-/// Returns pages to the system; they are zero afterwards only if this succeeds.
+/// Gives `advice` that takes pages away; false if the kernel refuses.
 ///
 /// # Safety
-/// Nothing needs the contents of the range.
-pub unsafe fn discard(start: usize, len: usize) -> bool {
-    let advice = libc::MADV_DONTNEED as usize;
+/// Nothing needs the contents of the pages.
+pub(super) unsafe fn take_away(pages: Range<usize>, advice: i32) -> bool {
+    let args = [pages.start, pages.len(), advice as usize, 0];
     // SAFETY: the caller's promise.
-    unsafe { through_libc(&MADVISE, libc::SYS_madvise, [start, len, advice, 0]) }.is_some()
-}
-
-/// Returns the pages that lie wholly between `start` and `end`, and says how many bytes went.
-///
-/// # Safety
-/// As for [`discard`].
-pub unsafe fn discard_within(start: usize, end: usize) -> usize {
-    let start = align_up(start, page_size());
-    let len = align_down(end, page_size()).saturating_sub(start);
-    // SAFETY: a part of the caller's range.
-    if len > 0 && unsafe { discard(start, len) } { len } else { 0 }
+    unsafe { through_libc(&MADVISE, libc::SYS_madvise, args) }.is_some()
 }
 
 /// Advice that leaves this process's view of memory as it is.

@@ -1,6 +1,6 @@
 //! Allocating and freeing runs.
 
-use super::arena::{Arena, COLD, Place, WARM};
+use super::arena::{Arena, Pages, Place};
 use super::arenas::{self, Locked, admit, dismiss, stocked};
 use super::huge::{self, HUGE};
 use super::map::{self, Plane, STEP};
@@ -112,7 +112,7 @@ fn find_pages(order: Order) -> Option<(&'static Run, usize)> {
 /// A place among the arena's free runs, or else in a new region.
 fn find_or_grow(node: usize, large: bool, len: usize, align: usize) -> Option<(Locked, Place)> {
     let arena = arenas::lock_own(node, large)?;
-    if let Some(place) = arena.find(WARM, len, align).or_else(|| arena.find(COLD, len, align)) {
+    if let Some(place) = arena.find(len, align) {
         return Some((arena, place));
     }
     let (mapped, frontier) = (arena.mapped.get(), arena.frontier.get());
@@ -147,7 +147,7 @@ fn add_huge_page(node: usize) -> Option<Locked> {
     let is_resident = unsafe { huge::fault_in(start) };
     let arena = arenas::of(run).lock();
     if !is_resident {
-        arena.give(run, dirty);
+        arena.give(run, Pages::dirty(dirty));
         return None;
     }
     Plane::Dirty.fill(run.range(), true);
@@ -180,7 +180,7 @@ pub unsafe fn free(run: &'static Run) {
     Plane::Dirty.fill(run.range(), true);
     let arena = arenas::of(run).lock();
     arena.used.sub(len);
-    arena.give(run, len);
+    arena.give(run, Pages::dirty(len));
     drop(arena);
     dismiss(len);
     notes().freed.add(len);

@@ -2,7 +2,8 @@
 //! lock.
 //!
 //! Free neighbours merge, resident or not; the `Dirty` plane remembers which pages are. A run with
-//! any dirty page is *warm*, and is tried before the *cold* ones.
+//! dirty pages is *warm*, or *lazy* if the kernel may take them all. Both are tried before the
+//! *cold* ones.
 
 use super::list::{Bins, List, bin_of};
 use super::map::{self, Plane, STEP};
@@ -15,6 +16,7 @@ zeroed_struct! {
     /// The payload of a free run.
     pub(super) struct Free {
         pub dirty: Plain<usize>,
+        lazy: Plain<usize>,
         // No page below this address is dirty.
         pub first_dirty: Plain<usize>,
         // The value of `NOW` when it last gained a dirty page.
@@ -36,6 +38,9 @@ zeroed_struct! {
         pub dirty: Plain<usize>,
         pub low_water: Plain<usize>,
         pub returned: Plain<usize>,
+        // The bytes in free runs that have a bit in the planes of these names.
+        pub lazy: Plain<usize>,
+        pub refused: Plain<usize>,
         // What is left of a resident huge page, which only dense requests may take, and its length.
         pub huge: Link<Run>,
         pub huge_left: Plain<usize>,
@@ -46,13 +51,27 @@ zeroed_struct! {
         pub node: Plain<u8>,
         spare: List,
         pub spares: Plain<usize>,
-        // The warm runs and the cold ones.
-        pub free: [Bins; 2],
+        // The warm runs, the cold ones and the lazy ones.
+        pub free: [Bins; 3],
     }
 }
 
-pub(super) const WARM: usize = 0;
+const WARM: usize = 0;
 pub(super) const COLD: usize = 1;
+const LAZY: usize = 2;
+
+/// How many bytes of some free pages are dirty, and how many of those are lazy.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Pages {
+    pub dirty: usize,
+    pub lazy: usize,
+}
+
+impl Pages {
+    pub fn dirty(dirty: usize) -> Pages {
+        Pages { dirty, lazy: 0 }
+    }
+}
 
 /// A place in a free run.
 pub(super) type Place = (&'static Run, usize);
@@ -61,8 +80,32 @@ pub(super) type Place = (&'static Run, usize);
 #[derive(Clone, Copy)]
 struct State {
     dirty: usize,
+    lazy: usize,
     first_dirty: usize,
     freed_at: usize,
+}
+
+impl State {
+    #[inline]
+    fn heat(self) -> usize {
+        match self.dirty {
+            0 => COLD,
+            dirty if dirty == self.lazy => LAZY,
+            _ => WARM,
+        }
+    }
+}
+
+impl Free {
+    #[inline]
+    fn state(&self) -> State {
+        State {
+            dirty: self.dirty.get(),
+            lazy: self.lazy.get(),
+            first_dirty: self.first_dirty.get(),
+            freed_at: self.freed_at.get(),
+        }
+    }
 }
 
 impl Arena {
@@ -92,11 +135,6 @@ impl Arena {
     }
 
     #[inline]
-    fn bins(&self, dirty: usize) -> &Bins {
-        &self.free[if dirty > 0 { WARM } else { COLD }]
-    }
-
-    #[inline]
     fn mark_ends(run: &Run, entry: Option<&'static Run>) {
         map::set_one(run.start(), entry);
         map::set_one(run.end() - STEP, entry);
@@ -108,21 +146,23 @@ impl Arena {
         run.describe(range.start, range.len(), Kind::Free, self.node.get().into());
         let free = run.payload::<Free>();
         free.dirty.set(state.dirty);
+        free.lazy.set(state.lazy);
         free.first_dirty.set(if state.dirty > 0 { state.first_dirty.max(range.start) } else { !0 });
         free.freed_at.set(state.freed_at);
-        self.bins(state.dirty).insert(bin_of(run.len() / STEP), run);
+        self.free[state.heat()].insert(bin_of(run.len() / STEP), run);
         Self::mark_ends(run, Some(run));
         self.dirty.add(state.dirty);
+        self.lazy.add(state.lazy);
     }
 
     #[inline]
     fn unlink(&self, run: &'static Run) -> State {
-        let free = run.payload::<Free>();
-        let dirty = free.dirty.get();
-        self.bins(dirty).remove(bin_of(run.len() / STEP), run);
+        let state = run.payload::<Free>().state();
+        self.free[state.heat()].remove(bin_of(run.len() / STEP), run);
         Self::mark_ends(run, None);
-        self.dirty.sub(dirty);
-        State { dirty, first_dirty: free.first_dirty.get(), freed_at: free.freed_at.get() }
+        self.dirty.sub(state.dirty);
+        self.lazy.sub(state.lazy);
+        state
     }
 
     /// This arena's free run in the page of `address`, if that may join the pages across `edge`.
@@ -134,16 +174,17 @@ impl Arena {
     }
 
     /// Frees the pages of `run`, which has no entry in the map, and merges them with their
-    /// neighbours. `dirty` of its bytes are marked as dirty. Afterwards `run` is the merged run.
-    pub fn give(&self, run: &'static Run, dirty: usize) {
+    /// neighbours. The planes agree with `pages`. Afterwards `run` is the merged run.
+    pub fn give(&self, run: &'static Run, Pages { dirty, lazy }: Pages) {
         let mut range = run.range();
         let (first_dirty, freed_at) = if dirty > 0 { (range.start, NOW.get()) } else { (!0, 0) };
-        let mut state = State { dirty, first_dirty, freed_at };
+        let mut state = State { dirty, lazy, first_dirty, freed_at };
         for (address, edge) in [(range.start - STEP, range.start), (range.end, range.end)] {
             if let Some(neighbour) = self.neighbour(address, edge) {
                 let its = self.unlink(neighbour);
                 range = range.start.min(neighbour.start())..range.end.max(neighbour.end());
                 state.dirty += its.dirty;
+                state.lazy += its.lazy;
                 state.first_dirty = state.first_dirty.min(its.first_dirty);
                 state.freed_at = state.freed_at.max(its.freed_at);
                 self.retire(neighbour);
@@ -158,12 +199,13 @@ impl Arena {
         let run = self.descriptor();
         run.describe(range.start, range.len(), Kind::Free, 0);
         Plane::Dirty.fill(range.clone(), is_dirty);
-        self.give(run, if is_dirty { range.len() } else { 0 });
+        self.give(run, Pages::dirty(if is_dirty { range.len() } else { 0 }));
         run
     }
 
     /// Cuts the free `run` down to `part`, which is then the caller's, and says how many of its
-    /// bytes are dirty. Needs a spare descriptor for each end that is cut off.
+    /// bytes are dirty; those that were lazy or refused now are just that. Needs a spare descriptor
+    /// for each end that is cut off.
     pub fn carve(&self, run: &'static Run, part: Range<usize>) -> usize {
         let (whole, state) = (run.range(), self.unlink(run));
         let count = |range: Range<usize>| match state.dirty {
@@ -177,25 +219,63 @@ impl Arena {
             true => count(below.clone()),
             false => state.dirty - inside - count(above.clone()),
         };
-        for (rest, dirty) in [(below, before), (above, state.dirty - before - inside)] {
+        let [lazy_below, lazy_above] =
+            if state.lazy == 0 { [0; 2] } else { Self::split_lazy(state.lazy, &whole, &part) };
+        for (rest, dirty, lazy) in
+            [(below, before, lazy_below), (above, state.dirty - before - inside, lazy_above)]
+        {
             if !rest.is_empty() {
-                self.link(self.descriptor(), rest, State { dirty, ..state });
+                self.link(self.descriptor(), rest, State { dirty, lazy, ..state });
             }
         }
         self.low_water.set(self.low_water.get().min(self.dirty.get()));
         run.describe(part.start, part.len(), Kind::Free, self.node.get().into());
-        inside
+        inside + if self.refused.get() > 0 { self.take_refused(part) } else { 0 }
+    }
+
+    /// Makes no page of `part` lazy, and says how many of the `lazy` bytes of `whole` are below it
+    /// and above it.
+    #[inline(never)]
+    fn split_lazy(lazy: usize, whole: &Range<usize>, part: &Range<usize>) -> [usize; 2] {
+        let (below, above) = (whole.start..part.start, part.end..whole.end);
+        let outside = lazy - Plane::Lazy.count(part.clone());
+        Plane::Lazy.fill(part.clone(), false);
+        let before = match below.len() <= above.len() {
+            true => Plane::Lazy.count(below),
+            false => outside - Plane::Lazy.count(above),
+        };
+        [before, outside - before]
+    }
+
+    /// Makes the refused pages of `part` dirty, and says how many bytes they are.
+    #[cold]
+    fn take_refused(&self, part: Range<usize>) -> usize {
+        let bytes = Plane::Refused.count(part.clone());
+        Plane::Refused
+            .stretches(part.clone(), true)
+            .for_each(|pages| Plane::Dirty.fill(pages, true));
+        Plane::Refused.fill(part, false);
+        self.refused.sub(bytes);
+        bytes
+    }
+
+    /// The bins of the runs that have dirty pages.
+    #[inline]
+    fn resident(&self) -> impl Iterator<Item = &Bins> {
+        let lazy = (self.lazy.get() > 0).then_some(&self.free[LAZY]);
+        core::iter::once(&self.free[WARM]).chain(lazy)
     }
 
     /// Whether `find_resident` may succeed. Needs no lock.
     #[inline]
     pub fn may_have_resident(&self, len: usize) -> bool {
-        self.dirty.get() >= len && self.free[WARM].occupied.first_from(bin_of(len / STEP)).is_some()
+        self.dirty.get() >= len
+            && self.resident().any(|bins| bins.occupied.first_from(bin_of(len / STEP)).is_some())
     }
 
     /// A good fit whose pages are all dirty.
     pub fn find_resident(&self, len: usize, align: usize) -> Option<Place> {
-        self.free[WARM].search(bin_of(len / STEP), |run| {
+        let place = |run: &'static Run| {
             let free = run.payload::<Free>();
             let fit = |from: usize| Some(align_up(from, align)).filter(|at| at + len <= run.end());
             if free.dirty.get() < len {
@@ -214,12 +294,15 @@ impl Arena {
                 from = Plane::Dirty.find(clean..run.end(), true)?;
             }
             None
-        })
+        };
+        self.resident().find_map(|bins| bins.search(bin_of(len / STEP), place))
     }
 
-    /// A good fit among the warm or the cold runs, starting at the dirty pages if there are any.
-    pub fn find(&self, heat: usize, len: usize, align: usize) -> Option<Place> {
-        self.free[heat].search(bin_of(len / STEP), |run| Self::place_in(run, len, align))
+    /// A good fit, among the cold runs last, starting at the dirty pages if there are any.
+    pub fn find(&self, len: usize, align: usize) -> Option<Place> {
+        let search =
+            |bins: &Bins| bins.search(bin_of(len / STEP), |run| Self::place_in(run, len, align));
+        self.resident().chain([&self.free[COLD]]).find_map(search)
     }
 
     pub fn place_in(run: &'static Run, len: usize, align: usize) -> Option<Place> {
@@ -230,26 +313,32 @@ impl Arena {
         (lowest <= highest).then(|| (run, wanted.clamp(lowest, highest)))
     }
 
-    /// Of the warm runs that are last in their bins, the one that was freed longest ago, and of
-    /// those the largest. Without the lock, it is a hint.
-    pub fn oldest(&self) -> Option<&'static Run> {
-        let warm = &self.free[WARM];
-        let last = warm.occupied.down_to(0).filter_map(|bin| warm.list(bin).back());
-        last.min_by_key(|run| run.payload::<Free>().freed_at.get())
+    /// Of the runs with dirty pages that are last in their bins, the one that was freed longest
+    /// ago, and of those the largest. It comes after a key that is least for that one. Without the
+    /// lock, it is a hint.
+    pub fn oldest(&self) -> Option<((usize, usize), &'static Run)> {
+        let lists =
+            self.resident().flat_map(|bins| bins.occupied.down_to(0).map(|bin| bins.list(bin)));
+        let keyed = |run: &'static Run| ((run.payload::<Free>().freed_at.get(), !run.len()), run);
+        lists.filter_map(List::back).map(keyed).min_by_key(|&(key, _)| key)
+    }
+
+    pub fn largest_warm(&self) -> Option<&'static Run> {
+        self.free[WARM].list(self.free[WARM].occupied.down_to(0).next()?).back()
     }
 
     /// Makes what is left of the huge page an ordinary free run.
     pub fn release_huge_page(&self) {
         if let Some(rest) = self.huge.get() {
             self.huge.set(None);
-            self.give(rest, self.huge_left.take());
+            self.give(rest, Pages::dirty(self.huge_left.take()));
         }
     }
 
     /// Checks every free run and the sums; panics on a fault. No page may be in transit.
     #[cfg(any(test, feature = "unstable-internals"))]
     pub fn validate(&self) {
-        let (mut free, mut dirty) = (self.huge_left.get(), 0);
+        let (mut free, mut dirty, mut lazy, mut refused) = (self.huge_left.get(), 0, 0, 0);
         for (heat, bins) in self.free.iter().enumerate() {
             for (bin, run) in bins.iter() {
                 let (range, own) = (run.range(), run.payload::<Free>());
@@ -257,7 +346,10 @@ impl Arena {
                 assert_eq!(bin, bin_of(run.len() / STEP));
                 assert_eq!(bins.occupied.first_from(bin), Some(bin));
                 assert_eq!(own.dirty.get(), Plane::Dirty.count(range.clone()));
-                assert_eq!(heat == WARM, own.dirty.get() > 0);
+                assert_eq!(heat, own.state().heat());
+                assert_eq!(own.lazy.get(), Plane::Lazy.count(range.clone()));
+                (lazy, refused) =
+                    (lazy + own.lazy.get(), refused + Plane::Refused.count(range.clone()));
                 let first = Plane::Dirty.find(range.clone(), true);
                 assert!(own.first_dirty.get() <= first.unwrap_or(usize::MAX));
                 assert_eq!(Plane::Owned.count(range), run.len());
@@ -271,5 +363,6 @@ impl Arena {
             }
         }
         assert_eq!((free + self.used.get(), dirty), (self.mapped.get(), self.dirty.get()));
+        assert_eq!((lazy, refused), (self.lazy.get(), self.refused.get()));
     }
 }

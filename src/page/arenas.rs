@@ -115,6 +115,10 @@ pub struct Usage {
     pub dirty: usize,
     /// The part of that which is left of huge pages that are being filled.
     pub in_huge_pages: usize,
+    /// The part that the kernel may take.
+    pub lazy: usize,
+    /// Free and not dirty, but resident, since the kernel has refused to discard it.
+    pub refused: usize,
     pub returned: usize,
 }
 
@@ -130,6 +134,8 @@ impl Arenas {
             used: sum.used.wrapping_add(arena.used.get()),
             dirty: sum.dirty.wrapping_add(arena.dirty.get()).wrapping_add(arena.huge_left.get()),
             in_huge_pages: sum.in_huge_pages.wrapping_add(arena.huge_left.get()),
+            lazy: sum.lazy.wrapping_add(arena.lazy.get()),
+            refused: sum.refused.wrapping_add(arena.refused.get()),
             returned: sum.returned.wrapping_add(arena.returned.get()),
         })
     }

@@ -2,7 +2,8 @@
 
 use super::map::{Plane, STEP};
 use super::run::Run;
-use crate::os::sys::{self, page_size};
+use crate::os::discard::{discard, discard_within};
+use crate::os::sys::page_size;
 use crate::os::{align_down, align_up};
 use core::ops::Range;
 
@@ -57,10 +58,7 @@ unsafe fn clear_piece(bytes: Range<usize>) {
     // SAFETY: the caller's promise.
     unsafe {
         let is_sparse = || [2, 4, 7].map(sample).into_iter().any(|at| is_zero(at..at + STEP));
-        if pages.len() < SAMPLE_FROM - STEP
-            || !is_sparse()
-            || !sys::discard(pages.start, pages.len())
-        {
+        if pages.len() < SAMPLE_FROM - STEP || !is_sparse() || !discard(pages.clone()) {
             return write_zeroes(bytes);
         }
         for end in [bytes.start..pages.start, pages.end..bytes.end] {
@@ -77,7 +75,7 @@ pub fn clear(run: &Run, len: usize) {
     for stretch in Plane::Dirty.stretches(wanted, true) {
         // SAFETY: the caller holds the run, and has put nothing in it.
         unsafe {
-            if len < DISCARD_FROM || !sys::discard(stretch.start, stretch.len()) {
+            if len < DISCARD_FROM || !discard(stretch.clone()) {
                 clear_reused(stretch);
             }
         }
@@ -116,7 +114,7 @@ pub unsafe fn move_out(from: usize, to: usize, len: usize) {
                 copy(part);
             }
             if len >= 4 * PIECE && source.end - given_up >= PIECE {
-                sys::discard_within(given_up, source.end);
+                discard_within(given_up..source.end);
                 given_up = align_down(source.end, page_size());
             }
         }

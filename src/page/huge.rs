@@ -2,6 +2,7 @@
 //! and spans in which every page holds the start of a block.
 
 use super::map::STEP;
+use crate::os::discard::discard;
 use crate::os::sys::{self, Advice};
 use crate::settings::{HugePages, settings};
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -45,7 +46,7 @@ pub unsafe fn fault_in(start: usize) -> bool {
     }
     // Small pages, or the page table that they have left behind, would keep a huge one out.
     // SAFETY: the caller's promise.
-    unsafe { sys::discard(start, HUGE) };
+    unsafe { discard(start..start + HUGE) };
     let started = sys::now_us();
     if !sys::advise(start, HUGE, Advice::Populate) {
         // That advice came with Linux 5.14. One write brings in a huge page as well.

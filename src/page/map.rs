@@ -1,4 +1,4 @@
-//! Address to descriptor in three loads, four bits about every page, and the side table.
+//! Address to descriptor in three loads, a few bits about every page, and the side table.
 //!
 //! A radix tree over 48-bit addresses in steps of 4 KiB, whatever the kernel's page size. Linux
 //! maps nothing higher unless asked to, so a higher address is not ours. Entries are exact: a
@@ -7,6 +7,7 @@
 use super::meta;
 use super::run::Run;
 use super::side;
+use crate::os::discard::discard_within;
 use crate::os::plain::{Link, Zeroed, zeroed_struct};
 use crate::os::view::View;
 use crate::os::{align_down, align_up, single_threaded, sys};
@@ -34,15 +35,20 @@ pub enum Plane {
     Pinned,
     /// One of the kernel's mappings may start here.
     Border,
+    /// It is free and dirty, and the kernel may take it.
+    Lazy,
+    /// It is free and counts as clean, but the kernel has refused to discard it.
+    Refused,
 }
 
 zeroed_struct! {
     struct Leaf {
-
         planes: [[AtomicU64; 4]; FANOUT / 64],
         runs: [Link<Run>; FANOUT],
         // The address of its `side::Part`, once it needs one.
         side: AtomicUsize,
+        // The last two planes, which most processes never touch.
+        rare_planes: [[AtomicU64; 2]; FANOUT / 64],
     }
 }
 
@@ -115,7 +121,7 @@ pub unsafe fn discard_entries(range: Range<usize>) {
     for (leaf, part) in leaves(range) {
         let first = &leaf.runs[part.start / STEP % FANOUT] as *const Link<Run> as usize;
         // SAFETY: the entries are zero, as they will be afterwards.
-        unsafe { sys::discard_within(first, first + part.len() / STEP * size_of::<Link<Run>>()) };
+        unsafe { discard_within(first..first + part.len() / STEP * size_of::<Link<Run>>()) };
         if let Some(side) = leaf.side() {
             // SAFETY: the caller's promise.
             unsafe { side.discard(part) };
@@ -125,7 +131,7 @@ pub unsafe fn discard_entries(range: Range<usize>) {
 
 /// The leaves that `range` has, each with its part of the range.
 #[inline]
-fn leaves(range: Range<usize>) -> impl Iterator<Item = (&'static Leaf, Range<usize>)> {
+fn leaves(range: Range<usize>) -> impl DoubleEndedIterator<Item = (&'static Leaf, Range<usize>)> {
     (range.start / LEAF_SPAN..range.end.div_ceil(LEAF_SPAN)).filter_map(move |index| {
         let part = range.start.max(index * LEAF_SPAN)..range.end.min((index + 1) * LEAF_SPAN);
         Some((leaf(part.start)?, part))
@@ -268,8 +274,13 @@ pub fn prepare(range: Range<usize>, mut stock: Option<&mut Stock>) -> Option<()>
 
 impl Plane {
     #[inline]
+    fn word_in(self, leaf: &Leaf, address: usize) -> &AtomicU64 {
+        let index = address / WORD_SPAN % (FANOUT / 64);
+        leaf.planes[index].get(self as usize).unwrap_or(&leaf.rare_planes[index][self as usize % 2])
+    }
+    #[inline]
     fn word(self, address: usize) -> Option<&'static AtomicU64> {
-        Some(&leaf(address)?.planes[address / WORD_SPAN % (FANOUT / 64)][self as usize])
+        Some(self.word_in(leaf(address)?, address))
     }
 
     #[inline]
@@ -329,10 +340,14 @@ impl Plane {
         })
     }
 
-    /// The end of the last page in `range` whose bit is set.
-    pub fn last_end(self, range: Range<usize>) -> Option<usize> {
-        Self::words(range).rev().find_map(|(base, mask)| {
-            Some(base + ((self.bits(base) & mask).checked_ilog2()? as usize + 1) * STEP)
+    /// The end of the last page in `range` whose bit is set here, and clear in `except`.
+    pub fn last_end(self, range: Range<usize>, except: Option<Plane>) -> Option<usize> {
+        leaves(range).rev().find_map(|(leaf, part)| {
+            Self::words(part).rev().find_map(|(base, mask)| {
+                let bits = |plane: Plane| plane.word_in(leaf, base).load(Relaxed);
+                let last = (bits(self) & !except.map_or(0, bits) & mask).checked_ilog2()?;
+                Some(base + (last as usize + 1) * STEP)
+            })
         })
     }
 

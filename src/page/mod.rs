@@ -5,6 +5,8 @@
 //! |---|---|---|
 //! | in use | a run with a holder | its `Dirty` bit says what it was when it was handed out |
 //! | dirty | a free run of its arena | may be resident, and is reused first |
+//! | lazy | likewise | is dirty, and the kernel may take it: see [`free_lazily`] |
+//! | refused | likewise | counts as clean, and becomes dirty when it is handed out: it may be locked |
 //! | clean | a free run of its arena | is zero and not resident |
 //! | in transit | no run | is with a thread that is making a system call about it |
 //!
@@ -44,7 +46,7 @@ pub use map::{
     ROOT, STEP, for_each_owned, get as lookup, keep_mapped, owns, prepare_side_table, side_entry,
 };
 pub use numa::current_node;
-pub use purge::{purge, release_huge_pages};
+pub use purge::{free_lazily, purge, release_huge_pages, retry_refused};
 pub use resize::resize;
 pub use run::{Kind, Payload, Run};
 pub use unmap::unmap_free;

@@ -1,13 +1,14 @@
 //! Returning free pages to the system. The reclaimer says when.
 
-use super::arena::Free;
-use super::arenas;
+use super::arena::{Arena, Free, Pages};
+use super::arenas::{self, Locked};
 use super::huge::HUGE;
 use super::map::{self, Plane};
 use super::region;
 use super::run::Run;
 use super::unmap::{stands_alone, unmap};
-use crate::os::sys::{self, page_size};
+use crate::os::discard::{self, discard_around};
+use crate::os::sys::page_size;
 use crate::os::{align_down, align_up};
 use core::ops::Range;
 
@@ -15,47 +16,69 @@ use core::ops::Range;
 /// the size.
 const UNMAP_FROM: usize = 8 << 20;
 
-/// Discards free pages that the caller holds, a piece at a time, since other threads' calls to
-/// `mmap` may have to wait for each.
-fn discard(part: Range<usize>) -> bool {
-    let piece = align_up(part.len() / 32, HUGE).max(HUGE);
-    (align_down(part.start, HUGE)..part.end).step_by(piece).all(|at| {
-        let start = at.max(part.start);
-        // SAFETY: the pages are free, and the caller's alone.
-        unsafe { sys::discard(start, part.end.min(at + piece) - start) }
-    })
+/// `range` in pieces, since other threads' calls to `mmap` may have to wait for each.
+fn pieces(range: Range<usize>) -> impl Iterator<Item = Range<usize>> {
+    let piece = align_up(range.len() / 32, HUGE).max(HUGE);
+    let starts = (align_down(range.start, HUGE)..range.end).step_by(piece);
+    starts.map(move |at| at.max(range.start)..range.end.min(at + piece))
 }
 
-/// Returns about `most` bytes of the dirty pages that were freed longest ago, from one run. Says
-/// how many went; 0 if there are none, or the kernel keeps them.
+/// Purges about `most` bytes of the dirty pages that were freed longest ago, from one run. Says by
+/// how much the dirty bytes have fallen; 0 if there are none.
 pub fn purge(most: usize) -> usize {
-    let age = |run: &Run| (run.payload::<Free>().freed_at.get(), !run.len());
-    let oldest = arenas::all().filter_map(|arena| Some((age(arena.peek().oldest()?), arena)));
+    let oldest = arenas::all().filter_map(|arena| Some((arena.peek().oldest()?.0, arena)));
     let Some((_, arena)) = oldest.min_by_key(|&(age, _)| age) else { return 0 };
     let arena = arenas::lock_stocked(arena);
-    let Some(run) = arena.oldest() else { return 0 };
+    let Some((_, run)) = arena.oldest() else { return 0 };
     let part = if arena.can_carve() { top_of(run, most) } else { run.range() };
-    let dirty = arena.carve(run, part.clone());
+    let before = arena.dirty.get();
+    let dirty = arena.carve(run, part);
+    let fall = before - arena.dirty.get();
     drop(arena);
+    purge_carved(run, dirty);
+    fall
+}
 
-    let discarded = discard(part.clone());
-    // SAFETY: the pages have been carved out of a free run.
-    unsafe { map::discard_entries(part.clone()) };
-    let arena = arenas::of(run).lock();
-    if !discarded {
-        // Locked pages cannot be discarded, but they can be unmapped.
-        if Plane::Pinned.find(part, true).is_none() && region::may_split(false) {
-            return unmap(arena, run, dirty).unwrap_or(0);
+/// Returns the pages of a run that has been carved out with `dirty` bytes, and puts it back.
+fn purge_carved(run: &'static Run, dirty: usize) {
+    let part = run.range();
+    // SAFETY: the pages are free, and ours alone.
+    let rest = pieces(part.clone()).find(|piece| !unsafe { discard::discard(piece.clone()) });
+    // Locked pages cannot be discarded, but they can be unmapped.
+    if rest.is_some()
+        && Plane::Pinned.find(part.clone(), true).is_none()
+        && region::may_split(false)
+    {
+        unmap(arenas::of(run).lock(), run, dirty);
+        return;
+    }
+    let mut refused = 0;
+    let mut keep = |pages: Range<usize>| {
+        for pages in Plane::Dirty.stretches(pages, true) {
+            refused += pages.len();
+            Plane::Refused.fill(pages, true);
         }
-        arena.give(run, dirty);
-        return 0;
+    };
+    // SAFETY: as above, and free pages have no entries.
+    unsafe {
+        if let Some(rest) = rest {
+            discard_around(rest.start..part.end, &mut keep);
+        }
+        map::discard_entries(part.clone());
     }
     Plane::Dirty.fill(part.clone(), false);
-    arena.returned.add(dirty);
-    arena.give(run, 0);
+    let arena = arenas::of(run).lock();
+    arena.returned.add(dirty - refused);
+    arena.refused.add(refused);
+    arena.give(run, Pages::default());
+    unmap_if_large(arena, run, part.start);
+}
+
+/// Unmaps the free `run`, or its end from `purged` on, if that is clean and worth it.
+fn unmap_if_large(arena: Locked, run: &'static Run, purged: usize) {
     let (clean, at_least) = match run.payload::<Free>().dirty.get() {
         0 => (run.range(), UNMAP_FROM),
-        _ => (part.start..run.end(), 4 * UNMAP_FROM),
+        _ => (purged..run.end(), 4 * UNMAP_FROM),
     };
     let is_unused = |plane: Plane| plane.find(clean.clone(), true).is_none();
     let is_worth_a_split =
@@ -64,10 +87,9 @@ pub fn purge(most: usize) -> usize {
         && is_unused(Plane::Pinned)
         && is_unused(Plane::Dirty)
     {
-        arena.carve(run, clean);
-        unmap(arena, run, 0);
+        let refused = arena.carve(run, clean);
+        unmap(arena, run, refused);
     }
-    dirty
 }
 
 /// About `most` bytes at the top of a warm run's dirty pages, since runs are used from below. It
@@ -75,12 +97,66 @@ pub fn purge(most: usize) -> usize {
 /// too.
 fn top_of(run: &Run, most: usize) -> Range<usize> {
     let first = run.payload::<Free>().first_dirty.get();
-    let end = Plane::Dirty.last_end(first..run.end()).unwrap_or(run.end());
+    let end = Plane::Dirty.last_end(first..run.end(), None).unwrap_or(run.end());
     // The kernel frees a huge page at once, but a piece of one only when it is short of memory.
     let step = if most >= HUGE { HUGE } else { page_size() };
     let start = align_down(end.saturating_sub(most.max(1)), step);
     let start = if start <= first { align_down(first, HUGE).max(run.start()) } else { start };
     start..align_up(end, HUGE).min(run.end())
+}
+
+/// Lets the kernel take about `most` bytes of dirty pages when it needs them, from one run. Says
+/// how many more it may now take, or has; 0 if there were none to offer.
+pub fn free_lazily(most: usize) -> usize {
+    let firm = |arena: &Arena| arena.dirty.get().saturating_sub(arena.lazy.get());
+    let Some(arena) = arenas::all().max_by_key(|arena| firm(arena.peek())) else { return 0 };
+    let arena = arenas::lock_stocked(arena);
+    let Some(run) = arena.largest_warm() else { return 0 };
+    let part = if arena.can_carve() { top_not_lazy(run, most) } else { run.range() };
+    let before = firm(&arena);
+    let dirty = arena.carve(run, part.clone());
+    let fall = before - firm(&arena);
+    drop(arena);
+    // SAFETY: the pages are free, and ours alone.
+    if !pieces(part.clone()).all(|piece| unsafe { discard::free_lazily(piece) }) {
+        purge_carved(run, dirty);
+        return fall;
+    }
+    Plane::Dirty.stretches(part, true).for_each(|pages| Plane::Lazy.fill(pages, true));
+    arenas::of(run).lock().give(run, Pages { dirty, lazy: dirty });
+    fall
+}
+
+/// About `most` bytes from the highest page of a warm run that is dirty and not lazy. Advice about
+/// a part of a huge page would split it, so whole ones come first.
+fn top_not_lazy(run: &Run, most: usize) -> Range<usize> {
+    let whole = align_up(run.start(), HUGE)..align_down(run.end(), HUGE);
+    let top = |within: Range<usize>| {
+        let end = align_up(Plane::Dirty.last_end(within.clone(), Some(Plane::Lazy))?, HUGE);
+        Some(end.saturating_sub(align_up(most, HUGE)).max(within.start)..end.min(within.end))
+    };
+    top(whole).or_else(|| top(run.range())).unwrap_or(run.range())
+}
+
+/// Counts the pages that the kernel has refused as dirty again, since the program may have unlocked
+/// them. `pass` is as for `List::visit_back`.
+pub fn retry_refused(pass: u32) {
+    for arena in arenas::all() {
+        while arena.peek().refused.get() > 0 {
+            let arena = arena.lock();
+            let lists = arena
+                .free
+                .iter()
+                .flat_map(|bins| bins.occupied.down_to(0).map(|bin| bins.list(bin)));
+            let Some(run) = lists.into_iter().find_map(|list| list.visit_back(pass)) else {
+                break;
+            };
+            if Plane::Refused.find(run.range(), true).is_some() {
+                let dirty = arena.carve(run, run.range());
+                arena.give(run, Pages::dirty(dirty));
+            }
+        }
+    }
 }
 
 /// Makes the unused parts of huge pages ordinary free pages, which can age and be purged.

@@ -5,8 +5,9 @@
 //! leads to that part in one step. Leaves that lie a multiple of 256 GiB apart share a place in the
 //! root, and the later one is found only through the map.
 
+use crate::os::discard::discard_within;
+use crate::os::opaque;
 use crate::os::plain::{Plain, Zeroed, zeroed_struct};
-use crate::os::{opaque, sys};
 use core::ops::Range;
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -82,6 +83,6 @@ impl Part {
     pub(super) unsafe fn discard(&self, range: Range<usize>) {
         let first = self.entry(range.start) as *const Entry as usize;
         // SAFETY: by the caller's promise the entries are zero, as they will be afterwards.
-        unsafe { sys::discard_within(first, first + range.len() / GRAIN * size_of::<Entry>()) };
+        unsafe { discard_within(first..first + range.len() / GRAIN * size_of::<Entry>()) };
     }
 }

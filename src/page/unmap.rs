@@ -1,7 +1,7 @@
 //! Returning free address space to the system.
 
 use super::alloc::LARGE;
-use super::arena::{Arena, Free};
+use super::arena::{Arena, COLD, Free};
 use super::arenas::{self, Locked};
 use super::list::bin_of;
 use super::map::{self, Plane, STEP};
@@ -31,9 +31,9 @@ pub(super) fn unmap_offcut(block: &Run, address: usize) {
     }
 }
 
-/// Unmaps a run that has been carved out with `dirty` bytes, and passes those on if the kernel
-/// agrees.
-pub(super) fn unmap(arena: Locked, run: &'static Run, dirty: usize) -> Option<usize> {
+/// Unmaps a run that has been carved out with `dirty` bytes, and says whether the kernel has
+/// agreed. If not, they count as refused.
+pub(super) fn unmap(arena: Locked, run: &'static Run, dirty: usize) -> bool {
     let range = run.range();
     region::disown(range.clone());
     drop(arena);
@@ -43,12 +43,16 @@ pub(super) fn unmap(arena: Locked, run: &'static Run, dirty: usize) -> Option<us
     arena.retire(run);
     if !done {
         region::own(range.clone());
-        arena.give_range(range, dirty > 0);
-        return None;
+        if dirty > 0 {
+            Plane::Refused.fill(range.clone(), true);
+            arena.refused.add(range.len());
+        }
+        arena.give_range(range, false);
+        return false;
     }
     arena.mapped.sub(range.len());
     arena.returned.add(dirty);
-    Some(dirty)
+    true
 }
 
 /// Gives up free address space, largest runs first: all of it `at_limit`, and otherwise the clean
@@ -72,17 +76,19 @@ pub fn unmap_free(at_limit: bool) {
                     .filter(|part| part.len() == run.len() || arena.can_carve())?;
                 (region::may_split(at_limit) || !splits(&part)).then_some((run, part))
             };
-            let lists = arena.free.iter().skip(usize::from(!at_limit)).flat_map(|bins| {
-                bins.occupied
-                    .down_to(if arena.is_for_large() { 0 } else { bin_of(at_least / STEP) })
-                    .map(|bin| bins.list(bin))
-            });
+            let lists = (if at_limit { &arena.free[..] } else { &arena.free[COLD..=COLD] })
+                .iter()
+                .flat_map(|bins| {
+                    bins.occupied
+                        .down_to(if arena.is_for_large() { 0 } else { bin_of(at_least / STEP) })
+                        .map(|bin| bins.list(bin))
+                });
             let Some((run, part)) = lists.into_iter().find_map(|list| list.next_fit(64, allowed))
             else {
                 break;
             };
             let dirty = arena.carve(run, part);
-            if unmap(arena, run, dirty).is_none() {
+            if !unmap(arena, run, dirty) {
                 return;
             }
         }

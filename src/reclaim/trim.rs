@@ -1,7 +1,7 @@
 //! Giving everything back at once: for `malloc_trim`, and before a request fails at a limit.
 
 use super::reclaimer::{purge, reset};
-use super::shrinkers::{CACHES, RUNS, shrink_all};
+use super::shrinkers::{CACHES, RUNS, next_pass, shrink_all};
 use super::threads::empty_others;
 use crate::thread::Thread;
 use crate::{genalloc, page};
@@ -22,6 +22,7 @@ pub fn trim(me: &Thread, keep: usize) -> usize {
     let before = returned();
     empty_caches(me);
     shrink_all(RUNS);
+    page::retry_refused(next_pass());
     purge(page::usage().dirty.saturating_sub(keep));
     page::unmap_free(false);
     me.notes.freed.set(0);
