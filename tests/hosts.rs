@@ -164,6 +164,15 @@ mod native {
     }
 
     #[test]
+    fn a_limit_holds_while_a_fork_is_under_way() {
+        passes(
+            "tests/hosts/limits/the_reserve_keeps_to_the_limit.c",
+            &["LIMIT=32M OUTPUT=/dev/null"],
+            &["100", "3000", "1000000"],
+        );
+    }
+
+    #[test]
     fn a_limit_reaches_sleeping_threads() {
         let limited = BACKENDS.map(|backend| &*format!("LIMIT=64M {backend}").leak());
         passes("tests/hosts/memory/sleeping_threads_give_up_their_caches.c", &limited, &["limit"]);

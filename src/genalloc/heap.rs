@@ -148,10 +148,9 @@ pub static HEAPS: [Heap; MAX_NODES] = Zeroed::ZERO;
 /// The shrinker of those heaps.
 pub fn shrink(scan: &mut Scan) -> bool {
     while let Some(heap) = HEAPS[..settings().nodes].get(scan.cursor / BANDS) {
-        if heap.bytes() > 0 && heap.shrink_one(scan.cursor % BANDS, scan) {
+        if heap.shrink(scan) {
             return true;
         }
-        scan.cursor += 1;
     }
     false
 }
@@ -160,7 +159,7 @@ pub fn shrink(scan: &mut Scan) -> bool {
 #[derive(Clone, Copy)]
 pub struct Policy {
     pub best_fit: bool,
-    /// Chunks come straight from the kernel, and stay, so that not even growing takes a lock.
+    /// Chunks come straight from the kernel, so that not even growing takes a lock.
     pub reserve: bool,
     pub node: usize,
 }
@@ -168,6 +167,19 @@ pub struct Policy {
 impl Heap {
     fn push(&self, band: usize, run: &'static Run) {
         self.bands[band % BANDS][self.side.get() % 2].push(run);
+    }
+
+    /// Does a piece of a pass; false once the cursor has reached a multiple of the bands.
+    pub fn shrink(&self, scan: &mut Scan) -> bool {
+        loop {
+            if self.bytes() > 0 && self.shrink_one(scan.cursor % BANDS, scan) {
+                return true;
+            }
+            scan.cursor += 1;
+            if scan.cursor.is_multiple_of(BANDS) {
+                return false;
+            }
+        }
     }
 
     /// Releases a stacked chunk if it is wholly free, and otherwise returns its free pages. False
@@ -182,7 +194,10 @@ impl Heap {
             return false;
         };
         if !self.release_if_free(Chunk(run)) {
-            Chunk(run).shrink(scan.everything);
+            // Signal handlers use the reserve, and may not touch a thread's count of absent pages.
+            if run.kind() == Kind::Chunk {
+                Chunk(run).shrink(scan.everything);
+            }
             self.push(band, run);
         }
         true
@@ -195,7 +210,12 @@ impl Heap {
             self.bytes.fetch_sub(chunk.0.len(), Relaxed);
             chunk.fields().pages.forget();
             // SAFETY: the caller holds the chunk, which has no block.
-            unsafe { page::free(chunk.0) };
+            unsafe {
+                match chunk.0.kind() {
+                    Kind::Chunk => page::free(chunk.0),
+                    _ => direct::free(chunk.0),
+                }
+            }
         }
         is_free
     }

@@ -106,6 +106,11 @@ pub(super) fn dismiss(len: usize) {
     }
 }
 
+/// How many more bytes the user's limit allows.
+pub fn below_limit() -> usize {
+    settings().limit.map_or(usize::MAX, |limit| limit.saturating_sub(ARENAS.admitted.load(Relaxed)))
+}
+
 /// The page allocator's byte counts.
 #[derive(Clone, Copy, Default)]
 pub struct Usage {

@@ -1,6 +1,7 @@
 //! Runs in mappings of their own, made without any lock: for the reserve, and for blocks so large
 //! that the page allocator's bits for all their pages would themselves take megabytes.
 
+use super::arenas::{admit, dismiss};
 use super::map::{self, STEP, Stock};
 use super::meta;
 use super::run::{Kind, Run};
@@ -44,8 +45,13 @@ pub fn alloc(len: usize, align: usize, kind: Kind) -> Option<&'static Run> {
     let (len, align) = (align_up(len.max(1), page_size()), align.max(page_size()));
     // SAFETY: only this file's descriptors are on the stack.
     let mapped = SPARE.pop().map(|run| unsafe { Mapped::of(run) }).or_else(meta::new)?;
+    if !admit(len) {
+        SPARE.push(&mapped.run);
+        return None;
+    }
     let mapping_len = len + align - page_size();
     let Some(mapping) = sys::map(0, mapping_len) else {
+        dismiss(len);
         SPARE.push(&mapped.run);
         return None;
     };
@@ -74,9 +80,14 @@ pub unsafe fn resize(run: &'static Run, len: usize) -> bool {
     else {
         return false;
     };
+    let (more, less) = (len.saturating_sub(run.len()), run.len().saturating_sub(len));
+    if !admit(more) {
+        return false;
+    }
     map::set(mapped.entries(), None);
     // SAFETY: the caller's promise; with that alignment the run is the whole mapping.
     let moved = unsafe { sys::remap(run.start(), run.len(), len) };
+    dismiss(if moved.is_some() { less } else { more });
     if let Some(start) = moved {
         mapped.mapping.set(start);
         mapped.mapping_len.set(len);
@@ -98,5 +109,6 @@ pub unsafe fn free(run: &'static Run) {
         map::set(mapped.entries(), None);
         sys::unmap(mapped.mapping.get(), mapped.mapping_len.get());
     }
+    dismiss(run.len());
     SPARE.push(run);
 }

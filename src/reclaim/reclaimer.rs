@@ -154,7 +154,8 @@ fn look(thread: &Thread, allocating: bool) {
 
 /// The most free resident bytes that may stay just now.
 fn keep(used: usize) -> usize {
-    let under_limit = settings().limit.map_or(usize::MAX, |limit| limit.saturating_sub(used));
+    let _ = used;
+    let under_limit = page::below_limit();
     RECLAIMER.policy.peek().keep(BUDGET.lent()).min(under_limit)
 }
 

@@ -3,11 +3,12 @@
 use crate::budget::{Scan, Shrinker};
 use crate::os::plain::{Plain, zeroed_struct};
 use crate::slab::general;
+use crate::thread::reserve;
 use crate::{genalloc, magazine, slob, slub};
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 /// These pass free blocks and slabs on, and so cost no page fault.
-pub const CACHES: &[Shrinker] = &[magazine::shrink_depot, general::reap];
+pub const CACHES: &[Shrinker] = &[magazine::shrink_depot, general::reap, reserve::shrink];
 /// These return the free pages inside slabs, spans and chunks.
 pub const RUNS: &[Shrinker] = &[slob::shrink, slub::shrink, general::shrink, genalloc::shrink];
 

@@ -2,6 +2,7 @@
 //! of frees that are put off until some thread next leaves a slow path.
 
 use crate::block::{UNIT, header};
+use crate::budget::Scan;
 use crate::genalloc::{Heap, Policy};
 use crate::os::plain::Zeroed;
 use crate::os::{Misuse, misuse};
@@ -81,6 +82,11 @@ pub unsafe fn free(run: &'static Run, block: usize) {
             misuse(Misuse::NoBlock, block);
         }
     }
+}
+
+/// The shrinker: unmaps a chunk that has no block.
+pub fn shrink(scan: &mut Scan) -> bool {
+    HEAP.shrink(scan)
 }
 
 /// Puts off the free of a valid block that is not the reserve's.
