@@ -109,12 +109,15 @@ mod native {
         memory/sleeping_threads_give_up_their_caches.c: BACKENDS, "trim", "100", "1000";
         memory/free_pages_between_survivors_go_back.c: BACKENDS, "200 main", "900 thread", "3000 thread", "20000 main";
         memory/a_cycle_keeps_its_pages_until_it_ends.c: DEFAULT, "100", "3000", "70000", "8000000";
+        fork/cleaning_up_copies_no_shared_page.c: BACKENDS, "in-order 40", "shuffled 40", "elsewhere 40",
+            "shuffled 1100", "elsewhere 1100";
         memory/untouched_pages_are_not_resident.c: BACKENDS;
         memory/a_vast_block_grows_without_a_copy.c: DEFAULT;
         limits/address_space_limit_gives_enomem_then_recovers.c: BACKENDS, "from-the-start", "lowered";
         limits/locked_memory_stays_small_and_calloc_is_zero.c: BACKENDS;
         limits/locked_pages_keep_only_themselves.c: BACKENDS, "200", "3000", "100000";
         limits/calloc_is_zero_where_madvise_does_nothing.c: BACKENDS, "from-the-start", "later";
+        limits/a_locked_heap_takes_no_faults.c: BACKENDS;
         limits/many_large_blocks_need_few_mappings.c: DEFAULT, "100000 140000", "6000 530000", "10000 9000000", "";
         limits/seccomp_sees_only_mallocs_usual_calls.c: BACKENDS;
         #[cfg(target_arch = "x86_64")]

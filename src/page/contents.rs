@@ -1,6 +1,7 @@
 //! Clearing and copying runs without making pages resident that need not be.
 
 use super::map::{Plane, STEP};
+use super::region::is_keeping_pages;
 use super::run::Run;
 use crate::os::discard::{discard, discard_within};
 use crate::os::sys::page_size;
@@ -58,7 +59,11 @@ unsafe fn clear_piece(bytes: Range<usize>) {
     // SAFETY: the caller's promise.
     unsafe {
         let is_sparse = || [2, 4, 7].map(sample).into_iter().any(|at| is_zero(at..at + STEP));
-        if pages.len() < SAMPLE_FROM - STEP || !is_sparse() || !discard(pages.clone()) {
+        if pages.len() < SAMPLE_FROM - STEP
+            || is_keeping_pages()
+            || !is_sparse()
+            || !discard(pages.clone())
+        {
             return write_zeroes(bytes);
         }
         for end in [bytes.start..pages.start, pages.end..bytes.end] {
@@ -75,7 +80,7 @@ pub fn clear(run: &Run, len: usize) {
     for stretch in Plane::Dirty.stretches(wanted, true) {
         // SAFETY: the caller holds the run, and has put nothing in it.
         unsafe {
-            if len < DISCARD_FROM || !discard(stretch.clone()) {
+            if len < DISCARD_FROM || is_keeping_pages() || !discard(stretch.clone()) {
                 clear_reused(stretch);
             }
         }
@@ -113,7 +118,7 @@ pub unsafe fn move_out(from: usize, to: usize, len: usize) {
             if Plane::Dirty.get(page) || !is_zero(source.clone()) {
                 copy(part);
             }
-            if len >= 4 * PIECE && source.end - given_up >= PIECE {
+            if len >= 4 * PIECE && !is_keeping_pages() && source.end - given_up >= PIECE {
                 discard_within(given_up..source.end);
                 given_up = align_down(source.end, page_size());
             }

@@ -3,9 +3,11 @@
 
 use crate::os::plain::Zeroed;
 use crate::os::{align_up, sys};
+use core::ops::Range;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 const LINE: usize = 64;
+const PAGE: usize = 4096;
 const MIN_BLOCK: usize = 320 << 10;
 /// What is unused of the last block is address space that a process under a limit cannot have.
 const MAX_BLOCK: usize = 512 << 10;
@@ -25,15 +27,45 @@ pub(super) fn adopt(len: usize) {
     MAPPED.fetch_add(len, Relaxed);
 }
 
+/// Address space that is mapped for metadata and untouched: its start over 4 KiB in the high 36
+/// bits, and its length likewise in the low 28. Relaxed, as `CURSOR` is.
+static SET_ASIDE: AtomicUsize = AtomicUsize::new(0);
+
+fn set_aside_in(word: usize) -> Range<usize> {
+    (word >> 28) * PAGE..((word >> 28) + word % (1 << 28)) * PAGE
+}
+
+fn word_for(range: Range<usize>) -> usize {
+    (range.start / PAGE) << 28 | (range.len() / PAGE)
+}
+
+/// Maps `more` bytes for metadata now, so that none need be mapped for a while.
+pub(super) fn set_aside(more: usize) {
+    let len = set_aside_in(SET_ASIDE.load(Relaxed)).len() + align_up(more, sys::page_size());
+    let Some(start) = (len < PAGE << 28).then(|| sys::map(0, len)).flatten() else { return };
+    sys::advise(start, len, sys::Advice::NoHuge);
+    let old = set_aside_in(SET_ASIDE.swap(word_for(start..start + len), Relaxed));
+    if !old.is_empty() {
+        // SAFETY: nobody has had any of it, and now nobody can.
+        unsafe { sys::unmap(old.start, old.len()) };
+    }
+}
+
 fn map(len: usize) -> Option<usize> {
-    let start = sys::map(0, len)?;
+    let cut = |word: usize| {
+        let (left, len) = (set_aside_in(word), align_up(len, sys::page_size()));
+        (left.len() >= len).then(|| word_for(left.start + len..left.end))
+    };
+    let start = match SET_ASIDE.fetch_update(Relaxed, Relaxed, cut) {
+        Ok(word) => set_aside_in(word).start,
+        Err(_) => sys::map(0, len)?,
+    };
     adopt(len);
     Some(start)
 }
 
 /// `size` zero bytes that start a page of 4 KiB.
 pub(super) fn pages(size: usize) -> Option<usize> {
-    const PAGE: usize = 4096;
     Some(align_up(bytes(size + PAGE - LINE)?, PAGE))
 }
 

@@ -47,6 +47,7 @@ pub use map::{
 };
 pub use numa::current_node;
 pub use purge::{free_lazily, purge, release_huge_pages, retry_refused};
+pub use region::keep_pages;
 pub use resize::resize;
 pub use run::{Kind, Payload, Run};
 pub use unmap::unmap_free;

@@ -2,7 +2,8 @@
 //! held.
 
 use super::map::{self, Plane, STEP};
-use super::{huge, numa};
+use super::{huge, meta, numa};
+use crate::os::plain::Plain;
 use crate::os::sys::{self, Advice};
 use crate::os::{align_down, align_up};
 use crate::settings::HugePages;
@@ -54,6 +55,29 @@ pub fn disown(range: Range<usize>) {
     }
 }
 
+static IS_KEEPING: Plain<bool> = Plain::zero();
+
+/// Says whether the program wants every page to stay. It may be about to lock them, and then
+/// expects no page fault as long as the heap does not grow.
+pub fn keep_pages(is_keeping: bool) {
+    if is_keeping != IS_KEEPING.get() {
+        IS_KEEPING.set(is_keeping);
+        provide_metadata(super::arenas::usage().mapped + 16 * MIN_REGION);
+    }
+}
+
+pub fn is_keeping_pages() -> bool {
+    IS_KEEPING.get()
+}
+
+/// If every page is to stay, maps what `len` bytes of heap may need for a descriptor on each page,
+/// the side table and threads' tables.
+pub fn provide_metadata(len: usize) {
+    if is_keeping_pages() {
+        meta::set_aside(len / 16);
+    }
+}
+
 /// What an arena wants of its next region.
 pub struct Wanted {
     pub bytes: usize,
@@ -94,6 +118,7 @@ pub fn grow(Wanted { bytes, mapped, frontier, node, for_large }: Wanted) -> Opti
         _ => _ = sys::advise(range.start, range.len(), Advice::NoHuge),
     }
     numa::bind(range.clone(), node);
+    provide_metadata(range.len());
     own(range.clone());
     Some(range)
 }

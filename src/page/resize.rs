@@ -91,6 +91,7 @@ fn remap(arena: Locked, run: &'static Run, len: usize) -> bool {
         arena.give_range(new.start + len..new.end, false);
     }
     drop(arena);
+    region::provide_metadata(new.len() - old.len());
     if new.start != old.start {
         unmap::unmap_offcut(run, old.start - STEP);
         unmap::unmap_offcut(run, old.end);

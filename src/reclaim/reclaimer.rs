@@ -89,6 +89,9 @@ pub fn on_growth(observer: &'static fn(bool)) {
 
 fn publish(policy: &Policy) {
     BUDGET.set_lendable(policy.lendable());
+    page::keep_pages(
+        policy.keep(0) >= usize::MAX - 1 && !matches!(policy.delay(), PurgeDelay::After(_)),
+    );
     let step = if policy.keep(0) < 4 * NEWS_STEP { 1 } else { NEWS_STEP };
     if RECLAIMER.signals.news_step.get() != step {
         RECLAIMER.signals.news_step.set(step);

@@ -22,6 +22,7 @@
 //! | `flush_cpu_slab`, `kmem_cache_shrink` | `Local::flush`, `shrink` |
 
 mod alloc;
+mod bitmap;
 mod claim;
 mod count;
 mod free;

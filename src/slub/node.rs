@@ -34,10 +34,15 @@ impl Partial {
         self.lists.iter().find_map(List::front).map(Slab)
     }
 
-    /// Freezes a slab of this list for the caller.
-    fn freeze(&self, slab: Slab) {
+    /// Takes a slab off this list. The caller goes on to freeze it.
+    fn remove(&self, slab: Slab) {
         self.list_of(slab).remove(slab.0);
         slab.listed_head.set(0);
+    }
+
+    /// Freezes a slab of this list for the caller.
+    fn freeze(&self, slab: Slab) {
+        self.remove(slab);
         slab.collect();
     }
 
@@ -86,16 +91,20 @@ pub fn take_if_listed(slab: Slab) -> bool {
 }
 
 /// Shows `wanted` the next slab of one list that the reclaimer's pass has not had, and freezes it
-/// if that says so. `None` at the end of the list.
+/// if that says so. It comes with its remote frees. `None` at the end of the list.
 pub fn visit(
     (node, class, list): (usize, Class, usize),
     pass: u32,
     wanted: impl Fn(Slab) -> bool,
-) -> Option<Option<Slab>> {
+) -> Option<Option<(Slab, Option<Chain>)>> {
     partial(node, class).peek().lists[list].front()?;
     let partial = partial(node, class).lock();
     let slab = Slab(partial.lists[list].visit_front(pass)?);
-    Some(wanted(slab).then(|| partial.freeze(slab)).map(|()| slab))
+    if !wanted(slab) {
+        return Some(None);
+    }
+    partial.remove(slab);
+    Some(Some((slab, slab.remote.freeze_and_collect())))
 }
 
 /// One object from a listed slab, which stays with the node.

@@ -224,8 +224,8 @@ pub fn shrink(scan: &mut Scan) -> bool {
             scan.cursor += 1;
             continue;
         };
-        if let Some(slab) = due {
-            slab.trim();
+        if let Some((slab, remote)) = due {
+            slab.trim(remote);
             if node::unfreeze(slab) == Thawed::Empty {
                 // SAFETY: the slab is empty, and frozen for this thread.
                 unsafe { page::free(slab.retire()) };

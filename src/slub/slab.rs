@@ -1,5 +1,6 @@
 //! A slab and its own free list, as its owner sees them while no claim is open on it.
 
+use super::bitmap::{Bitmap, MOST_BITS};
 use super::count::SLAB_COUNTS;
 use super::remote::{Chain, Links, NIL, Remote};
 use crate::block::Class;
@@ -13,6 +14,7 @@ pub const SLAB_BYTES: usize = 64 << 10;
 
 /// Objects are linked one such piece at a time, so that unused pages stay untouched.
 const PIECE: usize = 4096;
+const PIECES: usize = SLAB_BYTES / PIECE;
 
 /// Whether `offset` is a multiple of the size that `magic` was made from; both are below 2^16.
 #[inline(always)]
@@ -27,7 +29,7 @@ zeroed_struct! {
     /// Any thread reads `class` and `magic`, and uses `remote`. The rest is the owner's, or belongs
     /// to the node's lock while the slab is listed.
     ///
-    /// `capacity = out + the length of the own list + the objects that start in unlinked pieces`
+    /// `capacity = out + the length of the own list + the free objects of unlinked pieces`
     pub struct Fields {
         pub remote: Remote,
         class: Plain<u8>,
@@ -43,7 +45,8 @@ zeroed_struct! {
         // The own list and the objects not on it; while a claim is open, its word has these.
         pub head: Plain<u16>,
         pub out: Plain<u16>,
-        // A bit for each piece whose objects are free and on no list.
+        // A bit for each piece that has free objects on no list. Those are all that start in it,
+        // unless the slab has a `bitmap` of them.
         unlinked: Plain<u16>,
         // It is active, and the budget has room for it to stay so when it is empty.
         pub may_be_empty: Plain<bool>,
@@ -56,6 +59,10 @@ zeroed_struct! {
         pub pages: FreePages,
         // The claim's word when the reclaimer last looked.
         pub seen_word: Plain<u64>,
+        // Since it was last trimmed: the address of that bitmap, and the pieces that had no live
+        // object.
+        bitmap: Plain<usize>,
+        idle: Plain<u16>,
     }
 }
 // SAFETY: integers alone.
@@ -125,6 +132,7 @@ impl Slab {
     /// Ends the life of an empty, frozen slab as one of its class. It can be formatted again.
     pub fn retire(self) -> &'static Run {
         self.limit.set(0);
+        self.release_bitmap();
         self.pages.forget();
         SLAB_COUNTS.add(self.class(), -1);
         self.0
@@ -205,8 +213,57 @@ impl Slab {
         index(first)..index(end)
     }
 
+    fn bitmap(self) -> Option<Bitmap> {
+        let address = Some(self.bitmap.get()).filter(|&address| address != 0)?;
+        // SAFETY: `trim` has made it for this capacity, and `retire` takes it away.
+        Some(unsafe { Bitmap::at(address, self.capacity().into()) })
+    }
+
+    #[inline]
+    fn release_bitmap(self) {
+        if let Some(bitmap) = self.bitmap() {
+            self.bitmap.set(0);
+            bitmap.release();
+        }
+    }
+
+    /// The indices of the free objects of an unlinked piece.
+    fn unlinked_in(self, piece: usize) -> impl DoubleEndedIterator<Item = usize> {
+        let bitmap = self.bitmap();
+        self.objects_in(piece, piece + 1)
+            .filter(move |&index| bitmap.is_none_or(|bits| bits.get(index)))
+    }
+
+    fn unlinked_objects(self) -> impl Iterator<Item = usize> {
+        let pieces = (0..PIECES).filter(move |piece| self.unlinked.get() >> piece & 1 != 0);
+        pieces.flat_map(move |piece| self.unlinked_in(piece))
+    }
+
+    /// `link_more` for a slab that has been trimmed. Pieces that are still resident come first.
+    #[cold]
+    fn link_from_bitmap(self, mut pieces: usize) {
+        while self.unlinked.get() != 0 && (pieces > 0 || self.head.get() == NIL) {
+            let resident = self.unlinked.get() & !self.idle.get();
+            let piece = if resident != 0 { resident } else { self.unlinked.get() }.trailing_zeros();
+            self.unlinked.set(self.unlinked.get() & !(1 << piece));
+            for index in self.unlinked_in(piece as usize).rev() {
+                let object = (index * self.class().size()) as u16;
+                self.link(object, self.head.get());
+                self.head.set(object);
+                self.limit.set(self.limit.get().max(object + 1));
+            }
+            pieces = if resident.is_power_of_two() { 0 } else { pieces.saturating_sub(1) };
+        }
+        if self.unlinked.get() == 0 {
+            self.release_bitmap();
+        }
+    }
+
     /// Fills the empty own list from up to `pieces` unlinked pieces.
     fn link_more(self, pieces: usize) {
+        if self.bitmap.get() != 0 {
+            return self.link_from_bitmap(pieces);
+        }
         let size = self.class().size();
         while self.unlinked.get() != 0 {
             let first = self.unlinked.get().trailing_zeros() as usize;
@@ -246,49 +303,57 @@ impl Slab {
         self.address(object)
     }
 
-    fn own_list(self) -> impl Iterator<Item = u16> {
-        let mut cursor = self.head.get();
+    /// The objects of the list that starts at `head`, up to `most` of them.
+    fn list(self, head: u16, most: u16) -> impl Iterator<Item = u16> {
+        let mut cursor = head;
         let step = move || {
-            (cursor != NIL).then(|| {
-                let object = cursor;
-                cursor = self.next(object);
-                object
-            })
+            let object = Some(cursor).filter(|&object| object != NIL)?;
+            cursor = self.next(object);
+            Some(object)
         };
-        core::iter::from_fn(step).take(self.capacity().into())
+        core::iter::from_fn(step).take(most.into())
     }
 
-    /// Unlinks the pieces that only free objects touch, and returns their pages to the system.
-    pub fn trim(self) {
-        self.trimmed_out.set(self.out.get());
+    /// Takes back `remote` frees, and returns the pages that only free objects touch to the system.
+    ///
+    /// It writes to no object, since after a `fork` that would copy the page. The free objects go
+    /// from their lists into a bitmap, and are linked again when they are needed.
+    pub fn trim(self, remote: Option<Chain>) {
         let size = self.class().size();
-        let mut free = [0u64; SLAB_BYTES / 16 / 64];
-        let is_free = |free: &[u64], index: usize| {
-            free[index / 64] >> (index % 64) & 1 != 0
-                || self.unlinked.get() >> (index * size / PIECE) & 1 != 0
-        };
-        for index in self.own_list().map(|object| object as usize / size) {
-            free[index / 64] |= 1 << (index % 64);
-        }
-        let mut idle = 0u16;
-        for piece in 0..SLAB_BYTES / PIECE {
-            let mut touching = piece * PIECE / size..self.objects_in(piece, piece + 1).end;
-            idle |= u16::from(touching.all(|index| is_free(&free, index))) << piece;
-        }
-        let due = self.pages.age(idle.into(), true);
-        if due == 0 {
-            return;
-        }
-        self.unlinked.set(self.unlinked.get() | idle);
-        self.head.set(NIL);
-        for index in (0..self.capacity() as usize).rev() {
-            if is_free(&free, index) && self.unlinked.get() >> (index * size / PIECE) & 1 == 0 {
-                self.link((index * size) as u16, self.head.get());
-                self.head.set((index * size) as u16);
+        let remote_list = remote.into_iter().flat_map(|chain| self.list(chain.head, chain.count));
+        let listed = self.list(self.head.get(), self.capacity()).chain(remote_list);
+        let (mut free, mut unlinked) = ([0u64; MOST_BITS / 64], 0);
+        for index in listed.map(|object| usize::from(object) / size).chain(self.unlinked_objects())
+        {
+            if free[index / 64] >> (index % 64) & 1 != 0 {
+                misuse(Misuse::DoubleFree, self.address((index * size) as u16));
             }
+            free[index / 64] |= 1 << (index % 64);
+            unlinked |= 1 << (index * size / PIECE);
         }
-        // SAFETY: no live object and no link is in these pieces, and the slab is frozen for us.
-        self.pages.note_discarded(unsafe { FreePages::discard(self.0, idle.into()) });
+        let is_idle = |piece: &usize| {
+            let mut touching = piece * PIECE / size..self.objects_in(*piece, piece + 1).end;
+            touching.all(|index| free[index / 64] >> (index % 64) & 1 != 0)
+        };
+        let idle = (0..PIECES).filter(is_idle).fold(0u16, |all, piece| all | 1 << piece);
+        let due = self.pages.age(idle.into(), true);
+        let is_needed = due != 0 || remote.is_some();
+        let bitmap = || self.bitmap().or_else(|| Bitmap::new(self.capacity().into()));
+        if let Some(bitmap) = is_needed.then(bitmap).flatten() {
+            bitmap.copy_from(&free);
+            self.bitmap.set(bitmap.address());
+            self.unlinked.set(unlinked);
+            self.idle.set(idle);
+            self.head.set(NIL);
+            self.out.set(self.out.get().saturating_sub(remote.map_or(0, |chain| chain.count)));
+            // SAFETY: no live object and no link is in these pieces, and the slab is frozen for us.
+            self.pages.note_discarded(unsafe {
+                FreePages::discard(self.0, if due == 0 { 0 } else { idle.into() })
+            });
+        } else if let Some(objects) = remote {
+            self.take_back(objects);
+        }
+        self.trimmed_out.set(self.out.get());
     }
 
     /// Checks the equation of the counts; panics on a fault.
@@ -296,9 +361,8 @@ impl Slab {
     pub fn validate(self) {
         assert_eq!((self.0.kind(), self.0.len()), (Kind::Slub, SLAB_BYTES));
         assert!(page::lookup(self.0.end() - 1).is_some_and(|run| run.is(self.0)));
-        let pieces = (0..SLAB_BYTES / PIECE).filter(|piece| self.unlinked.get() >> piece & 1 != 0);
-        let unlinked: usize = pieces.map(|piece| self.objects_in(piece, piece + 1).len()).sum();
-        assert_eq!(unlinked + self.own_list().count(), self.available() as usize);
+        let listed = self.list(self.head.get(), self.capacity()).count();
+        assert_eq!(self.unlinked_objects().count() + listed, self.available() as usize);
         assert!(self.remote.peek().count <= self.out.get());
         assert!(!self.remote.is_full());
     }

@@ -1,13 +1,23 @@
 //! The fork handlers, and the records of the threads that a `fork` does not copy.
 
 use super::gate;
+use super::life::enter;
 use super::local::current;
 use super::record::Thread;
+use crate::budget::Scan;
+use crate::magazine;
 use core::sync::atomic::Ordering::Relaxed;
 
 /// Registers the fork handlers. It may allocate, so a constructor calls it.
 pub fn handle_forks() {
     extern "C" fn before() {
+        // Releasing a cached block writes to its page, which afterwards would copy that.
+        if let Some(inside) = current().and_then(|_| enter()) {
+            inside.magazines.shrink(usize::MAX, usize::MAX);
+            inside.flush_arrays_and_chunks();
+            let mut scan = Scan { pass: 0, everything: true, cursor: 0 };
+            while magazine::shrink_depot(&mut scan) {}
+        }
         gate::before_fork(current());
     }
     extern "C" fn in_parent() {
