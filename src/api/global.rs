@@ -5,8 +5,8 @@ use crate::block::UNIT;
 use crate::entry;
 use crate::heap::{self, Request};
 use crate::inspect::debug::Family;
-use crate::inspect::report;
-use crate::inspect::stats::{Snapshot, Stats};
+use crate::inspect::stats::Stats;
+use crate::inspect::{report, totals};
 use crate::settings::Format;
 use core::alloc::{GlobalAlloc, Layout};
 use core::ptr::NonNull;
@@ -72,9 +72,10 @@ unsafe impl GlobalAlloc for Slubmalloc {
     }
 }
 
-/// How much memory the allocator has. It takes time in proportion to the slabs that threads own.
+/// How much memory the allocator has. Once the process has had more than 16 threads at a time, the
+/// latest calls of other threads may be missing.
 pub fn stats() -> Stats {
-    Snapshot::take().totals()
+    totals::read().0
 }
 
 /// Writes the report that `SLUBMALLOC_STATS` gives at exit.

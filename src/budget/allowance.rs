@@ -10,7 +10,7 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// The reclaimer lends between these amounts, however many threads there are.
 pub const MIN_LENDABLE: usize = 16 << 20;
-pub const MAX_LENDABLE: usize = 256 << 20;
+pub const MAX_LENDABLE: usize = 64 << 20;
 
 /// Misses that earn nothing, so that a thread with a few blocks keeps none. Set by the
 /// `idle_threads_are_cheap` test.
@@ -35,6 +35,8 @@ zeroed_struct! {
         lent: AtomicUsize,
         // How far the reclaimer has raised the amount above the least.
         raised: Plain<usize>,
+        // Caches have lately gone without loans, so the reclaimer wants to hear of their misses.
+        is_short: Plain<bool>,
     }
 }
 
@@ -49,9 +51,23 @@ impl Budget {
         MIN_LENDABLE + self.raised.get()
     }
 
-    pub fn set_lendable(&self, bytes: usize) {
+    fn is_raised(&self) -> bool {
+        self.raised.get() > 0
+    }
+
+    pub fn set_terms(&self, bytes: usize, is_short: bool) {
+        if is_short != self.is_short.get() {
+            self.is_short.set(is_short);
+        }
         if bytes != self.lendable() {
             self.raised.set(bytes - MIN_LENDABLE);
+        }
+    }
+
+    #[inline]
+    fn note_miss(&self, bytes: usize) {
+        if self.is_short.get() {
+            notes().missed.add(bytes);
         }
     }
 
@@ -78,11 +94,7 @@ zeroed_struct! {
         borrowed: Plain<usize>,
         earned: Plain<usize>,
         misses: Plain<usize>,
-        // Bytes that it had earned room for and that the budget refused.
-        denied: Plain<usize>,
-        // It has missed such bytes afterwards.
-        is_cycling: Plain<bool>,
-    }
+        }
 }
 
 impl Allowance {
@@ -137,14 +149,14 @@ impl Allowance {
             if self.borrow(bytes, unused, BUDGET.lendable() / 8) {
                 return true;
             }
-            if self.is_cycling.get() {
-                // It keeps its claim for as much as it has missed.
-                self.denied.add(bytes);
+            if BUDGET.is_raised() {
+                // Caches have been missing what they could not keep, so it keeps its claim.
+                notes().unlent.add(bytes);
                 self.earned.sub(bytes);
                 return false;
             }
             // This may be a spike, and its blocks would keep the pages around them from going back.
-            self.denied.add(unused);
+            notes().unlent.add(unused);
         }
         self.overflowed(bytes);
         false
@@ -156,14 +168,18 @@ impl Allowance {
         self.earned.set(self.earned.get().min(self.borrowed.get()).saturating_sub(bytes / 2));
     }
 
-    /// As `hold`, borrowing more whether the cache has earned it or not.
-    pub fn insist(&self, bytes: usize) -> bool {
+    /// As `hold`, for what a thread can hardly do without: it borrows whether it has earned or not.
+    pub fn hold_essential(&self, bytes: usize) -> bool {
         let held = self.hold(bytes) || self.borrow(bytes, usize::MAX, 0);
-        notes().denied.add(if held { 0 } else { bytes });
+        if !held {
+            notes().unlent.add(bytes);
+            BUDGET.note_miss(bytes);
+        }
         held
     }
 
-    /// As `insist`, for what a thread can do without: it is lent from the first half of the budget.
+    /// As `hold_essential`, for what a thread can do without: it is lent from the first half of the
+    /// budget.
     pub fn ask(&self, bytes: usize) -> bool {
         self.borrow(bytes, bytes, BUDGET.lendable() / 2)
     }
@@ -212,12 +228,7 @@ impl Allowance {
         if self.misses.get() > GRACE {
             self.earn(bytes, most);
         }
-        if self.denied.get() > 0 {
-            let again = bytes.min(self.denied.get());
-            self.denied.sub(again);
-            notes().denied.add(again);
-            self.is_cycling.set(true);
-        }
+        BUDGET.note_miss(bytes);
         self.earned.get() + bytes <= most
     }
 
@@ -281,8 +292,8 @@ impl Allowance {
     pub fn repay_room(&self, forget: bool) {
         self.repay(self.room());
         if forget {
-            [&self.earned, &self.misses, &self.denied].iter().for_each(|count| count.set(0));
-            self.is_cycling.set(false);
+            self.earned.set(0);
+            self.misses.set(0);
         }
     }
 

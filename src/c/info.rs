@@ -2,12 +2,12 @@
 
 use crate::entry;
 use crate::heap::{self, foreign::own};
-use crate::inspect::{report, stats::Snapshot};
+use crate::inspect::{report, totals};
 use crate::os::glibc::functions;
 use crate::os::{set_errno, text::Writer};
-use crate::reclaim;
 use crate::settings::Format;
 use crate::settings::modes::{self, LIBC};
+use crate::{page, reclaim, slob};
 use core::ffi::c_int;
 
 functions! {
@@ -52,20 +52,19 @@ pub fn mallinfo2() -> libc::mallinfo2 {
         || converted!(own(&INFO)(), mallinfo2, |value| value as u32 as usize),
         |info| info()
     ));
-    let now = Snapshot::take();
-    let totals = now.totals();
+    let (totals, cached) = totals::read();
     let arena = totals.resident.max(totals.allocated);
     libc::mallinfo2 {
         arena,
-        ordblks: now.slob.holes,
+        ordblks: slob::SHARDS.usage().holes,
         smblks: 0,
         hblks: 0,
         hblkhd: 0,
         usmblks: 0,
-        fsmblks: now.in_magazines_and_depots(),
+        fsmblks: cached,
         uordblks: totals.allocated,
         fordblks: arena - totals.allocated,
-        keepcost: now.pages.dirty,
+        keepcost: page::usage().dirty,
     }
 }
 

@@ -4,9 +4,10 @@
 
 use super::info::{mallinfo2, malloc_trim};
 use crate::heap;
-use crate::inspect::stats::Snapshot;
+use crate::inspect::totals;
 use crate::os::keeping_errno;
 use crate::os::sys::page_size;
+use crate::page::{self, meta};
 use crate::reclaim::{self, RECLAIMER, background};
 use crate::settings::PurgeDelay;
 use crate::settings::modes::{self, LIBC};
@@ -87,12 +88,17 @@ fn bytes() -> Bytes {
             retained: 0,
         };
     }
-    let now = Snapshot::take();
-    let (totals, dirty) = (now.totals(), now.pages.dirty);
+    let (totals, dirty) = (totals::read().0, page::usage().dirty);
     let active =
         totals.resident.saturating_sub(dirty).max(totals.allocated).next_multiple_of(page_size());
     let retained = totals.mapped.saturating_sub(active + dirty);
-    Bytes { allocated: totals.allocated, active, dirty, metadata: now.metadata, retained }
+    Bytes {
+        allocated: totals.allocated,
+        active,
+        dirty,
+        metadata: meta::MAPPED.load(Relaxed),
+        retained,
+    }
 }
 
 fn resident() -> usize {
@@ -124,7 +130,7 @@ fn decay_time(call: &Call) -> Answer {
         wanted => wanted.map(|ms| u64::try_from(ms).map_or(PurgeDelay::Never, PurgeDelay::After)),
     };
     call.give(match reclaim::purge_delay() {
-        PurgeDelay::Auto => RECLAIMER.terms().1 as isize,
+        PurgeDelay::Auto => RECLAIMER.terms().holding_ms as isize,
         PurgeDelay::After(ms) => ms as isize,
         PurgeDelay::Never => -1,
     })?;

@@ -55,7 +55,7 @@ extern "C" fn malloc_after_race(size: usize) -> Block {
 }
 
 fn count_race() {
-    if let Some(inside) = thread::enter() {
+    if let Some(inside) = thread::try_enter() {
         inside.slub.count(Path::ExchangeFailed);
     }
 }

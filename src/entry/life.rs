@@ -1,7 +1,7 @@
 //! What happens when the library is loaded, and when the process ends.
 
 use crate::heap;
-use crate::inspect::{endings, stats};
+use crate::inspect::{endings, totals};
 use crate::os::glibc::functions;
 use crate::os::plain::Plain;
 use crate::os::text::warn;
@@ -34,7 +34,7 @@ extern "C" fn at_start() {
     }
     heap::started();
     thread::handle_forks();
-    stats::watch_peaks();
+    totals::watch_peaks();
     if !cfg!(feature = "unstable-static-tls") {
         keeping_errno(stay_loaded);
     }

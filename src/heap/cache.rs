@@ -11,7 +11,7 @@ use crate::os::{Misuse, misuse};
 use crate::page::{self, Kind, meta};
 use crate::settings::{Tier, settings};
 use crate::slab::{self, ArrayCache, Holder, Slab};
-use crate::thread::{Thread, enter, with_record};
+use crate::thread::{Thread, enter, try_enter, with_record};
 use core::ffi::c_void;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
@@ -258,7 +258,7 @@ impl ObjectCache {
     #[inline(never)]
     fn alloc_slowpath(&'static self, node: Option<u8>) -> Option<usize> {
         let mut new_slab = None;
-        if let Some(inside) = enter() {
+        if let Some(inside) = try_enter() {
             finish(&inside, true);
             let home = inside.home();
             let node = node.map_or(home, usize::from);
@@ -305,7 +305,7 @@ impl ObjectCache {
     fn free_slowpath(&self, object: usize) {
         let mut buffer = [object; ArrayCache::BATCH];
         let mut surplus = 1;
-        if let Some(inside) = enter()
+        if let Some(inside) = try_enter()
             && page::lookup(object).is_some_and(|run| run.node() == inside.home())
             && let Some(array) = self.array(&inside)
         {
@@ -327,7 +327,7 @@ impl ObjectCache {
             |object: usize| page::lookup(object).unwrap_or_else(|| misuse(Misuse::NoBlock, object));
         let in_slab = |&object: &usize| run(object).kind() == Kind::Slab;
         if objects.iter().all(in_slab)
-            && let Some(_inside) = enter()
+            && let Some(_inside) = try_enter()
         {
             self.slabs.free_block(objects);
             return 0;

@@ -123,8 +123,8 @@ pub fn alloc_uncached(request: Request) -> Option<usize> {
         return None;
     }
     let is_sparse = largest >= SPARSE_FROM && settings().limit.is_none();
-    let Some(thread) = (if is_sparse { None } else { thread::enter() }) else {
-        return reserve::alloc(request.size, request.align(), request.is_zeroed());
+    let Some(thread) = (if is_sparse { None } else { thread::try_enter() }) else {
+        return alloc_outside(request, is_sparse);
     };
     let home = thread.home();
     let node = request.node().map_or(home, usize::from);
@@ -133,6 +133,17 @@ pub fn alloc_uncached(request: Request) -> Option<usize> {
     let block = block.or_else(|| alloc_at_limit(&thread, request, node));
     finish(&thread, true);
     block
+}
+
+/// A block from the reserve. If that fails, a reclaimer that holds the thread's record is worth
+/// waiting for, since the heap may have room.
+#[cold]
+#[inline(never)]
+fn alloc_outside(request: Request, is_sparse: bool) -> Option<usize> {
+    reserve::alloc(request.size, request.align(), request.is_zeroed()).or_else(|| {
+        let thread = if is_sparse { None } else { thread::enter() }?;
+        alloc_at_limit(&thread, request, request.node().map_or(thread.home(), usize::from))
+    })
 }
 
 /// Runs `attempt` again after giving back what is cached, and again after giving back address
@@ -235,7 +246,7 @@ pub unsafe extern "C" fn free_uncached(block: usize, run: &'static Run) {
     // SAFETY: the caller's promise.
     unsafe {
         let Some(tier) = tier_of(run) else { return reserve::free(run, block) };
-        let Some(thread) = thread::enter() else { return defer(run, block) };
+        let Some(thread) = thread::try_enter() else { return defer(run, block) };
         with_tier!(tier, tier => tier.free(&thread, run, block));
         finish(&thread, false);
     }
@@ -270,7 +281,7 @@ pub(super) fn carry_out_deferred(thread: &Thread) {
 /// For a `free` that has been served, but whose thread is due to look at the clock.
 #[inline(never)]
 pub extern "C" fn look_after_free() {
-    if let Some(thread) = thread::enter() {
+    if let Some(thread) = thread::try_enter() {
         finish(&thread, false);
     }
 }
@@ -326,7 +337,7 @@ pub unsafe fn resize(
         Tier::Page => size >= small_end.max(ROUTES.medium_end.get()),
         _ => false,
     };
-    let thread = if suits { thread::enter()? } else { return None };
+    let thread = if suits { thread::try_enter()? } else { return None };
     // SAFETY: the caller's promise.
     let resized =
         unsafe { with_tier!(tier, tier => tier.resize(&thread, run, block, size, may_move)) };

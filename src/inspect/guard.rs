@@ -73,11 +73,11 @@ pub fn contains(address: usize) -> bool {
 #[inline]
 fn count(thread: &Thread, calls: usize) {
     let fast = thread.slub.counted(Path::AllocFast);
-    let unseen = fast.wrapping_sub(thread.fast_calls_seen.get());
-    thread.fast_calls_seen.set(fast);
-    if thread.trapped_for.get() == 0 {
-        thread.until_guard.sub(calls + unseen);
-        if thread.until_guard.get() as isize <= 0 {
+    let unseen = fast.wrapping_sub(thread.sampling.fast_calls_seen.get());
+    thread.sampling.fast_calls_seen.set(fast);
+    if thread.sampling.trapped_for.get() == 0 {
+        thread.sampling.until_guard.sub(calls + unseen);
+        if thread.sampling.until_guard.get() as isize <= 0 {
             trap(thread);
         }
     }
@@ -88,14 +88,16 @@ fn trap(thread: &Thread) {
     let (every, random) = (settings().guard, (thread.next_random() >> 16) as usize);
     let gap = 1 + random % (2 * every - 1);
     if every < ALWAYS_TRAPPED {
-        thread.until_guard.set(0);
-        thread.trapped_for.set(gap);
-    } else if thread.until_guard.get() == 0usize.wrapping_sub(1) && thread.looks.get() <= 1 {
+        thread.sampling.until_guard.set(0);
+        thread.sampling.trapped_for.set(gap);
+    } else if thread.sampling.until_guard.get() == 0usize.wrapping_sub(1)
+        && thread.pace.looks() <= 1
+    {
         // The thread's first call is no likelier to be guarded than any other.
-        thread.until_guard.set(gap);
+        thread.sampling.until_guard.set(gap);
     } else {
-        thread.until_guard.add(gap);
-        thread.trapped_for.set(1 + random % TRAP);
+        thread.sampling.until_guard.add(gap);
+        thread.sampling.trapped_for.set(1 + random % TRAP);
     }
     thread.update_fast_paths();
 }
@@ -109,15 +111,16 @@ pub fn keep_count() {
 /// Counts a call that has missed the fast path, and serves it from the pool if its turn has come.
 #[inline]
 pub fn alloc_if_due(request: Request) -> Option<usize> {
-    let thread = thread::current().or_else(|| thread::enter().and_then(|_| thread::current()))?;
+    let thread =
+        thread::current().or_else(|| thread::try_enter().and_then(|_| thread::current()))?;
     let [(small, small_end), _] = settings().tiers();
     // SLUB counts most of its own.
     count(
         thread,
-        usize::from(small != Tier::Slub || request.size >= small_end || thread.looks.get() == 0),
+        usize::from(small != Tier::Slub || request.size >= small_end || thread.pace.looks() == 0),
     );
-    thread.trapped_for.set(thread.trapped_for.get().checked_sub(1)?);
-    if thread.trapped_for.get() > 0 {
+    thread.sampling.trapped_for.set(thread.sampling.trapped_for.get().checked_sub(1)?);
+    if thread.sampling.trapped_for.get() > 0 {
         return None;
     }
     count(thread, 0);

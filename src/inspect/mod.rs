@@ -18,5 +18,6 @@ pub mod stack;
 pub mod stats;
 mod symbols;
 mod tag;
+pub mod totals;
 #[cfg(target_arch = "x86_64")]
 mod unwind;

@@ -46,15 +46,18 @@ fn one_minus_exp(x: f64) -> f64 {
 #[cold]
 fn draw_gap(thread: &Thread) {
     let uniform = ((thread.next_random() >> 11) + 1) as f64 / (1u64 << 53) as f64;
-    thread.until_sample.set((-ln(uniform) * settings().profile_interval as f64) as usize + 1);
+    thread
+        .sampling
+        .until_sample
+        .set((-ln(uniform) * settings().profile_interval as f64) as usize + 1);
 }
 
 /// Counts `size` bytes if they hold no sample, and otherwise nothing.
 #[inline(always)]
 fn passes(thread: &Thread, size: usize) -> bool {
-    let left = thread.until_sample.get();
+    let left = thread.sampling.until_sample.get();
     if size < left {
-        thread.until_sample.set(left - size);
+        thread.sampling.until_sample.set(left - size);
     }
     size < left
 }
@@ -63,11 +66,11 @@ fn passes(thread: &Thread, size: usize) -> bool {
 #[inline]
 pub fn is_due(size: usize) -> bool {
     let Some(thread) =
-        thread::current().or_else(|| thread::enter().and_then(|_| thread::current()))
+        thread::current().or_else(|| thread::try_enter().and_then(|_| thread::current()))
     else {
         return false;
     };
-    if thread.until_sample.get() == 0 {
+    if thread.sampling.until_sample.get() == 0 {
         draw_gap(thread);
     }
     let due = !passes(thread, size);

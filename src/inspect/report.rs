@@ -31,7 +31,7 @@ fn fragmentation(now: &Snapshot) -> usize {
 
 /// The bytes that have gone back to the system, by the reason.
 fn reclaimed(now: &Snapshot) -> [(&'static str, usize); 4] {
-    let (over_budget, unused) = (now.reclaimer.over_budget.get(), now.reclaimer.unused.get());
+    let (over_budget, unused) = now.reclaimer.returned();
     let on_request = now.pages.returned.saturating_sub(over_budget).saturating_sub(unused);
     [
         ("over_budget", over_budget),
@@ -75,9 +75,9 @@ fn text(out: &mut dyn Write, now: &Snapshot) -> Result {
         }
         writeln!(out)
     };
-    let (cached, (budget, holding_ms)) =
+    let (cached, terms) =
         (total(now.holders().into_iter().map(|part| part.1)), now.reclaimer.terms());
-    write!(out, "cached: {cached} of a budget of {budget}, for {holding_ms} ms")?;
+    write!(out, "cached: {cached} of a budget of {}, for {} ms", terms.budget, terms.holding_ms)?;
     parts(out, &now.holders())?;
     write!(out, "returned: {returned}")?;
     parts(out, &reclaimed(now))?;
@@ -157,10 +157,14 @@ fn json(out: &mut dyn Write, now: &Snapshot) -> Result {
     out.write_str(r#"},"reclaimed":{"#)?;
     numbers(out, reclaimed(now))?;
     out.write_str(r#"},"budget":{"#)?;
-    let (budget, holding_ms) = now.reclaimer.terms();
+    let terms = now.reclaimer.terms();
     numbers(
         out,
-        [("bytes", budget), ("lent", now.lent), ("holding_time_ms", holding_ms as usize)],
+        [
+            ("bytes", terms.budget),
+            ("lent", now.lent),
+            ("holding_time_ms", terms.holding_ms as usize),
+        ],
     )?;
     out.write_str(r#"},"threads":{"#)?;
     let super::stats::Sums { threads, locks, waits, shared_writes, .. } = now.sums;

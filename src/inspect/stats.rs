@@ -1,17 +1,16 @@
 //! A snapshot of the counters of every layer, of this process or of another. It is exact if no call
 //! is under way. Counts may be torn, so nothing here trusts them.
 
-use super::directory::{self, DIRECTORY, Directory};
+use super::directory::{self, Directory};
 use crate::block::{Class, PerClass};
 use crate::budget::Budget;
 use crate::heap::{self, Backing, ObjectCache};
 use crate::magazine::Depot;
 use crate::os::notes::Notes;
-use crate::os::plain::{Plain, Zeroed};
+use crate::os::plain::Zeroed;
 use crate::os::stack::Stack;
-use crate::os::sys;
 use crate::os::view::{Own, View, total};
-use crate::reclaim::{self, Reclaimer};
+use crate::reclaim::Reclaimer;
 use crate::settings::{BACKENDS, Tier};
 use crate::slab::{self, ArrayCache, general};
 use crate::slub::{self, SLAB_BYTES, SlabCounts, Tally};
@@ -36,6 +35,29 @@ pub struct Stats {
     pub peak_allocated: usize,
     /// The most that `resident` has been, likewise.
     pub peak_resident: usize,
+}
+
+impl Stats {
+    /// `reserve` is that part of `allocated`. The last two are the bytes inside slabs and spans that
+    /// are absent, and that have been returned.
+    pub(super) fn new(
+        directory: &Directory,
+        allocated: usize,
+        reserve: usize,
+        pages: page::Usage,
+        (absent, returned): (usize, usize),
+    ) -> Stats {
+        let in_use = pages.used.saturating_sub(absent);
+        let resident = total([in_use, pages.dirty, pages.refused, reserve].into_iter());
+        Stats {
+            allocated,
+            resident,
+            mapped: pages.mapped.wrapping_add(reserve),
+            returned: pages.returned.wrapping_add(returned),
+            peak_allocated: allocated.max(directory.peaks[0].load(Relaxed)),
+            peak_resident: resident.max(directory.peaks[1].load(Relaxed)),
+        }
+    }
 }
 
 /// What one tier has served.
@@ -285,39 +307,8 @@ impl<'a> Snapshot<'a> {
     }
 
     pub fn totals(&self) -> Stats {
-        let (allocated, reserve) =
-            (total(self.tiers.iter().map(|tier| tier.bytes)), self.tiers[RESERVE].bytes);
-        let in_use = self.pages.used.saturating_sub(at_least_zero(self.sums.absent));
-        let resident = total([in_use, self.pages.dirty, self.pages.refused, reserve].into_iter());
-        Stats {
-            allocated,
-            resident,
-            mapped: self.pages.mapped.wrapping_add(reserve),
-            returned: self.pages.returned.wrapping_add(self.sums.returned),
-            peak_allocated: allocated.max(self.directory.peaks[0].load(Relaxed)),
-            peak_resident: resident.max(self.directory.peaks[1].load(Relaxed)),
-        }
-    }
-}
-
-/// Has the peaks kept from now on.
-pub fn watch_peaks() {
-    directory::own();
-    reclaim::on_growth(&(note_peaks as fn(bool)));
-}
-
-/// Counting takes time in proportion to the threads and their slabs, so unless the heap `has_grown`
-/// it gets a hundredth of the time at most.
-fn note_peaks(has_grown: bool) {
-    static NOT_BEFORE_US: Plain<u64> = Plain::zero();
-    let (usage, started) = (page::usage(), sys::now_us());
-    let [allocated, resident] = &DIRECTORY.peaks;
-    let may_pass =
-        usage.used > allocated.load(Relaxed) || usage.used + usage.dirty > resident.load(Relaxed);
-    if may_pass && (has_grown || started >= NOT_BEFORE_US.get()) {
-        let now = Snapshot::take().totals();
-        allocated.fetch_max(now.allocated, Relaxed);
-        resident.fetch_max(now.resident, Relaxed);
-        NOT_BEFORE_US.set(started + 100 * sys::now_us().saturating_sub(started));
+        let allocated = total(self.tiers.iter().map(|tier| tier.bytes));
+        let inside = (at_least_zero(self.sums.absent), self.sums.returned);
+        Stats::new(self.directory, allocated, self.tiers[RESERVE].bytes, self.pages, inside)
     }
 }

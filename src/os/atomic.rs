@@ -4,8 +4,7 @@ pub use super::arch::local_add;
 pub use core::sync::atomic::{AtomicU8, AtomicU64, Ordering};
 
 /// The cheap half of a fence between two threads. It orders a store before a later load only as
-/// seen by a thread that waits out [`grace_period`](super::sys::grace_period) in between its own
-/// two.
+/// seen by a thread that passes a [`HeavyFence`](super::fence::HeavyFence) between its own two.
 #[inline(always)]
 pub fn light_fence() {
     core::sync::atomic::compiler_fence(Ordering::SeqCst);

@@ -3,7 +3,6 @@
 //! Some emulators and sandboxes answer `madvise` with success and do nothing. Callers take a page
 //! that has been discarded to be zero, so here that counts as a failure.
 
-use super::arch::syscall;
 use super::bits::{align_down, align_up};
 use super::plain::Plain;
 use super::sys::{self, page_size};
@@ -47,8 +46,7 @@ unsafe fn works_on(page: usize) -> bool {
 /// any time, and for one thread only, but it never goes again.
 fn reaches_the_kernel() -> bool {
     // SAFETY: the range is empty.
-    let refuses =
-        unsafe { syscall(libc::SYS_madvise, [1, 0, libc::MADV_DONTNEED as usize, 0, 0, 0]) } != 0;
+    let refuses = !unsafe { sys::take_away(1..1, libc::MADV_DONTNEED) };
     if !refuses {
         IS_IGNORED.set(true);
     }

@@ -91,6 +91,31 @@ fn contend(state: &AtomicU32, is_wanted: &AtomicBool) {
     }
 }
 
+/// Any value, which only the lock's holder can see.
+pub struct Mutex<T> {
+    lock: Lock<()>,
+    value: core::cell::UnsafeCell<T>,
+}
+
+// SAFETY: one thread at a time has the value.
+unsafe impl<T: Send> Sync for Mutex<T> {}
+
+impl<T> Mutex<T> {
+    pub const fn new(value: T) -> Self {
+        let lock =
+            Lock { state: AtomicU32::new(FREE), is_wanted: AtomicBool::new(false), value: () };
+        Mutex { lock, value: core::cell::UnsafeCell::new(value) }
+    }
+
+    /// Runs `work`, which takes no lock, on the value.
+    #[inline]
+    pub fn with<R>(&self, work: impl FnOnce(&mut T) -> R) -> R {
+        let _guard = self.lock.lock();
+        // SAFETY: the lock keeps other threads out, and the thread's mark its signal handlers.
+        work(unsafe { &mut *self.value.get() })
+    }
+}
+
 impl<T> core::ops::Deref for Guard<'_, T> {
     type Target = T;
     #[inline(always)]

@@ -10,6 +10,7 @@ pub mod census;
 pub mod discard;
 pub mod elf;
 mod errno;
+pub mod fence;
 pub mod file;
 pub mod glibc;
 pub mod imports;

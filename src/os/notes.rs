@@ -11,17 +11,17 @@ zeroed_struct! {
         // Calls until the thread next looks at the clock; it does so once this is negative.
         pub calls_left: Plain<usize>,
         // Since the thread last told the reclaimer, the bytes that it has: taken from the page
-        // allocator; of those, had to fault in; given back; freed into other threads' slabs; and
-        // missed in a cache that the budget had kept small.
+        // allocator; of those, had to fault in; given back; freed into other threads' slabs; had
+        // no loan for in a cache; and missed in a cache.
         pub taken: Plain<usize>,
         pub faulted: Plain<usize>,
         pub freed: Plain<usize>,
         pub stranded: Plain<usize>,
-        pub denied: Plain<usize>,
-        // Bytes that it has given back to the page allocator since that last started a vigil.
-        pub unwatched: Plain<usize>,
-        // Full slabs that its frees have made partial, since it last looked at the clock.
-        pub adopted: Plain<usize>,
+        pub unlent: Plain<usize>,
+        pub missed: Plain<usize>,
+        // About how many bytes its frees have made free pages or partial slabs of, since it last
+        // looked at the clock in an allocation.
+        pub loosened: Plain<usize>,
         // Inside the allocator, but asleep on a lock. `fork` wants to know.
         pub asleep: Plain<bool>,
         // Which of the page allocator's shards the thread tries first.

@@ -231,25 +231,3 @@ pub fn now_us() -> u64 {
     let (seconds, nanoseconds) = read_clock(libc::CLOCK_MONOTONIC);
     seconds * 1_000_000 + nanoseconds / 1000
 }
-
-/// Waits until this thread's earlier stores are visible to all others, and so are the stores that
-/// other threads had made by then. It is the costly half of a fence: see `light_fence`.
-///
-/// `membarrier` would be exact, but sandboxes do not allow it. A store waits in its CPU's buffer
-/// only until the cache line arrives, and is flushed before the thread or the virtual CPU is
-/// switched out. A buffer has about a hundred stores and a line arrives within a microsecond, many
-/// at a time; we wait for longer than all of them would take one by one.
-pub fn grace_period() {
-    const GRACE_US: u64 = 120;
-    // Pairs with the other threads' `light_fence`.
-    core::sync::atomic::fence(core::sync::atomic::Ordering::SeqCst);
-    let started = now_us();
-    // The count ends the wait if the clock has failed; reading that takes 10 ns or more.
-    for _ in 0..GRACE_US * 1000 {
-        if now_us().wrapping_sub(started) > GRACE_US {
-            break;
-        }
-        core::hint::spin_loop();
-    }
-    core::sync::atomic::fence(core::sync::atomic::Ordering::SeqCst);
-}

@@ -3,7 +3,6 @@
 use super::alloc::LARGE;
 use super::arena::{Arena, COLD, Free};
 use super::arenas::{self, Locked};
-use super::list::bin_of;
 use super::map::{self, Plane, STEP};
 use super::region::{self, MIN_REGION};
 use super::run::{Kind, Run};
@@ -71,18 +70,14 @@ pub fn unmap_free(at_limit: bool) {
                     && !Plane::Border.get(part.start)
             };
             let allowed = |run: &'static Run| {
-                let at_least = if stands_alone(&arena, run) { STEP } else { at_least };
+                let at_least = if region::is_whole_mapping(run.range()) { STEP } else { at_least };
                 let part = safe_part(run, at_least)
                     .filter(|part| part.len() == run.len() || arena.can_carve())?;
                 (region::may_split(at_limit) || !splits(&part)).then_some((run, part))
             };
             let lists = (if at_limit { &arena.free[..] } else { &arena.free[COLD..=COLD] })
                 .iter()
-                .flat_map(|bins| {
-                    bins.occupied
-                        .down_to(if arena.is_for_large() { 0 } else { bin_of(at_least / STEP) })
-                        .map(|bin| bins.list(bin))
-                });
+                .flat_map(|bins| bins.occupied.down_to(0).map(|bin| bins.list(bin)));
             let Some((run, part)) = lists.into_iter().find_map(|list| list.next_fit(64, allowed))
             else {
                 break;

@@ -1,6 +1,8 @@
-//! The optional thread that drives the reclaimer while the program makes no calls.
+//! The optional thread that does the reclaimer's work in place of the program's threads.
 
-use super::reclaimer::{idle_ms, work};
+use super::slice::Slice;
+use super::{aging, work};
+use crate::os::fence::HeavyFence;
 use crate::os::glibc::functions;
 use crate::os::{census, elf, sys};
 use crate::thread::{self, Thread, gate};
@@ -21,22 +23,43 @@ static WANTED: AtomicU32 = AtomicU32::new(0);
 /// Counts the starts, so that a thread that is slow to stop does not run beside the next.
 static STARTS: AtomicU32 = AtomicU32::new(0);
 
+/// What the thread sleeps on. Relaxed: a call that it misses waits for the next tick.
+static IS_CALLED: AtomicU32 = AtomicU32::new(0);
+
 pub fn is_running() -> bool {
     WANTED.load(Relaxed) == gate::generation()
+}
+
+/// Calls the thread to work, if there is one.
+pub(super) fn wake() -> bool {
+    if is_running() && IS_CALLED.swap(1, Relaxed) == 0 {
+        sys::wake(&IS_CALLED);
+    }
+    is_running()
 }
 
 extern "C" fn run(starter: *mut c_void) -> *mut c_void {
     let start = STARTS.load(Relaxed);
     // SAFETY: names this thread.
     unsafe { libc::prctl(libc::PR_SET_NAME, NAME.as_ptr()) };
+    let fence = HeavyFence::for_own_thread();
     let counter = elf::find(|object| object.symbol(c"__nptl_nthreads"));
     // The thread that started us has its record until it exits, and only then is counting
     // worthwhile.
     let mut starter = (starter as *const Thread, starter.is_null() || !thread::is_exit_noticed());
     while is_running() && STARTS.load(Relaxed) == start {
-        sys::sleep_us(idle_ms(sys::now_ms()).clamp(1, 250) * 1000);
-        if let Some(inside) = thread::enter() {
-            work(&inside, inside.look(false));
+        sys::wait(&IS_CALLED, 0, Some(work::idle_ms(sys::now_ms()).clamp(1, 250) * 1000));
+        IS_CALLED.store(0, Relaxed);
+        // It leaves between slices, so that a `fork` need not wait.
+        while is_running()
+            && let Some(inside) = thread::enter()
+        {
+            let (now, mut slice) = (inside.look(false), Slice::default());
+            aging::answer(&inside, &mut slice);
+            work::work(&inside, now, fence, &mut slice);
+            if !work::has_backlog() || slice.spent_us() == 0 {
+                break;
+            }
         }
         // SAFETY: records are never freed.
         starter.1 = starter.1 || unsafe { (*starter.0).has_outlived_a_thread() };

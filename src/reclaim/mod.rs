@@ -7,20 +7,31 @@
 //!                                                      └─ pages inside them ──────────►┘
 //! ```
 //!
-//! `policy` is pure: times and counts go in, and amounts come out. `reclaimer` feeds it from the
-//! calls that the program makes, and carries out its orders through `threads` and the holders'
-//! shrinkers. `trim` does the same all at once.
+//! `policy` is pure: times and counts go in, and terms come out. Three callers keep to them:
+//!
+//! | the work of | is called for by | and is done by | for as long as |
+//! |---|---|---|---|
+//! | `direct` | the pages that a thread has taken or freed | that thread | is in proportion to those |
+//! | `work`, `aging` | time, and others' growth | any thread, or the background thread | one `Slice` a call |
+//! | `trim` | the program, or a limit | the caller | it takes |
 
+mod aging;
 pub mod background;
+mod call;
+mod direct;
+mod limit;
+mod pages;
 mod policy;
-mod reclaimer;
 mod shrinkers;
+mod slice;
+mod terms;
 mod threads;
+mod time;
 mod trim;
+mod work;
 
-pub use reclaimer::{
-    RECLAIMER, Reclaimer, after_call, catch_up, on_growth, purge_delay, set_purge_delay,
-    set_threshold, set_up,
+pub use call::{after_call, catch_up};
+pub use terms::{
+    RECLAIMER, Reclaimer, on_growth, purge_delay, set_purge_delay, set_threshold, set_up,
 };
-pub use threads::empty_others;
-pub use trim::{release_address_space, trim};
+pub use trim::{empty_others, release_address_space, trim};

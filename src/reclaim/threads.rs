@@ -1,125 +1,150 @@
-//! Shrinking threads' caches. A thread that is running is asked to do that itself, when it next
-//! looks at the clock. The record of one that is not is taken from it for a moment.
+//! Shrinking other threads' caches. One pass asks for each record on the roll. An owner that runs
+//! takes it back and shrinks its caches itself; if the next pass finds it still asked for, the
+//! reclaimer holds it for a moment.
 
-use super::shrinkers::next_pass;
-use crate::os::sys::{self, grace_period};
-use crate::thread::Thread;
+use super::aging::{BLOCKS, SLABS};
+use super::slice::{PIECE_US, Slice};
+use super::terms::RECLAIMER;
+use crate::os::fence::{HeavyFence, WAIT_US};
+use crate::thread::roll::{self, Enrolled};
+use crate::thread::{Reason, Thread};
 
-/// The most records, slabs and blocks in one piece of work. They keep it to about a millisecond.
-const RECORDS: usize = 32;
-const SLABS: usize = 512;
-const BLOCKS: usize = 2048;
-/// A busy thread empties its magazines only in one pass of this many, since it fills them again.
-const BUSY_PASSES: usize = 4;
+/// The most records that are held at once, and the most that one piece of work asks for.
+pub const HELD: usize = 16;
+const ASKED: usize = 128;
+/// The partial slabs that the held records give up in one piece of work, and how long that may take
+/// with both fences.
+const HELD_SLABS: usize = 4 * SLABS;
+const HOLDING_US: u64 = 2 * WAIT_US + 2 * PIECE_US;
+/// A record with less than this is left alone for so many passes. It would cost a quiet
+/// connection's thread more to refill its caches after each request than to serve that.
+const LITTLE: usize = 256 << 10;
+const PASSES_FOR_LITTLE: usize = 8;
 
-/// Notes which threads have not looked at the clock since the last time, of those that `matters`
-/// picks. The others get the number of a new pass through `order`.
-pub fn survey(me: &Thread, matters: impl Fn(&Thread) -> bool, order: impl Fn(&Thread, u32)) {
-    let pass = next_pass();
-    for thread in Thread::all().filter(|thread| thread.has_caches.get() && matters(thread)) {
-        let looks = thread.looks.get();
-        if looks == thread.seen_looks.get() && !thread.is(me) {
-            thread.is_dormant.set(true);
-        } else {
-            thread.seen_looks.set(looks);
-            order(thread, pass);
+/// Why a record is still on the roll.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Left {
+    /// Its owner has come back.
+    InUse,
+    Slabs,
+    Blocks,
+}
+
+/// Records that have been asked for, and whose owners have stayed away.
+#[derive(Default)]
+pub struct Batch([Option<&'static Enrolled>; HELD]);
+
+impl Batch {
+    fn iter(&self) -> impl Iterator<Item = &'static Enrolled> {
+        self.0.iter().flatten().copied()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0[0].is_none()
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.0[HELD - 1].is_some()
+    }
+
+    pub fn add(&mut self, thread: &'static Enrolled) {
+        self.0[self.iter().count()] = Some(thread);
+    }
+
+    /// Holds the records whose owners are still away, and has `empty` take their caches once their
+    /// claims have been shut for up to `slabs` partial slabs in all. It says whether none are left.
+    /// The others go to `unfinished`.
+    pub fn drain(
+        mut self,
+        me: &Thread,
+        fence: HeavyFence,
+        slabs: usize,
+        mut empty: impl FnMut(&Thread) -> bool,
+        mut unfinished: impl FnMut(&'static Enrolled, Left),
+    ) {
+        let Some(last_asked) = self.iter().map(Enrolled::asked_at_us).max() else { return };
+        fence.pass_since(last_asked);
+        for slot in &mut self.0 {
+            match slot.take_if(|thread| !thread.reach.hold(me.ticket())) {
+                Some(thread) if thread.reach.is_lost() => thread.strike_off(),
+                Some(thread) => unfinished(thread, Left::InUse),
+                None => {}
+            }
+        }
+        let each = slabs / self.iter().count().max(1);
+        if self.iter().map(|thread| thread.slub.shut(each)).sum::<usize>() > 0 {
+            fence.pass();
+        }
+        for thread in self.iter() {
+            let has_slabs = !thread.slub.take_shut();
+            let is_empty = empty(thread) && !has_slabs;
+            thread.fold();
+            if is_empty {
+                thread.strike_off();
+            }
+            thread.reach.park();
+            if !is_empty {
+                unfinished(thread, if has_slabs { Left::Slabs } else { Left::Blocks });
+            }
         }
     }
 }
 
-/// Empties some of the records that a survey found dormant, as far as one piece of work goes. False
-/// if there were none.
-pub fn empty_dormant(me: &Thread) -> bool {
-    let mut dormant = Thread::all().filter(|thread| thread.is_dormant.get());
-    empty_some(me, &mut dormant, SLABS, BLOCKS)
+/// Asks for the record, if `reason` concerns it, and says whether it is time to hold it.
+fn is_to_be_held(thread: &Enrolled, reason: Reason) -> bool {
+    // A few blocks that are left can keep many pages.
+    if thread.reach.is_parked() {
+        return true;
+    }
+    let bytes = thread.reclaimable();
+    if reason == Reason::Age {
+        return thread
+            .ask(reason)
+            .is_some_and(|passes| passes >= PASSES_FOR_LITTLE || bytes >= LITTLE);
+    }
+    let least = if RECLAIMER.terms().is_draining() { LITTLE / 4 } else { 4 * LITTLE };
+    bytes >= least && thread.ask(reason).is_some()
 }
 
-/// Empties the caches of all other threads. A busy one may be in a call at each of a few tries, and
-/// is then asked to do it itself.
-pub fn empty_others(me: &Thread) {
-    const TRIES: usize = 4;
-    Thread::all().for_each(|thread| thread.is_wanted.set(thread.has_caches.get()));
-    for tries_left in (0..TRIES).rev() {
-        let mut wanted = Thread::all().filter(|thread| thread.is_wanted.get());
-        while empty_some(me, &mut wanted, usize::MAX, usize::MAX) {}
-        if tries_left == 0 || !Thread::all().any(|thread| thread.is_wanted.get() && !thread.is(me))
-        {
+/// Does a piece of the pass that `roll::begin_pass` has begun. `None` if `slice` has no room for
+/// one, and otherwise whether the pass has ended.
+pub fn step(me: &Thread, reason: Reason, fence: HeavyFence, slice: &mut Slice) -> Option<bool> {
+    if !slice.has_room_for(HOLDING_US) {
+        return None;
+    }
+    let (mut batch, mut has_ended) = (Batch::default(), false);
+    for _ in 0..ASKED {
+        let Some(thread) = roll::take_next() else {
+            has_ended = true;
+            break;
+        };
+        thread.fold();
+        if is_to_be_held(thread, reason) && !thread.is(me) {
+            batch.add(thread);
+        } else {
+            thread.put_back();
+        }
+        if batch.is_full() {
             break;
         }
-        sys::sleep_us(200);
     }
-}
-
-/// Takes the next few of `threads` from their owners, and empties them of up to `slabs` partial
-/// slabs and `blocks` blocks in all. False if there were none.
-fn empty_some(
-    me: &Thread,
-    threads: &mut dyn Iterator<Item = &'static Thread>,
-    slabs: usize,
-    blocks: usize,
-) -> bool {
-    let mut held = [None; RECORDS];
-    let asked = threads.filter(|thread| {
-        thread.is_dormant.set(false);
-        !thread.is(me) && thread.reach.ask(me.ticket())
-    });
-    let count = held.iter_mut().zip(asked).map(|(slot, thread)| *slot = Some(thread)).count();
-    if count == 0 {
-        return false;
-    }
-    grace_period();
-    held.iter_mut().for_each(|slot| *slot = slot.filter(|thread| thread.reach.seize(me.ticket())));
-    let held = || held.iter().flatten();
-    if held().map(|thread| thread.slub.shut(slabs / count)).sum::<usize>() > 0 {
-        grace_period();
-    }
-    for thread in held() {
-        let is_empty = thread.slub.take_shut() & thread.flush_all_but_slub(blocks / count);
-        thread.has_caches.set(!is_empty);
-        thread.is_dormant.set(!is_empty);
-        thread.is_wanted.set(!is_empty);
-        thread.look_soon();
-        thread.reach.release();
-    }
-    true
-}
-
-/// Does a piece of what reclaimers have asked of the calling thread.
-#[inline]
-pub fn obey(me: &Thread) {
-    if me.aging_pass.get() | me.sharing_pass.get() != 0 || me.is_wanted.get() {
-        obey_now(me);
-    }
-}
-
-#[inline(never)]
-fn obey_now(me: &Thread) {
-    if me.is_wanted.get() {
-        me.is_wanted.set(false);
-        me.flush();
-    }
-    if me.sharing_pass.get() != 0 && me.slub.drain_shared_partials(me.sharing_pass.get(), SLABS) {
-        me.sharing_pass.set(0);
-    }
-    let pass = me.aging_pass.get();
-    if pass == 0 {
-        return;
-    }
-    if me.aged_pass.get() != pass {
-        me.aged_pass.set(pass);
-        me.agings.add(1);
-        me.slub.drain_unused_actives();
-        if me.is_keeping_vigil() || me.agings.get().is_multiple_of(BUSY_PASSES) {
-            me.bytes_to_age.set(me.magazines.cached());
-            me.slub.shrink_spares(usize::MAX);
-            me.flush_arrays_and_chunks();
+    // Releasing a block writes to its page, which a child of `fork` would have to copy.
+    let keeps_blocks = |thread: &Thread| reason == Reason::Age && thread.is_inherited();
+    let empty = |thread: &Thread| {
+        while !keeps_blocks(thread) && slice.has_room_for(PIECE_US) {
+            if thread.flush_all_but_slub(BLOCKS) {
+                return true;
+            }
         }
-    }
-    // A thread that calls seldom must get further with each call.
-    let pieces = if me.is_keeping_vigil() { 8 } else { 1 };
-    let gone = me.magazines.shrink(me.bytes_to_age.get(), pieces * BLOCKS);
-    me.bytes_to_age.set(if gone == 0 { 0 } else { me.bytes_to_age.get().saturating_sub(gone) });
-    if me.slub.drain_unused_partials(pass, pieces * SLABS) && me.bytes_to_age.get() == 0 {
-        me.aging_pass.set(0);
-    }
+        false
+    };
+    batch.drain(me, fence, HELD_SLABS, empty, |thread, left| {
+        if left == Left::Slabs || left == Left::Blocks && !keeps_blocks(thread) {
+            has_ended = false;
+            thread.put_back_unfinished();
+        } else {
+            thread.put_back();
+        }
+    });
+    Some(has_ended)
 }

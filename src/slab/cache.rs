@@ -340,6 +340,7 @@ impl Cache {
         Usage {
             slabs: slabs.count.get(),
             free_slabs: slabs.free.get(),
+            taken: slabs.in_use.get().wrapping_mul(self.stride()),
             per_slab: self.per_slab.get(),
             slab_bytes: self.slab_bytes.get(),
         }
@@ -372,6 +373,8 @@ impl Cache {
 pub struct Usage {
     pub slabs: usize,
     pub free_slabs: usize,
+    /// The bytes of the objects that are out of their slabs.
+    pub taken: usize,
     pub per_slab: usize,
     pub slab_bytes: usize,
 }

@@ -52,7 +52,8 @@ impl Arrays {
 
     /// Whether the budget has room for a full array.
     fn charge(&self, class: Class, array: &ArrayCache) -> bool {
-        let granted = self.is_charged(class) || self.allowance.insist(array.limit() * class.size());
+        let granted =
+            self.is_charged(class) || self.allowance.hold_essential(array.limit() * class.size());
         self.charged.set(self.charged.get() | u64::from(granted) << class.index());
         granted
     }
@@ -150,6 +151,11 @@ pub fn free_bytes(caches: &PerClass<Cache>) -> usize {
             .map(Cache::usage)
             .map(|usage| usage.free_slabs.wrapping_mul(usage.slab_bytes)),
     )
+}
+
+/// The bytes in objects that are live, or in threads' arrays.
+pub fn live_bytes(caches: &PerClass<Cache>) -> usize {
+    crate::os::view::total(caches.iter().map(|cache| cache.usage().taken))
 }
 
 /// The shrinker of the free slabs: gives one to the page allocator.

@@ -68,6 +68,7 @@ impl Local {
     fn counted_slow(&self, class: Class, block: usize) -> usize {
         self.class(class).calls.allocs.add(1);
         self.count(Path::AllocSlow);
+        self.live.add(class.size());
         block
     }
 
@@ -81,7 +82,7 @@ impl Local {
         if more == 0 || single_threaded() {
             return true;
         }
-        let granted = self.active_allowance.insist(more);
+        let granted = self.active_allowance.hold_essential(more);
         if granted {
             slabs.charged.set(used as u32);
         }

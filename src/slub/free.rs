@@ -133,6 +133,7 @@ impl Local {
         if unsafe { claim.push(block) }.is_ok() {
             self.class(slab.class()).calls.frees.sub(1);
             self.paths[Path::FreeSlow as usize].sub(1);
+            self.live.add(slab.class().size());
         } else if !self.free_claimed(slab, block) {
             self.send(slab, Chain::of(slab.object(block)));
         }
@@ -197,7 +198,7 @@ impl Local {
         partial.push_back(slab.0);
         self.partials[list].add(1);
         self.open(claim, slab);
-        notes().adopted.add(1);
+        notes().loosened.add(SLAB_BYTES / 2);
         if self.partials[FOREIGN].get() > FOREIGN_PARTIALS {
             let others = self.classes.iter().filter_map(|slabs| slabs.partial[FOREIGN].front());
             let oldest = partial.front().into_iter().chain(others).find(|run| !run.is(slab.0));

@@ -63,6 +63,9 @@ zeroed_struct! {
         pub(super) spare: List,
         pub(super) spare_allowance: Allowance,
         pub(super) active_allowance: Allowance,
+        // The bytes that the thread has allocated less those that it has freed, which wraps. The
+        // fast paths on a slab count once its `out` has been brought up to date.
+        pub(super) live: Plain<usize>,
         pub(super) paths: [Plain<usize>; PATHS],
         pub(super) pending: Pending,
         first_table: [Claim; FIRST_TABLE],
@@ -115,6 +118,32 @@ impl Local {
     pub(super) fn count_slow_free(&self, slab: Slab) {
         self.class(slab.class()).calls.frees.add(1);
         self.count(Path::FreeSlow);
+        self.live.sub(slab.class().size());
+    }
+
+    #[inline]
+    pub fn live_bytes(&self) -> usize {
+        self.live.get()
+    }
+
+    /// Brings `out` of an owned slab up to date with `word`, that of its claim.
+    #[inline]
+    pub(super) fn recount(&self, slab: Slab, word: Word) {
+        let out = word.count() + u16::from(!slab.may_be_empty.get());
+        let more = usize::from(out).wrapping_sub(slab.out.get().into());
+        self.live.add(more.wrapping_mul(slab.class().size()));
+        slab.out.set(out);
+    }
+
+    /// Makes `live_bytes` exact for the slabs that the thread owns.
+    pub fn recount_all(&self) {
+        for slabs in &self.classes {
+            for slab in
+                slabs.partial.iter().flat_map(List::iter).map(Slab).chain(slabs.active_slab())
+            {
+                self.recount(slab, self.fast.slot(slab.0.start()).word());
+            }
+        }
     }
 
     /// Tells this thread from others, as a hint.
@@ -160,7 +189,7 @@ impl Local {
     pub(super) fn close(&self, claim: &Claim, slab: Slab) {
         let word = self.close_claim(claim);
         slab.head.set(word.head());
-        slab.out.set(word.count() + u16::from(!slab.may_be_empty.get()));
+        self.recount(slab, word);
     }
 
     /// Opens the closed claim of an owned slab, which has an object in use unless it may be empty.
@@ -280,7 +309,10 @@ impl Local {
     #[inline]
     pub(super) fn end_batch(&self, claim: &Claim) -> Option<(Slab, Chain)> {
         let batch = self.pending.batch_of(claim)?;
-        Some(self.pending.end_batch(batch, self.close_claim(claim)))
+        let (slab, objects) = self.pending.end_batch(batch, self.close_claim(claim));
+        // The first has been counted.
+        self.live.sub(usize::from(objects.count - 1) * slab.class().size());
+        Some((slab, objects))
     }
 
     /// Sends the batch that holds `claim`. Adopts no slab, and so takes no slot of the table.
@@ -295,12 +327,11 @@ impl Local {
     /// Frees objects through the slab's remote word. True if the slab was full, and is now frozen
     /// for the caller.
     pub(super) fn hand_over(&self, slab: Slab, objects: Chain) -> bool {
-        if slab.remote.is_frozen() {
-            // However few they are, the first may be all that keeps the slab from being empty.
-            let is_first = slab.remote.peek().count == 0;
-            let bytes = usize::from(objects.count) * slab.class().size();
-            notes().stranded.add(if is_first { bytes.max(SLAB_BYTES / 4) } else { bytes });
-        }
+        // However few they are, the first may be all that keeps an owned slab from being empty. In
+        // any slab, other threads' unsent frees may be.
+        let is_first = slab.remote.is_frozen() && slab.remote.peek().count == 0;
+        let bytes = usize::from(objects.count) * slab.class().size();
+        notes().stranded.add(if is_first { bytes.max(SLAB_BYTES / 4) } else { bytes });
         let freed = node::free(slab, objects);
         match freed {
             Freed::Adopted => slab.take_back(objects),

@@ -1,7 +1,7 @@
 //! What SLUB gives up when the reclaimer asks.
 //!
 //! A running thread gives the slabs that it is not using to the node itself. For a sleeping one,
-//! the reclaimer calls [`Local::shut`], waits a grace period, and calls [`Local::take_shut`]. A
+//! the reclaimer calls [`Local::shut`], passes a heavy fence, and calls [`Local::take_shut`]. A
 //! slab that has stayed on the node's list for a whole pass then returns its free pages.
 
 use super::free::slab_of_queued;
@@ -11,7 +11,7 @@ use super::remote::{Chain, Thawed};
 use super::slab::{SLAB_BYTES, Slab};
 use crate::block::Class;
 use crate::budget::Scan;
-use crate::page::{self, List, STEP};
+use crate::page::{self, List, Run, STEP};
 use crate::settings::settings;
 
 /// A partial slab that got fewer frees than this in a whole pass is not worth owning.
@@ -35,7 +35,8 @@ impl Local {
     fn drain_partials(&self, pass: u32, most: usize, unwanted: impl Fn(Slab) -> bool) -> bool {
         let lists = self.classes.iter().flat_map(|slabs| &slabs.partial);
         let unvisited = lists.flat_map(|list| core::iter::from_fn(move || list.visit_front(pass)));
-        let visit = |run| {
+        let visit = |run: &'static Run| {
+            self.recount(Slab(run), self.fast.slot(run.start()).word());
             if unwanted(Slab(run)) {
                 self.deactivate_slab(Slab(run));
             }
@@ -73,12 +74,13 @@ impl Local {
                 self.uncharge(slabs);
                 continue;
             };
-            let word = self.fast.slot(slab.0.start()).word().0;
-            if slab.seen_word.get() == word {
+            let word = self.fast.slot(slab.0.start()).word();
+            self.recount(slab, word);
+            if slab.seen_word.get() == word.0 {
                 self.deactivate_slab(slab);
                 self.uncharge(slabs);
             } else {
-                slab.seen_word.set(word);
+                slab.seen_word.set(word.0);
             }
         }
         self.active_allowance.repay_room(false);
@@ -121,17 +123,16 @@ impl Local {
         }
     }
 
-    /// Gives up every slab. For the thread itself.
-    pub fn flush(&self) {
+    /// Gives up the active slabs and up to `most` partial ones; true if no others are left. For the
+    /// thread itself.
+    pub fn flush(&self, most: usize) -> bool {
         self.send_pending();
-        for slabs in &self.classes {
-            while let Some(slab) =
-                slabs.partial.iter().find_map(List::front).map(Slab).or(slabs.active_slab())
-            {
-                self.deactivate_slab(slab);
-            }
-        }
+        let lists = self.classes.iter().flat_map(|slabs| &slabs.partial);
+        let partial = lists.flat_map(|list| core::iter::from_fn(|| list.front().map(Slab)));
+        let active = self.classes.iter().filter_map(ClassSlabs::active_slab);
+        partial.take(most).chain(active).for_each(|slab| self.deactivate_slab(slab));
         self.start_afresh();
+        self.partial_slabs() == 0
     }
 
     fn start_afresh(&self) {

@@ -1,7 +1,7 @@
 //! The fork handlers, and the records of the threads that a `fork` does not copy.
 
 use super::gate;
-use super::life::enter;
+use super::life::try_enter;
 use super::local::current;
 use super::record::Thread;
 use crate::budget::Scan;
@@ -12,7 +12,7 @@ use core::sync::atomic::Ordering::Relaxed;
 pub fn handle_forks() {
     extern "C" fn before() {
         // Releasing a cached block writes to its page, which afterwards would copy that.
-        if let Some(inside) = current().and_then(|_| enter()) {
+        if let Some(inside) = current().and_then(|_| try_enter()) {
             inside.magazines.shrink(usize::MAX, usize::MAX);
             inside.flush_arrays_and_chunks();
             let mut scan = Scan { pass: 0, everything: true, cursor: 0 };
@@ -26,15 +26,17 @@ pub fn handle_forks() {
     extern "C" fn in_child() {
         let me = current();
         gate::after_fork_in_child(me);
-        me.inspect(|me| me.generation.set(gate::generation()));
+        if let Some(me) = me {
+            me.life.generation.set(gate::generation());
+        }
         // The vanished threads' caches are whole. Emptying them now would copy their pages, for a
         // child that may be about to `exec`; new threads or the reclaimer take them as they are.
-        let vanished = |t: &&Thread| (1..gate::generation()).contains(&t.generation.get());
+        let vanished = |t: &&Thread| (1..gate::generation()).contains(&t.life.generation.get());
         for thread in Thread::all().filter(vanished) {
-            thread.watched.set(false);
-            thread.forking.set(false);
+            thread.life.is_watched.set(false);
+            thread.life.is_forking.set(false);
             // Relaxed: the push onto the idle stack publishes it.
-            thread.life[0].store(0, Relaxed);
+            thread.life.mutex[0].store(0, Relaxed);
             thread.make_idle();
         }
     }

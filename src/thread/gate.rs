@@ -10,7 +10,7 @@
 //! serves the child. The gate is in a page that the kernel zeroes in a child, which is how a child
 //! notices a `fork` whose handlers have not run.
 
-use super::reach::Mark;
+use super::reach::{Mark, Return};
 use super::record::Thread;
 use crate::os::plain::Plain;
 use crate::os::sys::{self, Advice};
@@ -81,27 +81,58 @@ pub fn examine_if_new(me: Option<&Thread>) {
     let (inside, asleep) = others(me);
     let broken = inside > asleep || EVER_BROKEN.get();
     EVER_BROKEN.set(broken);
-    // A record that was in the middle of a call is lost.
-    for thread in Thread::all().filter(|t| !me.is_some_and(|me| me.is(t))) {
-        if thread.reach.abandon_if_busy(me.map_or(0, Thread::ticket)) {
-            thread.generation.set(0);
+    for thread in Thread::all() {
+        if thread
+            .reach
+            .lose_if_busy(me.map_or(0, Thread::ticket), me.is_some_and(|me| me.is(thread)))
+        {
+            thread.life.generation.set(0);
         }
     }
     FORKS.set(FORKS.get() + 1);
+    if let Some(me) = me {
+        me.life.used_in.set(generation());
+    }
     gate().store(if broken { OPEN | BROKEN } else { OPEN }, Relaxed);
 }
 
-/// Marks `me` as inside once the gate and the reclaimer allow; false if they do not within some 25
-/// ms.
+/// What a thread does about a reclaimer that holds its record.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum IfHeld {
+    Wait,
+    Fail,
+}
+
+/// Takes the record `me` back from the reclaimers, and notes what they have asked for.
+fn take_back(me: &Thread, if_held: IfHeld) -> bool {
+    loop {
+        match me.reach.take_back() {
+            Return::Owned(reason) => {
+                let bit = reason.map_or(0, |reason| 1 << reason as u8);
+                me.aging.reasons.set(me.aging.reasons.get() | bit);
+                me.look_soon();
+                return true;
+            }
+            Return::Held if if_held == IfHeld::Wait => sys::sleep_us(100),
+            Return::Held | Return::Lost => return false,
+        }
+    }
+}
+
+/// Marks `me` as inside once the gate allows; false if it does not within some 25 ms.
 #[cold]
-pub fn pass(me: &Thread) -> bool {
+pub fn pass(me: &Thread, if_held: IfHeld) -> bool {
     examine_if_new(Some(me));
-    for _ in 0..160 {
+    let mut naps_left = 160;
+    while naps_left > 0 {
         let state = gate().load(Relaxed);
         // The other fork handlers of the forking thread may allocate.
-        let privileged = me.forking.get() && state & BROKEN == 0;
+        let privileged = me.life.is_forking.get() && state & BROKEN == 0;
         if state == OPEN || privileged {
-            if me.reach.refuse() && me.reach.enter(Mark::Inside) {
+            if !take_back(me, if_held) {
+                return false;
+            }
+            if me.reach.enter(Mark::Inside) {
                 if is_open() || privileged {
                     return true;
                 }
@@ -109,8 +140,10 @@ pub fn pass(me: &Thread) -> bool {
             }
         } else if state & (BROKEN | IMPATIENT) != 0 {
             return false;
+        } else {
+            sys::sleep_us(100);
+            naps_left -= 1;
         }
-        sys::sleep_us(100);
     }
     let _ = gate()
         .fetch_update(Relaxed, Relaxed, |state| (state >= ONE_FORK).then_some(state | IMPATIENT));
@@ -120,7 +153,9 @@ pub fn pass(me: &Thread) -> bool {
 /// Closes the gate, and waits up to some seconds for the other threads to leave.
 pub fn before_fork(me: Option<&Thread>) {
     examine_if_new(me);
-    me.inspect(|me| me.forking.set(true));
+    if let Some(me) = me {
+        me.life.is_forking.set(true);
+    }
     // SeqCst keeps the loads of the marks behind it. It pairs with nothing: entering has no fence,
     // and the child catches a thread that slips through.
     gate().fetch_add(ONE_FORK, SeqCst);
@@ -138,7 +173,9 @@ pub fn before_fork(me: Option<&Thread>) {
 }
 
 pub fn after_fork_in_parent(me: Option<&Thread>) {
-    me.inspect(|me| me.forking.set(false));
+    if let Some(me) = me {
+        me.life.is_forking.set(false);
+    }
     let reopen = |state: u32| {
         state.checked_sub(ONE_FORK).map(|s| if s < ONE_FORK { s & !IMPATIENT } else { s })
     };
@@ -146,7 +183,9 @@ pub fn after_fork_in_parent(me: Option<&Thread>) {
 }
 
 pub fn after_fork_in_child(me: Option<&Thread>) {
-    me.inspect(|me| me.forking.set(false));
+    if let Some(me) = me {
+        me.life.is_forking.set(false);
+    }
     // Still closed only where the kernel does not wipe the page.
     if gate().load(Relaxed) >= ONE_FORK {
         gate().store(NEW_CHILD, Relaxed);

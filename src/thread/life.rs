@@ -1,7 +1,7 @@
 //! The life of a thread: taking a record, entering and leaving slow paths, and exit.
 
 use super::fast::InRecord;
-use super::gate;
+use super::gate::{self, IfHeld};
 use super::local::{self, ATTACHING, EXITED, NEW, current, open_fast_paths, set_word};
 use super::reach::Mark;
 use super::record::{THREADS, Thread};
@@ -41,15 +41,26 @@ impl core::ops::Deref for Inside {
 impl Drop for Inside {
     #[inline(always)]
     fn drop(&mut self) {
-        if self.borrowed.get() { detach(self.0) } else { self.0.reach.leave() }
+        if self.life.is_borrowed.get() { detach(self.0) } else { self.0.reach.leave() }
     }
 }
 
-/// Marks the thread as inside. `None` means that the reserve must serve: a signal handler has
-/// interrupted the allocator, a `fork` or the reclaimer is taking long, or there is no memory for a
-/// record. The allocator has been started.
-#[inline(always)]
+/// Marks the thread as inside, waiting for any reclaimer that holds its record. `None` means that
+/// the reserve must serve: a signal handler has interrupted the allocator, a `fork` is taking long,
+/// or there is no memory for a record. The allocator has been started.
 pub fn enter() -> Option<Inside> {
+    enter_as(IfHeld::Wait)
+}
+
+/// The same, but `None` too while a reclaimer holds the record. That thread may have been
+/// preempted.
+#[inline(always)]
+pub fn try_enter() -> Option<Inside> {
+    enter_as(IfHeld::Fail)
+}
+
+#[inline(always)]
+fn enter_as(if_held: IfHeld) -> Option<Inside> {
     if let Some(thread) = current()
         && thread.reach.is_outside()
         && gate::is_open()
@@ -61,7 +72,7 @@ pub fn enter() -> Option<Inside> {
         }
         thread.reach.leave();
     }
-    attach_and_enter()
+    attach_and_enter(if_held)
 }
 
 /// Runs `work`, which touches only the calling thread's record. `None` if it cannot run now, or
@@ -75,11 +86,11 @@ pub fn with_record<T>(work: impl FnOnce(&'static Thread) -> Option<T>) -> Option
 
 #[cold]
 #[inline(never)]
-fn attach_and_enter() -> Option<Inside> {
+fn attach_and_enter(if_held: IfHeld) -> Option<Inside> {
     let is_new = local::word() == NEW;
     let thread = current().or_else(attach).filter(|thread| thread.reach.is_outside())?;
-    if !gate::pass(thread) {
-        if thread.borrowed.get() {
+    if !gate::pass(thread, if_held) {
+        if thread.life.is_borrowed.get() {
             give_back(thread);
         }
         return None;
@@ -133,7 +144,7 @@ fn exit_key() -> Option<u32> {
         }
         // Leaving then gives the record back. If the gate is closed, `recycle_dead` finds it later.
         if let Some(inside) = enter() {
-            inside.borrowed.set(true);
+            inside.life.is_borrowed.set(true);
             open_fast_paths(&inside, false, false);
         }
     }
@@ -180,14 +191,15 @@ fn attach() -> Option<&'static Thread> {
         return None;
     };
     let borrowed = word == EXITED || thread.is(&SPARE);
-    thread.borrowed.set(borrowed);
-    thread.resume.set(word);
+    thread.life.is_borrowed.set(borrowed);
+    thread.life.resume.set(word);
+    thread.life.used_in.set(gate::generation());
     // That opens the fast paths.
     thread.look_soon();
     notes::write_to(&thread.notes);
     if !borrowed {
         watch(thread);
-        thread.generation.set(gate::generation());
+        thread.life.generation.set(gate::generation());
         set_word(thread as *const Thread as usize);
     }
     Some(thread)
@@ -195,13 +207,13 @@ fn attach() -> Option<&'static Thread> {
 
 fn life(thread: &Thread) -> *mut pthread_mutex_t {
     const { assert!(size_of::<pthread_mutex_t>() <= 48) };
-    thread.life.as_ptr().cast_mut().cast()
+    thread.life.mutex.as_ptr().cast_mut().cast()
 }
 
 /// Arranges to hear of this thread's exit: from a key's destructor, or, if the thread first
 /// allocates after the destructors, from the kernel's mark on a robust mutex.
 fn watch(thread: &'static Thread) {
-    thread.resume.set(EXITED);
+    thread.life.resume.set(EXITED);
     if let (Some(key), Some(set)) = (exit_key(), SET_SPECIFIC.in_glibc()) {
         // SAFETY: the key is ours, and low enough not to allocate.
         unsafe { set(key, thread) };
@@ -219,7 +231,7 @@ fn watch(thread: &'static Thread) {
             init(life(thread), &robust);
             lock(life(thread));
         }
-        thread.watched.set(true);
+        thread.life.is_watched.set(true);
     }
 }
 
@@ -234,11 +246,11 @@ fn detach(thread: &'static Thread) {
 
 fn give_back(thread: &'static Thread) {
     set_word(ATTACHING);
-    let resume = thread.resume.get();
+    let resume = thread.life.resume.get();
     notes::write_to(&NOBODYS);
     thread.reach.leave();
-    if thread.watched.get() {
-        thread.watched.set(false);
+    if thread.life.is_watched.get() {
+        thread.life.is_watched.set(false);
         // SAFETY: this thread locked it. After a `fork` the call fails, and no list has the mutex.
         MUTEX_UNLOCK.in_glibc().map(|unlock| unsafe { unlock(life(thread)) });
     }
@@ -260,15 +272,24 @@ fn recycle_dead(count: usize) {
         HAND.set(Some(thread));
         // The mutex starts with its futex word. Acquire pairs with the kernel's marking of it.
         let died = |word: u32| (word & OWNER_DIED != 0).then_some(0);
-        if thread.life[0].fetch_update(Acquire, Relaxed, died).is_ok() && thread.reach.is_outside()
+        if thread.life.mutex[0].fetch_update(Acquire, Relaxed, died).is_ok()
+            && thread.reach.is_outside()
         {
-            thread.watched.set(false);
+            thread.life.is_watched.set(false);
             thread.make_idle();
         }
     }
 }
 
+impl Thread {
+    /// Whether only the threads of an ancestor process have had this record. Its blocks are then on
+    /// shared pages.
+    pub fn is_inherited(&self) -> bool {
+        self.life.used_in.get() != gate::generation()
+    }
+}
+
 /// The records that threads have for good.
 pub fn attached() -> impl Iterator<Item = &'static Thread> {
-    Thread::all().filter(|thread| thread.generation.get() == gate::generation())
+    Thread::all().filter(|thread| thread.life.generation.get() == gate::generation())
 }

@@ -8,12 +8,19 @@ pub mod gate;
 mod life;
 mod local;
 mod pace;
+mod parts;
 mod reach;
 mod record;
 pub mod reserve;
+pub mod roll;
+mod totals;
 
 pub use fast::FastPaths;
 pub use fork::handle_forks;
-pub use life::{attached, enter, is_exit_noticed, set_up, with_record, without_handlers};
+pub use life::{
+    attached, enter, is_exit_noticed, set_up, try_enter, with_record, without_handlers,
+};
 pub use local::{current, for_free, for_malloc};
+pub use reach::Reason;
 pub use record::{THREADS, Thread};
+pub use totals::totals;

@@ -1,10 +1,17 @@
-//! Who may touch a thread's record: the thread, which marks it for each call, or a reclaimer, which
+//! Who may touch a thread's record: its owner, who marks it for each call, or a reclaimer, which
 //! asks for it. The loom models compile this file as it is.
 //!
+//! | a record that is | is moved on by the owner | or by the reclaimer that has it from the roll |
+//! |---|---|---|
+//! | owned | | to asked |
+//! | asked | to owned | to held, after a heavy fence, if the owner's mark is clear |
+//! | held | not at all; the reserve serves it | to parked |
+//! | parked | to owned | to held |
+//! | lost | not at all | not at all: a `fork` came in the middle of a change |
+//!
 //! The owner stores its mark and then loads the request; a reclaimer stores the request and then
-//! loads the mark. One of them must see the other's store, which takes a full fence on both sides.
-//! The owner has only `light_fence`, which costs nothing, and the reclaimer makes up for that by
-//! waiting a grace period between `ask` and `seize`.
+//! loads the mark. One of them must see the other's store, which takes a fence on both sides. The
+//! owner's is `light_fence`, which costs nothing, and the reclaimer's heavy one makes up for that.
 
 use crate::os::atomic::{AtomicU64, Ordering::*, is_below, light_fence, load_own};
 
@@ -19,13 +26,34 @@ pub enum Mark {
     InRecord = 2,
 }
 
-const NO_REQUEST: u64 = 0;
+/// Why a reclaimer asks, and so what an owner that is running gives up itself.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Reason {
+    /// The heap is growing or draining: the slabs that other threads free to.
+    Pressure = 1,
+    /// Time has passed: what it is not using.
+    Age = 2,
+    /// The program wants it: everything.
+    Trim = 3,
+}
 
-// Either is added to the reclaimer's number, so that nobody acts on another's grace period.
-const ASKED: u64 = 1;
-const HELD: u64 = 2;
-/// Held for good: a `fork` came in the middle of a change.
-const LOST: u64 = (1 << 16) + HELD;
+// All but the first are 2^16 or more, for `enter_unless_zero`.
+const OWNED: u64 = 0;
+/// Plus the reason.
+const ASKED: u64 = 1 << 16;
+const PARKED: u64 = 2 << 16;
+const LOST: u64 = 3 << 16;
+/// Plus the holder's number.
+const HELD: u64 = 1 << 63;
+
+/// What an owner finds when it comes back.
+#[derive(PartialEq, Eq)]
+pub enum Return {
+    /// The record is its own again. It may have been asked for meanwhile.
+    Owned(Option<Reason>),
+    Held,
+    Lost,
+}
 
 #[derive(Default)]
 #[repr(C)]
@@ -34,7 +62,7 @@ pub struct Reach {
     mark: AtomicU64,
 }
 
-// SAFETY: zeroes are `OUTSIDE` and `NO_REQUEST`.
+// SAFETY: zeroes are `OUTSIDE` and `OWNED`.
 unsafe impl crate::os::plain::Zeroed for Reach {}
 
 impl Reach {
@@ -60,7 +88,7 @@ impl Reach {
         self.mark.load(Relaxed) == Mark::Inside as u64
     }
 
-    /// For the owner, which is outside. False if a reclaimer has asked for the record, or holds it.
+    /// For the owner, which is outside. False unless the record is owned.
     #[inline(always)]
     pub fn enter(&self, mark: Mark) -> bool {
         self.enter_unless_zero(mark, 1)
@@ -70,67 +98,81 @@ impl Reach {
     /// both.
     #[inline(always)]
     pub fn enter_unless_zero(&self, mark: Mark, number: u64) -> bool {
-        // Relaxed: the fence pairs with the grace period, and with the same fence in a signal
-        // handler.
+        // Relaxed: the fence pairs with the heavy one, and with the same fence in a signal handler.
         self.mark.store(mark as u64, Relaxed);
         light_fence();
-        // Acquire pairs with the Release in `release`.
-        let is_free = is_below(&self.request, number);
-        if !is_free {
+        // Acquire pairs with the Release in `park`, whose release sequence `take_back` continues.
+        let is_owned = is_below(&self.request, number);
+        if !is_owned {
             self.leave();
         }
-        is_free
+        is_owned
     }
 
     #[inline(always)]
     pub fn leave(&self) {
-        // Release pairs with the Acquire in `seize`.
+        // Release pairs with the Acquire in `hold`.
         self.mark.store(OUTSIDE, Release);
         light_fence();
     }
 
-    /// For the owner: turns down a request. False if it is too late, and the owner must wait.
-    pub fn refuse(&self) -> bool {
-        let withdrawn = |request: u64| (request & HELD == 0).then_some(NO_REQUEST);
+    /// For the owner: makes the record owned, if it may.
+    pub fn take_back(&self) -> Return {
+        let owned = |request: u64| (request < LOST).then_some(OWNED);
         // Relaxed: `enter` acquires.
-        self.request.fetch_update(Relaxed, Relaxed, withdrawn).is_ok()
+        match self.request.fetch_update(Relaxed, Relaxed, owned) {
+            Ok(request) => {
+                let reasons = [Reason::Pressure, Reason::Age, Reason::Trim];
+                Return::Owned(reasons.into_iter().find(|&reason| request == ASKED + reason as u64))
+            }
+            Err(LOST) => Return::Lost,
+            Err(_) => Return::Held,
+        }
     }
 
-    /// Asks for the record. `reclaimer` is a multiple of four above 2^16 that no other has.
-    pub fn ask(&self, reclaimer: u64) -> bool {
-        // Acquire pairs with the Release in `release`, by an earlier reclaimer.
-        self.request.compare_exchange(NO_REQUEST, reclaimer + ASKED, Acquire, Relaxed).is_ok()
+    /// Asks for the record, or raises the reason. True if the owner has come since it was last
+    /// asked for, so that a new heavy fence is needed.
+    pub fn ask(&self, reason: Reason) -> bool {
+        let asked = ASKED + reason as u64;
+        let raised = |request: u64| (request < asked).then_some(asked);
+        // Relaxed: the heavy fence follows.
+        self.request.fetch_update(Relaxed, Relaxed, raised) == Ok(OWNED)
     }
 
-    /// A grace period after `ask`: takes the record if the owner has stayed away, and otherwise
-    /// withdraws the request.
-    pub fn seize(&self, reclaimer: u64) -> bool {
+    /// A heavy fence after `ask`: takes the record if the owner has stayed away. `holder` is a
+    /// number that no other reclaimer has.
+    pub fn hold(&self, holder: u64) -> bool {
         // Acquire pairs with the Release in `leave`.
         let is_away = self.mark.load(Acquire) == OUTSIDE;
-        let next = if is_away { reclaimer + HELD } else { NO_REQUEST };
-        // Relaxed: it continues the release sequence of the last `release`.
-        self.request.compare_exchange(reclaimer + ASKED, next, Relaxed, Relaxed).is_ok() && is_away
+        let held =
+            |request: u64| (is_away && (ASKED..LOST).contains(&request)).then_some(HELD + holder);
+        // Acquire pairs with the Release in `park`, by an earlier reclaimer.
+        self.request.fetch_update(Acquire, Relaxed, held).is_ok()
     }
 
-    pub fn release(&self) {
-        // Release pairs with the Acquire in `enter` and in `ask`.
-        self.request.store(NO_REQUEST, Release);
+    pub fn park(&self) {
+        // Release pairs with the Acquire in `enter` and in `hold`.
+        self.request.store(PARKED, Release);
     }
 
-    /// In the child of a `fork`, for a record whose owner has not come along. If it was in the
-    /// middle of a change, by anyone but `survivor`, it is put out of use for good, and this is
-    /// true.
-    pub fn abandon_if_busy(&self, survivor: u64) -> bool {
+    /// In the child of a `fork`, where `survivor` is the only thread. If another was in the middle
+    /// of a change, the record is lost, and this is true.
+    pub fn lose_if_busy(&self, survivor: u64, is_survivors: bool) -> bool {
         // Relaxed: there is one thread.
         let request = self.request.load(Relaxed);
-        let is_busy = !self.is_outside() || request & HELD != 0 && request != survivor + HELD;
+        let is_busy =
+            !is_survivors && !self.is_outside() || request >= HELD && request != HELD + survivor;
         if is_busy {
             self.request.store(LOST, Relaxed);
             self.mark.store(OUTSIDE, Relaxed);
-        } else if request != survivor + HELD {
-            self.request.store(NO_REQUEST, Relaxed);
         }
         is_busy
+    }
+
+    /// A hint.
+    pub fn is_parked(&self) -> bool {
+        // Relaxed: `hold` decides.
+        self.request.load(Relaxed) == PARKED
     }
 
     pub fn is_lost(&self) -> bool {

@@ -18,10 +18,11 @@ int clock_gettime(clockid_t clock, struct timespec *time) {
 
 static inline void let_pass(long ms) { __atomic_fetch_add(&made_up_ms, ms, __ATOMIC_RELAXED); }
 
-/* Ten seconds in which the calling thread makes one small block every `period_ms`. */
+/* Ten seconds in which the calling thread serves a request every `period_ms`. That is a small block
+ * for each 20 ms, since no call cleans up for long. */
 static inline void light_traffic(long period_ms) {
     for (long left = 10000; left > 0; left -= period_ms) {
         let_pass(period_ms);
-        free(HIDDEN(malloc(40)));
+        for (long ms = 0; ms < period_ms; ms += 20) free(HIDDEN(malloc(40)));
     }
 }

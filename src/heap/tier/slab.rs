@@ -36,7 +36,7 @@ impl Serve for Slab {
     #[inline(never)]
     unsafe fn free(self, thread: &Thread, run: &'static Run, block: usize) {
         // An array has overflowed, and a batch goes back to its slabs.
-        thread.notes.adopted.add(4);
+        thread.notes.loosened.add(128 << 10);
         thread.arrays.free(slab::Slab(run), block, run.node() == thread.node.get());
     }
 

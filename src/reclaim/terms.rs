@@ -1,0 +1,146 @@
+//! The process's one policy, and the copy of its terms that threads read without its lock.
+
+use super::policy::{Cause, Policy, Terms};
+use crate::budget::BUDGET;
+use crate::os::lock::Mutex;
+use crate::os::plain::{Plain, Zeroed, zeroed_struct};
+use crate::page;
+use crate::settings::{PurgeDelay, settings};
+use crate::thread::Thread;
+use once_cell::race::OnceRef;
+
+/// A thread reports to the policy once it has moved this many bytes.
+pub const REPORT_BYTES: usize = 256 << 10;
+
+zeroed_struct! {
+    /// What the policy has last said, as in `Terms`. Only `with_policy` writes it.
+    #[repr(align(64))]
+    pub struct Reclaimer {
+        report_bytes: Plain<usize>,
+        budget: Plain<usize>,
+        most_free: Plain<usize>,
+        high: Plain<usize>,
+        headroom: Plain<usize>,
+        holding_ms: Plain<u64>,
+        is_automatic: Plain<bool>,
+        keeps_all: Plain<bool>,
+        // 0 for `Auto`, `u64::MAX` for `Never`, and else one more than the delay.
+        delay: Plain<u64>,
+        // Statistics: free pages returned for being over a limit, and for lying unused.
+        over_budget: Plain<usize>,
+        unused: Plain<usize>,
+    }
+}
+
+pub static RECLAIMER: Reclaimer = Zeroed::ZERO;
+static POLICY: Mutex<Policy> = Mutex::new(Policy::START);
+static ON_GROWTH: OnceRef<'static, fn(&Thread)> = OnceRef::new();
+
+/// Writes only what has changed, since every thread reads these words.
+fn update<T: crate::os::plain::Scalar + PartialEq>(cell: &Plain<T>, value: T) {
+    if cell.get() != value {
+        cell.set(value);
+    }
+}
+
+impl Reclaimer {
+    pub fn terms(&self) -> Terms {
+        Terms {
+            budget: self.budget.get(),
+            most_free: self.most_free.get(),
+            is_automatic: self.is_automatic.get(),
+            keeps_all: self.keeps_all.get(),
+            high: self.high.get(),
+            headroom: self.headroom.get(),
+            holding_ms: self.holding_ms.get(),
+        }
+    }
+
+    /// The bytes of free pages that have gone back for being over a limit, and for lying unused.
+    pub fn returned(&self) -> (usize, usize) {
+        (self.over_budget.get(), self.unused.get())
+    }
+
+    #[inline(always)]
+    pub(super) fn report_bytes(&self) -> usize {
+        self.report_bytes.get()
+    }
+
+    fn publish(&self, policy: &Policy) {
+        let terms = policy.terms();
+        let (lendable, is_short) = policy.lendable();
+        BUDGET.set_terms(lendable, is_short);
+        update(
+            &self.report_bytes,
+            if terms.most_free < 4 * REPORT_BYTES { 1 } else { REPORT_BYTES },
+        );
+        update(&self.budget, terms.budget);
+        update(&self.most_free, terms.most_free);
+        update(&self.high, terms.high);
+        update(&self.headroom, terms.headroom);
+        update(&self.holding_ms, terms.holding_ms);
+        update(&self.is_automatic, terms.is_automatic);
+        update(&self.keeps_all, terms.keeps_all);
+        let delay = match policy.delay {
+            PurgeDelay::Auto => 0,
+            PurgeDelay::After(ms) => ms.saturating_add(1),
+            PurgeDelay::Never => u64::MAX,
+        };
+        update(&self.delay, delay);
+    }
+}
+
+/// For a thread that is inside, or is starting the allocator.
+pub(super) fn with_policy<T>(change: impl FnOnce(&mut Policy) -> T) -> T {
+    POLICY.with(|policy| {
+        let result = change(policy);
+        RECLAIMER.publish(policy);
+        result
+    })
+}
+
+/// Tells the policy and the statistics of free pages that have gone back.
+pub(super) fn purged(bytes: usize, cause: Cause) {
+    with_policy(|policy| {
+        policy.evicted(bytes, cause);
+        (if cause == Cause::Age { &RECLAIMER.unused } else { &RECLAIMER.over_budget }).add(bytes);
+    });
+}
+
+fn choose(choice: impl FnOnce(&mut Policy)) {
+    with_policy(choice);
+    page::keep_pages(RECLAIMER.terms().keeps_all);
+}
+
+pub fn set_up() {
+    choose(|policy| policy.delay = settings().purge_delay);
+}
+
+pub fn purge_delay() -> PurgeDelay {
+    match RECLAIMER.delay.get() {
+        0 => PurgeDelay::Auto,
+        u64::MAX => PurgeDelay::Never,
+        delay => PurgeDelay::After(delay - 1),
+    }
+}
+
+pub fn set_purge_delay(_inside: &Thread, delay: PurgeDelay) {
+    choose(|policy| policy.delay = delay);
+}
+
+/// Has exactly this many free bytes stay, however long they lie unused; `usize::MAX` for all.
+pub fn set_threshold(_inside: &Thread, bytes: usize) {
+    choose(|policy| policy.threshold = Some(bytes));
+}
+
+/// Has `observer` called whenever the heap has grown by a few percent, and twice a second. Its
+/// thread is inside.
+pub fn on_growth(observer: &'static fn(&Thread)) {
+    _ = ON_GROWTH.set(observer);
+}
+
+pub(super) fn tell_observer(me: &Thread) {
+    if let Some(observer) = ON_GROWTH.get() {
+        observer(me);
+    }
+}

@@ -1,0 +1,209 @@
+//! The work that time brings, and that other threads' growth does. One thread at a time does it, a
+//! slice in each call.
+
+use super::pages;
+use super::policy::{Cause, Sample};
+use super::shrinkers::{CACHES, Pass, RUNS};
+use super::slice::{PIECE_US, Slice};
+use super::terms::{RECLAIMER, purge_delay, tell_observer, with_policy};
+use super::threads;
+use super::time::TICK_MS;
+use crate::os::fence::HeavyFence;
+use crate::os::plain::{Plain, Zeroed, zeroed_struct};
+use crate::page;
+use crate::settings::PurgeDelay;
+use crate::slab::general;
+use crate::thread::{self, Reason, Thread, gate, roll};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicU32, AtomicUsize};
+
+const MIB: usize = 1 << 20;
+/// How often threads and depots give up what they are not using. That costs no page fault.
+const CACHE_PERIOD_MS: u64 = 500;
+
+zeroed_struct! {
+    /// A time by the coarse clock, at most `CACHE_PERIOD_MS` ahead.
+    struct Deadline {
+        at: Plain<u64>,
+    }
+}
+
+impl Deadline {
+    /// Zero too if the clock has stepped back.
+    #[inline(always)]
+    fn left_ms(&self, now: u64) -> u64 {
+        let left = self.at.get().wrapping_sub(now);
+        if left <= CACHE_PERIOD_MS { left } else { 0 }
+    }
+}
+
+zeroed_struct! {
+    /// What all threads read.
+    #[repr(align(64))]
+    struct Signals {
+        // When a busy thread is next to do a slice.
+        next_slice: Deadline,
+        has_backlog: Plain<bool>,
+        // A pass over the threads is wanted, or is under way, and for what reason.
+        wants_pressure: Plain<bool>,
+        is_passing: Plain<bool>,
+    }
+}
+
+zeroed_struct! {
+    /// It belongs to the thread that holds `WORKER`.
+    struct Work {
+        next_tick: Deadline,
+        next_aging: Deadline,
+        wants_aging: Plain<bool>,
+        is_aging: Plain<bool>,
+        // Free pages that have expired and not yet gone.
+        expired: Plain<usize>,
+        caches: Pass,
+        runs: Pass,
+    }
+}
+
+static SIGNALS: Signals = Zeroed::ZERO;
+static WORK: Work = Zeroed::ZERO;
+/// The generation of the process in which a thread is working, or zero. Nobody waits for it.
+static WORKER: AtomicU32 = AtomicU32::new(0);
+/// The bytes that the heap has grown by or been made to return, and those freed into other threads'
+/// slabs, since the last pass for that reason. Relaxed: a hint.
+static PRESSURE: AtomicUsize = AtomicUsize::new(0);
+
+/// How long until there is work again.
+#[inline(always)]
+pub fn idle_ms(now: u64) -> u64 {
+    SIGNALS.next_slice.left_ms(now)
+}
+
+#[inline(always)]
+pub fn has_backlog() -> bool {
+    SIGNALS.has_backlog.get()
+}
+
+/// Notes `pressure` on the heap, and bytes that are `stranded` in other threads' slabs. True if a
+/// pass over the threads is then wanted or under way.
+pub fn press(me: &Thread, pressure: usize, stranded: usize) -> bool {
+    // In a large heap, only a sixteenth of it counts for as much as the least that does in any.
+    let least = (4 * MIB).max(roll::len() * (64 << 10));
+    let more = stranded
+        + if pressure == 0 { 0 } else { pressure / (page::usage().used / 16 / least).max(1) };
+    me.notes.shared_writes.add(1);
+    if PRESSURE.fetch_add(more, Relaxed) + more >= least {
+        PRESSURE.store(0, Relaxed);
+        SIGNALS.wants_pressure.set(true);
+    }
+    SIGNALS.wants_pressure.get() || SIGNALS.is_passing.get()
+}
+
+fn as_worker(work: impl FnOnce()) {
+    let generation = gate::generation();
+    // A worker from before a `fork` is gone. Acquire pairs with the Release below.
+    let take = |worker: u32| (worker != generation).then_some(generation);
+    if WORKER.fetch_update(Acquire, Relaxed, take).is_ok() {
+        work();
+        WORKER.store(0, Release);
+    }
+}
+
+/// Goes on with the pass over the threads alone, unless another thread is working.
+pub fn shrink_threads(me: &Thread, slice: &mut Slice) {
+    as_worker(|| _ = pass_over_threads(me, HeavyFence::Wait, slice));
+}
+
+/// Does a slice of all the work, unless another thread is at it.
+#[inline(never)]
+pub fn work(me: &Thread, now: u64, fence: HeavyFence, slice: &mut Slice) {
+    as_worker(|| {
+        let is_first = WORK.next_tick.at.get() == 0;
+        if WORK.next_tick.left_ms(now) == 0 && (is_first || slice.has_room_for(PIECE_US)) {
+            tick(me, now, is_first);
+        }
+        // What this frees is not the thread's own traffic.
+        let freed = me.notes.freed.get();
+        let is_done = is_first || carry_out(me, fence, slice);
+        me.notes.freed.set(freed);
+        SIGNALS.has_backlog.set(!is_done);
+        SIGNALS.next_slice.at.set(if is_done { WORK.next_tick.at.get() } else { now + 1 });
+    });
+}
+
+fn tick(me: &Thread, now: u64, is_first: bool) {
+    let (low_water, usage, totals) = (page::take_low_water(), page::usage(), thread::totals());
+    // What has expired already is still among the unused pages.
+    WORK.expired.set(WORK.expired.get().min(low_water));
+    let heap = Sample {
+        allocated: totals.live + general::caches().map_or(0, general::live_bytes),
+        live: pages::live(usage),
+        resident: (usage.used + usage.dirty).saturating_sub(totals.absent),
+        unused: low_water - WORK.expired.get(),
+    };
+    let (orders, period) = with_policy(|policy| (policy.tick(now, heap), policy.tick_period_ms()));
+    WORK.next_tick.at.set(now + period.min(TICK_MS));
+    WORK.expired.add(orders.expired);
+    if WORK.next_aging.left_ms(now) == 0 {
+        WORK.next_aging.at.set(now + CACHE_PERIOD_MS);
+        if !is_first {
+            WORK.wants_aging.set(true);
+            WORK.caches.start();
+            page::release_huge_pages();
+            tell_observer(me);
+        }
+    }
+    if orders.sweep && !is_first {
+        WORK.runs.start();
+    }
+}
+
+/// Does the most urgent work first. True if none is left.
+fn carry_out(me: &Thread, fence: HeavyFence, slice: &mut Slice) -> bool {
+    let is_done = purge(slice) && pass_over_threads(me, fence, slice);
+    let before = me.notes.returned.get();
+    let is_at_once = purge_delay() == PurgeDelay::After(0);
+    // In what is left of the slice, which may be too little for a piece of the above.
+    let mut is_shrinking = true;
+    while is_shrinking && slice.has_room_for(PIECE_US) {
+        is_shrinking = WORK.caches.step(CACHES, true) || WORK.runs.step(RUNS, is_at_once);
+    }
+    if let returned @ 1.. = me.notes.returned.get().wrapping_sub(before) {
+        with_policy(|policy| policy.evicted(returned, Cause::Age));
+    }
+    is_done && !is_shrinking && purge(slice)
+}
+
+fn purge(slice: &mut Slice) -> bool {
+    let terms = RECLAIMER.terms();
+    let free = page::usage().dirty;
+    let excess = free.saturating_sub(pages::most_free_beside(free));
+    if !pages::purge(excess, 0, Cause::Budget, slice).1 {
+        return false;
+    }
+    let expired = if terms.keeps_all { 0 } else { WORK.expired.get() };
+    let (gone, is_done) = pages::purge(expired, 0, Cause::Age, slice);
+    WORK.expired.set(if is_done { 0 } else { expired.saturating_sub(gone) });
+    is_done && pages::free_lazily(pages::excess_of_firm(terms, page::usage()), 0, slice)
+}
+
+/// True if no pass is wanted any more.
+fn pass_over_threads(me: &Thread, fence: HeavyFence, slice: &mut Slice) -> bool {
+    loop {
+        if !SIGNALS.is_passing.get() {
+            if !WORK.wants_aging.get() && !SIGNALS.wants_pressure.get() {
+                return true;
+            }
+            WORK.is_aging.set(WORK.wants_aging.get());
+            WORK.wants_aging.set(false);
+            SIGNALS.wants_pressure.set(false);
+            SIGNALS.is_passing.set(true);
+            roll::begin_pass();
+        }
+        let reason = if WORK.is_aging.get() { Reason::Age } else { Reason::Pressure };
+        match threads::step(me, reason, fence, slice) {
+            None => return false,
+            Some(true) => SIGNALS.is_passing.set(false),
+            Some(false) => {}
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! The parts of a thread's record that are no caches.
+
+use crate::os::plain::{Plain, zeroed_struct};
+use core::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
+
+zeroed_struct! {
+    /// On what terms a thread has the record. That thread writes it, or whoever finds it dead.
+    pub struct Life {
+        // Taken for one call only.
+        pub(super) is_borrowed: Plain<bool>,
+        // The thread holds `mutex`.
+        pub(super) is_watched: Plain<bool>,
+        pub(super) is_forking: Plain<bool>,
+        pub(super) was_given_back: Plain<bool>,
+        // The generation of the process in which a thread took the record for good, or zero; and
+        // that in which any thread last had it.
+        pub(super) generation: Plain<u32>,
+        pub(super) used_in: Plain<u32>,
+        // What the thread's TLS word becomes when it gives the record back.
+        pub(super) resume: Plain<usize>,
+        pub(super) idle_link: AtomicU64,
+        // A robust `pthread_mutex_t`, so that the kernel marks the thread's death.
+        pub(super) mutex: [AtomicU32; 12],
+    }
+}
+
+zeroed_struct! {
+    /// Only the record's thread uses it.
+    pub struct Pace {
+        // How many calls an allocation counts as, towards the next look.
+        pub(super) call_weight: Plain<usize>,
+        // When it last looked, how often it has, and for how many more calls it polls.
+        pub(super) looked_at: Plain<u64>,
+        pub(super) looks: Plain<usize>,
+        pub(super) polls_left: Plain<usize>,
+        // The most bytes that it has had live in the front end since it last freed much.
+        pub(super) most_live: Plain<usize>,
+        // What it can still spare after its last pause.
+        pub(super) spare_us: Plain<u64>,
+    }
+}
+
+zeroed_struct! {
+    /// How far a thread has got with what reclaimers have asked of it. Only that thread uses it.
+    pub struct Aging {
+        // A bit for each `Reason`.
+        pub reasons: Plain<u8>,
+        // The number of the pass over its slabs, or zero before that has begun.
+        pub pass: Plain<u32>,
+        // How often it has been asked for reasons of age, and the cached bytes still to go.
+        pub rounds: Plain<usize>,
+        pub bytes_left: Plain<usize>,
+    }
+}
+
+zeroed_struct! {
+    /// A record's place on the roll of those that may have caches.
+    pub struct RollEntry {
+        pub(super) link: AtomicU64,
+        // Belongs to whoever has the record. It stays true while a reclaimer has it from the roll.
+        pub(super) is_enrolled: Plain<bool>,
+        // These belong to that reclaimer: when the owner was asked, by the fine clock, and for how
+        // many passes it has stayed away since.
+        pub(super) asked_at_us: Plain<u64>,
+        pub(super) passes_away: Plain<usize>,
+    }
+}
+
+zeroed_struct! {
+    /// What has been folded into the totals: the fields of `Totals`, in order. Relaxed: statistics.
+    pub struct Folded {
+        pub(super) counts: [AtomicUsize; 4],
+    }
+}
+
+zeroed_struct! {
+    /// The state of the profiler and the guard. Only the record's thread uses it.
+    pub struct Sampling {
+        // The profiler's bytes until the next sample.
+        pub until_sample: Plain<usize>,
+        // The guard's calls until the next block, which may be below zero; SLUB's count of fast
+        // calls when it last looked; and the calls still to see while the thread is trapped.
+        pub until_guard: Plain<usize>,
+        pub fast_calls_seen: Plain<usize>,
+        pub trapped_for: Plain<usize>,
+        pub(super) random: Plain<u64>,
+    }
+}
