@@ -111,6 +111,8 @@ mod native {
         memory/a_cycle_keeps_its_pages_until_it_ends.c: DEFAULT, "100", "3000", "70000", "8000000";
         fork/cleaning_up_copies_no_shared_page.c: BACKENDS, "in-order 40", "shuffled 40", "elsewhere 40",
             "shuffled 1100", "elsewhere 1100";
+        memory/a_process_that_stops_calling_holds_little.c: DEFAULT,
+            "200 1 0", "3000 1 0", "3000 8 0", "100000 4 0", "4000000 4 0", "4000000 1 300";
         memory/untouched_pages_are_not_resident.c: BACKENDS;
         memory/a_vast_block_grows_without_a_copy.c: DEFAULT;
         limits/address_space_limit_gives_enomem_then_recovers.c: BACKENDS, "from-the-start", "lowered";

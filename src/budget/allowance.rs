@@ -10,7 +10,9 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// The reclaimer lends between these amounts, however many threads there are.
 pub const MIN_LENDABLE: usize = 16 << 20;
-pub const MAX_LENDABLE: usize = 64 << 20;
+pub const MAX_LENDABLE: usize = 256 << 20;
+/// More than this is lent only beside live blocks, so the reclaimer hears of each such loan.
+pub const FIRM_LENDABLE: usize = 40 << 20;
 
 /// Misses that earn nothing, so that a thread with a few blocks keeps none. Set by the
 /// `idle_threads_are_cheap` test.
@@ -74,9 +76,10 @@ impl Budget {
     /// Lends `bytes` if that leaves `spare` bytes for others.
     fn lend(&self, bytes: usize, spare: usize) -> bool {
         let more = |lent: usize| Some(lent + bytes).filter(|lent| lent + spare <= self.lendable());
-        let lent = self.lent.fetch_update(Relaxed, Relaxed, more).is_ok();
-        notes().shared_writes.add(usize::from(lent));
-        lent
+        let Ok(before) = self.lent.fetch_update(Relaxed, Relaxed, more) else { return false };
+        notes().shared_writes.add(1);
+        notes().borrowed.add(if before + bytes > FIRM_LENDABLE { bytes } else { 0 });
+        true
     }
 
     fn repay(&self, bytes: usize) {

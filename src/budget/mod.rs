@@ -5,6 +5,6 @@ mod allowance;
 mod free_pages;
 mod scan;
 
-pub use allowance::{Allowance, BUDGET, Budget, MAX_LENDABLE, MIN_LENDABLE};
+pub use allowance::{Allowance, BUDGET, Budget, FIRM_LENDABLE, MAX_LENDABLE, MIN_LENDABLE};
 pub use free_pages::FreePages;
 pub use scan::{Scan, Shrinker};

@@ -12,13 +12,14 @@ zeroed_struct! {
         pub calls_left: Plain<usize>,
         // Since the thread last told the reclaimer, the bytes that it has: taken from the page
         // allocator; of those, had to fault in; given back; freed into other threads' slabs; had
-        // no loan for in a cache; and missed in a cache.
+        // no loan for in a cache; missed in a cache; and borrowed beyond what is firm.
         pub taken: Plain<usize>,
         pub faulted: Plain<usize>,
         pub freed: Plain<usize>,
         pub stranded: Plain<usize>,
         pub unlent: Plain<usize>,
         pub missed: Plain<usize>,
+        pub borrowed: Plain<usize>,
         // About how many bytes its frees have made free pages or partial slabs of, since it last
         // looked at the clock in an allocation.
         pub loosened: Plain<usize>,

@@ -2,6 +2,7 @@
 
 use super::slice::Slice;
 use super::{aging, background, direct, work};
+use crate::budget::{BUDGET, FIRM_LENDABLE};
 use crate::os::fence::HeavyFence;
 use crate::os::single_threaded;
 use crate::thread::Thread;
@@ -18,7 +19,9 @@ pub fn after_call(me: &Thread, allocating: bool) {
 #[inline(never)]
 fn clean_up(me: &Thread, allocating: bool) {
     let mut slice = Slice::default();
-    if direct::is_due(me) {
+    // Frees that only make holes move no pages, but the loans may have to fall with them.
+    let may_owe = || !allocating && me.pace.is_polling() && BUDGET.lent() > FIRM_LENDABLE;
+    if direct::is_due(me) || may_owe() {
         let (pressure, stranded) = (direct::reclaim(me), me.notes.stranded.take());
         if pressure | stranded != 0
             && !single_threaded()

@@ -1,10 +1,11 @@
 //! Direct reclaim: what a thread gives up because of the pages that it has taken or freed itself.
 
 use super::pages;
-use super::policy::{Cause, Growth, LEAST_HEADROOM};
+use super::policy::{Cause, Growth, HEADROOM_PER_LIVE, LEAST_HEADROOM};
 use super::shrinkers::shrink_all;
 use super::slice::Slice;
 use super::terms::{RECLAIMER, REPORT_BYTES, tell_observer, with_policy};
+use crate::budget::{BUDGET, FIRM_LENDABLE};
 use crate::os::plain::Plain;
 use crate::page::{self, Usage};
 use crate::slab::general;
@@ -22,7 +23,7 @@ const HIGH_STEP: usize = 8 * MIB;
 pub fn is_due(me: &Thread) -> bool {
     let notes = &me.notes;
     let moved = notes.taken.get() | notes.freed.get() | notes.faulted.get();
-    moved | notes.stranded.get() | notes.unlent.get() | notes.missed.get()
+    moved | notes.stranded.get() | notes.unlent.get() | notes.missed.get() | notes.borrowed.get()
         >= RECLAIMER.report_bytes()
 }
 
@@ -32,12 +33,13 @@ pub fn reclaim(me: &Thread) -> usize {
     let notes = &me.notes;
     let (taken, freed, faulted) = (notes.taken.take(), notes.freed.take(), notes.faulted.take());
     // A thread that has turned to freeing may have taken its last faults long ago.
-    let faulted = if freed > taken.max(faulted) { 0 } else { faulted };
+    let faulted = if taken | faulted >= RECLAIMER.report_bytes() { faulted } else { 0 };
     notes.loosened.add(freed.saturating_sub(taken));
     let usage = page::usage();
     watch_growth(me, usage);
     let mut pressure =
         report(me, pages::live(usage), faulted).map_or(0, |growth| make_room(me, growth, faulted));
+    pressure += repay(me, notes.borrowed.take() + freed);
     let in_slabs = general::caches().map_or(0, general::free_bytes);
     let most_free = pages::most_free_beside(usage.dirty + in_slabs);
     if in_slabs > 0 && (pressure > 0 || usage.dirty + in_slabs > most_free) {
@@ -50,9 +52,7 @@ pub fn reclaim(me: &Thread) -> usize {
         pressure += pages::purge(excess.min(most), CATCH_UP * moved, Cause::Budget, &mut slice).0;
         usage = page::usage();
     }
-    if let excess @ 1.. = pages::excess_of_firm(RECLAIMER.terms(), usage) {
-        pages::free_lazily(excess.min(most), CATCH_UP * moved, &mut slice);
-    }
+    pages::free_lazily(usage, CATCH_UP * moved, &mut slice);
     pressure
 }
 
@@ -60,16 +60,34 @@ pub fn reclaim(me: &Thread) -> usize {
 fn report(me: &Thread, live: usize, faulted: usize) -> Option<Growth> {
     let (terms, unlent, missed) =
         (RECLAIMER.terms(), me.notes.unlent.take(), me.notes.missed.take());
-    let matters =
-        faulted | unlent | missed != 0 || live >= terms.high + HIGH_STEP || live < terms.headroom;
+    let allocated = (BUDGET.lendable().max(BUDGET.lent()) >= FIRM_LENDABLE).then(|| {
+        me.fold();
+        pages::allocated()
+    });
+    let matters = allocated.is_some()
+        || faulted | unlent | missed != 0
+        || live >= terms.high + HIGH_STEP
+        || HEADROOM_PER_LIVE * live < terms.headroom;
     if !matters {
         return None;
     }
 
     with_policy(|policy| {
+        allocated.into_iter().for_each(|bytes| policy.counted(bytes));
         policy.caches_fell_short(missed, unlent);
         policy.resized(live, faulted)
     })
+}
+
+/// For a thread that has freed or cached `moved` bytes: shrinks its caches if too much is lent.
+/// Says by how much that is.
+fn repay(me: &Thread, moved: usize) -> usize {
+    let excess = BUDGET.lent().saturating_sub(BUDGET.lendable().max(FIRM_LENDABLE));
+    if excess > 0 {
+        let bytes = excess.min(CATCH_UP * moved);
+        me.magazines.shrink(bytes.saturating_sub(me.slub.shrink_spares(bytes)), usize::MAX);
+    }
+    excess
 }
 
 /// For a thread that has had to fault in `faulted` bytes: gives up what would otherwise add to the

@@ -5,6 +5,8 @@ use super::slice::{PIECE_US, Slice};
 use super::terms::{RECLAIMER, purged, with_policy};
 use crate::budget::BUDGET;
 use crate::page::{self, Usage};
+use crate::slab::general;
+use crate::thread;
 
 const MIB: usize = 1 << 20;
 /// A huge page, which goes back best as a whole, and what that may take if it is small ones.
@@ -17,6 +19,11 @@ pub fn live(usage: Usage) -> usize {
     usage.used.saturating_sub(BUDGET.lent())
 }
 
+/// About how many bytes are in live blocks.
+pub fn allocated() -> usize {
+    thread::totals().live + general::caches().map_or(0, general::live_bytes)
+}
+
 /// The most free resident bytes that may stay.
 fn most_free(terms: Terms) -> usize {
     let lent = if terms.is_automatic { BUDGET.lent() } else { 0 };
@@ -26,7 +33,7 @@ fn most_free(terms: Terms) -> usize {
 /// The same for a heap that has `free` bytes, which may cost it the leeway.
 pub fn most_free_beside(free: usize) -> usize {
     let terms = RECLAIMER.terms();
-    if free > most_free(terms) && terms.is_automatic && !terms.is_draining() {
+    if free > most_free(terms) && terms.is_automatic && !terms.has_overflowed() {
         with_policy(Policy::overflowed);
     }
     most_free(RECLAIMER.terms())
@@ -35,16 +42,6 @@ pub fn most_free_beside(free: usize) -> usize {
 /// By how much `free` bytes are over `most`, with a margin so that the next free is not over again.
 pub fn excess(free: usize, most: usize) -> usize {
     if free > most { free - most + (most / 4).min(FRAME) } else { 0 }
-}
-
-/// The free resident bytes that a drained heap should let the kernel take.
-pub fn excess_of_firm(terms: Terms, usage: Usage) -> usize {
-    let has_drained = terms.is_automatic && live(usage) + FIRM <= terms.high;
-    if has_drained {
-        excess(usage.dirty.saturating_sub(usage.lazy), FIRM.saturating_sub(BUDGET.lent()))
-    } else {
-        0
-    }
 }
 
 /// Has `give_up` take about `bytes`: `owed` of them at least, and the rest as far as `slice` goes.
@@ -91,9 +88,26 @@ pub fn purge(bytes: usize, owed: usize, cause: Cause, slice: &mut Slice) -> (usi
     (gone, is_done)
 }
 
-/// Lets the kernel take about `bytes` of free pages, likewise. False if there is more to do.
-pub fn free_lazily(bytes: usize, owed: usize, slice: &mut Slice) -> bool {
-    in_pieces(page::free_lazily, bytes, owed, slice).1
+/// If the heap has drained, lets the kernel take the free pages beyond [`FIRM`]: `owed` bytes at
+/// least, and more as far as `slice` goes. False if there is more to do.
+pub fn free_lazily(usage: Usage, owed: usize, slice: &mut Slice) -> bool {
+    // Cached blocks count with the holes around them, which they keep.
+    let (terms, most_kept) = (RECLAIMER.terms(), 3 * BUDGET.lent());
+    let firm = usage.dirty.saturating_sub(usage.lazy);
+    if !terms.is_automatic || firm + most_kept <= FIRM {
+        return true;
+    }
+    let allocated = allocated();
+    if live(usage) + FIRM > terms.high && allocated > terms.high / 8 {
+        return true;
+    }
+    let kept = usage.used.saturating_sub(allocated + thread::totals().absent).min(most_kept);
+    let bytes = excess(firm, FIRM.saturating_sub(kept));
+    let is_done = in_pieces(page::free_lazily, bytes, owed, slice).1;
+    if is_done {
+        with_policy(|policy| policy.settled(live(usage)));
+    }
+    is_done
 }
 
 /// Returns all free pages but `keep` bytes.

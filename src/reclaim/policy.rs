@@ -9,7 +9,7 @@
 
 use super::limit::{Limit, MEMORY_MS};
 use super::time::{Clock, LowWater, TICK_MS};
-use crate::budget::{MAX_LENDABLE, MIN_LENDABLE};
+use crate::budget::{FIRM_LENDABLE, MAX_LENDABLE, MIN_LENDABLE};
 use crate::settings::PurgeDelay;
 
 const MIB: usize = 1 << 20;
@@ -21,6 +21,9 @@ const LEEWAY: usize = 64 * MIB;
 /// much.
 pub const FIRM: usize = LEAST_BUDGET + LEEWAY;
 pub const LEAST_HEADROOM: usize = MIB;
+
+/// So what was learnt about one phase's peak is gone when the heap has nearly emptied.
+pub const HEADROOM_PER_LIVE: usize = 4;
 
 /// The holding time grows towards the longer one for a program that cycles slowly.
 const MIN_HOLD_MS: u64 = 1000;
@@ -62,8 +65,13 @@ pub struct Terms {
 
 impl Terms {
     /// Whether the free pages have overflowed the leeway.
-    pub fn is_draining(&self) -> bool {
+    pub fn has_overflowed(&self) -> bool {
         self.is_automatic && self.most_free == self.budget
+    }
+
+    /// Whether a heap of `live` bytes has lately been much larger.
+    pub fn is_draining(&self, live: usize) -> bool {
+        live + FIRM - 8 * MIB <= self.high
     }
 }
 
@@ -104,7 +112,9 @@ pub struct Policy {
     headroom: Limit,
     has_overflowed: bool,
     hold_ms: u64,
-    /// The most live bytes: ever, and lately.
+    /// The bytes in live blocks.
+    allocated: usize,
+    /// The bytes of pages that are in use and in no cache: at most, and at most lately.
     peak: usize,
     high: usize,
     clock: Clock,
@@ -121,6 +131,7 @@ impl Policy {
         headroom: Limit::LEAST,
         has_overflowed: false,
         hold_ms: MIN_HOLD_MS,
+        allocated: 0,
         peak: 0,
         high: 0,
         clock: Clock::START,
@@ -164,8 +175,11 @@ impl Policy {
 
     /// The part of the budget that caches may borrow, and whether their misses could raise it.
     pub fn lendable(&self) -> (usize, bool) {
-        let lendable = MIN_LENDABLE + self.loans.raised();
-        (lendable, self.loans.ghosts() > 0 && lendable < MAX_LENDABLE)
+        // Cached blocks cannot be left for the kernel to take, so most need live ones beside them.
+
+        let most = MAX_LENDABLE.min(FIRM_LENDABLE + 2 * self.allocated);
+        let wanted = MIN_LENDABLE + self.loans.raised();
+        (wanted.min(most), self.loans.ghosts() > 0 && wanted < MAX_LENDABLE)
     }
 
     /// How long until `tick` is worth calling again.
@@ -183,6 +197,11 @@ impl Policy {
         self.loans.evicted(unlent, self.clock.now());
     }
 
+    /// Notes that `allocated` bytes are in live blocks.
+    pub fn counted(&mut self, allocated: usize) {
+        self.allocated = allocated;
+    }
+
     /// Notes that the heap has `live` bytes in use and in no cache, after `faulted` were taken and
     /// not resident.
     pub fn resized(&mut self, live: usize, faulted: usize) -> Option<Growth> {
@@ -193,7 +212,11 @@ impl Policy {
         let shed = self
             .headroom
             .missed(below_peak, if is_large { LARGE_HEADROOM_GAIN } else { SMALL_HEADROOM_GAIN });
-        self.headroom.lower_to(live);
+        self.headroom.lower_to(HEADROOM_PER_LIVE * live);
+        if is_large {
+            // The pages that the headroom is to keep must fit in the budget too.
+            self.pages.evicted(shed, self.clock.now());
+        }
         let refaults =
             self.pages.missed(if is_large { below_peak } else { below_peak - shed }, BUDGET_GAIN);
         // A few huge blocks can leave more free pages between them than they have ever had live.
@@ -229,9 +252,16 @@ impl Policy {
         self.has_overflowed = true;
     }
 
+    /// Notes that the kernel may take all that it should, beside `live` bytes. More is offered only
+    /// if the heap falls further, or rises and drains again, since reusing such pages has a cost.
+    pub fn settled(&mut self, live: usize) {
+        self.high = self.high.min(live + FIRM - 2 * MIB);
+    }
+
     /// Lets time pass until `real`.
     pub fn tick(&mut self, real: u64, heap: Sample) -> Orders {
         let before = self.clock.now();
+        self.counted(heap.allocated);
         self.clock.advance(real, heap.allocated, heap.resident.saturating_sub(heap.allocated));
         let now = self.clock.now();
         // An eighth for each tick.

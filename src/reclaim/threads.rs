@@ -3,9 +3,11 @@
 //! reclaimer holds it for a moment.
 
 use super::aging::{BLOCKS, SLABS};
+use super::pages;
 use super::slice::{PIECE_US, Slice};
 use super::terms::RECLAIMER;
 use crate::os::fence::{HeavyFence, WAIT_US};
+use crate::page;
 use crate::thread::roll::{self, Enrolled};
 use crate::thread::{Reason, Thread};
 
@@ -20,6 +22,34 @@ const HOLDING_US: u64 = 2 * WAIT_US + 2 * PIECE_US;
 /// connection's thread more to refill its caches after each request than to serve that.
 const LITTLE: usize = 256 << 10;
 const PASSES_FOR_LITTLE: usize = 8;
+
+/// Pressure concerns any record with more partial slabs than this.
+const MANY_SLABS: usize = 64;
+
+/// What has called for a pass, from the weakest up.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Occasion {
+    /// Much has been freed to slabs whose owners may never look at them again.
+    RemoteFrees = 1,
+    /// The heap has had to grow, or to return pages.
+    Pressure,
+    Time,
+}
+
+impl Occasion {
+    /// The least bytes in a record that pressure concerns. A thread that is only waiting for a CPU
+    /// seems to sleep too, so a few blocks are worth taking only where they keep a spike's pages.
+    fn least_bytes(self) -> usize {
+        let terms = RECLAIMER.terms();
+        match self {
+            _ if terms.has_overflowed() && terms.is_draining(pages::live(page::usage())) => {
+                LITTLE / 4
+            }
+            Occasion::RemoteFrees => usize::MAX,
+            _ => 4 * LITTLE,
+        }
+    }
+}
 
 /// Why a record is still on the roll.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -91,7 +121,8 @@ impl Batch {
 }
 
 /// Asks for the record, if `reason` concerns it, and says whether it is time to hold it.
-fn is_to_be_held(thread: &Enrolled, reason: Reason) -> bool {
+/// Pressure concerns one with `least` bytes or more.
+fn is_to_be_held(thread: &Enrolled, reason: Reason, least: usize) -> bool {
     // A few blocks that are left can keep many pages.
     if thread.reach.is_parked() {
         return true;
@@ -102,16 +133,17 @@ fn is_to_be_held(thread: &Enrolled, reason: Reason) -> bool {
             .ask(reason)
             .is_some_and(|passes| passes >= PASSES_FOR_LITTLE || bytes >= LITTLE);
     }
-    let least = if RECLAIMER.terms().is_draining() { LITTLE / 4 } else { 4 * LITTLE };
-    bytes >= least && thread.ask(reason).is_some()
+    (bytes >= least || thread.slub.partial_slabs() > MANY_SLABS) && thread.ask(reason).is_some()
 }
 
 /// Does a piece of the pass that `roll::begin_pass` has begun. `None` if `slice` has no room for
 /// one, and otherwise whether the pass has ended.
-pub fn step(me: &Thread, reason: Reason, fence: HeavyFence, slice: &mut Slice) -> Option<bool> {
+pub fn step(me: &Thread, occasion: Occasion, fence: HeavyFence, slice: &mut Slice) -> Option<bool> {
     if !slice.has_room_for(HOLDING_US) {
         return None;
     }
+    let reason = if occasion == Occasion::Time { Reason::Age } else { Reason::Pressure };
+    let least = occasion.least_bytes();
     let (mut batch, mut has_ended) = (Batch::default(), false);
     for _ in 0..ASKED {
         let Some(thread) = roll::take_next() else {
@@ -119,7 +151,7 @@ pub fn step(me: &Thread, reason: Reason, fence: HeavyFence, slice: &mut Slice) -
             break;
         };
         thread.fold();
-        if is_to_be_held(thread, reason) && !thread.is(me) {
+        if is_to_be_held(thread, reason, least) && !thread.is(me) {
             batch.add(thread);
         } else {
             thread.put_back();

@@ -6,14 +6,13 @@ use super::policy::{Cause, Sample};
 use super::shrinkers::{CACHES, Pass, RUNS};
 use super::slice::{PIECE_US, Slice};
 use super::terms::{RECLAIMER, purge_delay, tell_observer, with_policy};
-use super::threads;
+use super::threads::{self, Occasion};
 use super::time::TICK_MS;
 use crate::os::fence::HeavyFence;
 use crate::os::plain::{Plain, Zeroed, zeroed_struct};
 use crate::page;
 use crate::settings::PurgeDelay;
-use crate::slab::general;
-use crate::thread::{self, Reason, Thread, gate, roll};
+use crate::thread::{self, Thread, gate, roll};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU32, AtomicUsize};
 
@@ -44,9 +43,10 @@ zeroed_struct! {
         // When a busy thread is next to do a slice.
         next_slice: Deadline,
         has_backlog: Plain<bool>,
-        // A pass over the threads is wanted, or is under way, and for what reason.
-        wants_pressure: Plain<bool>,
-        is_passing: Plain<bool>,
+        // The `Occasion` of the pass over the threads that is wanted, and of the one that is under
+        // way, or zero. A lost update delays a pass.
+        wanted: Plain<u8>,
+        passing: Plain<u8>,
     }
 }
 
@@ -55,8 +55,6 @@ zeroed_struct! {
     struct Work {
         next_tick: Deadline,
         next_aging: Deadline,
-        wants_aging: Plain<bool>,
-        is_aging: Plain<bool>,
         // Free pages that have expired and not yet gone.
         expired: Plain<usize>,
         caches: Pass,
@@ -69,8 +67,8 @@ static WORK: Work = Zeroed::ZERO;
 /// The generation of the process in which a thread is working, or zero. Nobody waits for it.
 static WORKER: AtomicU32 = AtomicU32::new(0);
 /// The bytes that the heap has grown by or been made to return, and those freed into other threads'
-/// slabs, since the last pass for that reason. Relaxed: a hint.
-static PRESSURE: AtomicUsize = AtomicUsize::new(0);
+/// slabs, since the last pass for that reason. Relaxed: hints.
+static PRESSURE: [AtomicUsize; 2] = Zeroed::ZERO;
 
 /// How long until there is work again.
 #[inline(always)]
@@ -86,16 +84,25 @@ pub fn has_backlog() -> bool {
 /// Notes `pressure` on the heap, and bytes that are `stranded` in other threads' slabs. True if a
 /// pass over the threads is then wanted or under way.
 pub fn press(me: &Thread, pressure: usize, stranded: usize) -> bool {
-    // In a large heap, only a sixteenth of it counts for as much as the least that does in any.
-    let least = (4 * MIB).max(roll::len() * (64 << 10));
-    let more = stranded
-        + if pressure == 0 { 0 } else { pressure / (page::usage().used / 16 / least).max(1) };
-    me.notes.shared_writes.add(1);
-    if PRESSURE.fetch_add(more, Relaxed) + more >= least {
-        PRESSURE.store(0, Relaxed);
-        SIGNALS.wants_pressure.set(true);
+    let add = |count: &AtomicUsize, more: usize, least: usize, occasion: Occasion| {
+        let least = least.max(4 * MIB).max(roll::len() * (64 << 10));
+        me.notes.shared_writes.add(1);
+        if count.fetch_add(more, Relaxed) + more >= least {
+            count.store(0, Relaxed);
+            want(occasion);
+        }
+    };
+    if pressure > 0 {
+        add(&PRESSURE[0], pressure, page::usage().used / 16, Occasion::Pressure);
     }
-    SIGNALS.wants_pressure.get() || SIGNALS.is_passing.get()
+    if stranded > 0 {
+        add(&PRESSURE[1], stranded, 0, Occasion::RemoteFrees);
+    }
+    SIGNALS.wanted.get() | SIGNALS.passing.get() != 0
+}
+
+fn want(occasion: Occasion) {
+    SIGNALS.wanted.set(SIGNALS.wanted.get().max(occasion as u8));
 }
 
 fn as_worker(work: impl FnOnce()) {
@@ -135,7 +142,7 @@ fn tick(me: &Thread, now: u64, is_first: bool) {
     // What has expired already is still among the unused pages.
     WORK.expired.set(WORK.expired.get().min(low_water));
     let heap = Sample {
-        allocated: totals.live + general::caches().map_or(0, general::live_bytes),
+        allocated: pages::allocated(),
         live: pages::live(usage),
         resident: (usage.used + usage.dirty).saturating_sub(totals.absent),
         unused: low_water - WORK.expired.get(),
@@ -146,7 +153,7 @@ fn tick(me: &Thread, now: u64, is_first: bool) {
     if WORK.next_aging.left_ms(now) == 0 {
         WORK.next_aging.at.set(now + CACHE_PERIOD_MS);
         if !is_first {
-            WORK.wants_aging.set(true);
+            want(Occasion::Time);
             WORK.caches.start();
             page::release_huge_pages();
             tell_observer(me);
@@ -183,26 +190,25 @@ fn purge(slice: &mut Slice) -> bool {
     let expired = if terms.keeps_all { 0 } else { WORK.expired.get() };
     let (gone, is_done) = pages::purge(expired, 0, Cause::Age, slice);
     WORK.expired.set(if is_done { 0 } else { expired.saturating_sub(gone) });
-    is_done && pages::free_lazily(pages::excess_of_firm(terms, page::usage()), 0, slice)
+    is_done && pages::free_lazily(page::usage(), 0, slice)
 }
 
 /// True if no pass is wanted any more.
 fn pass_over_threads(me: &Thread, fence: HeavyFence, slice: &mut Slice) -> bool {
     loop {
-        if !SIGNALS.is_passing.get() {
-            if !WORK.wants_aging.get() && !SIGNALS.wants_pressure.get() {
-                return true;
-            }
-            WORK.is_aging.set(WORK.wants_aging.get());
-            WORK.wants_aging.set(false);
-            SIGNALS.wants_pressure.set(false);
-            SIGNALS.is_passing.set(true);
+        if SIGNALS.passing.get() == 0 && SIGNALS.wanted.get() != 0 {
+            SIGNALS.passing.set(SIGNALS.wanted.get());
+            SIGNALS.wanted.set(0);
             roll::begin_pass();
         }
-        let reason = if WORK.is_aging.get() { Reason::Age } else { Reason::Pressure };
-        match threads::step(me, reason, fence, slice) {
+        let occasions = [Occasion::RemoteFrees, Occasion::Pressure, Occasion::Time];
+        let Some(&occasion) = occasions.get(usize::from(SIGNALS.passing.get()).wrapping_sub(1))
+        else {
+            return true;
+        };
+        match threads::step(me, occasion, fence, slice) {
             None => return false,
-            Some(true) => SIGNALS.is_passing.set(false),
+            Some(true) => SIGNALS.passing.set(0),
             Some(false) => {}
         }
     }
