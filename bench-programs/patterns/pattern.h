@@ -1,5 +1,6 @@
 /* What the patterns share. Each takes a number of threads, prints "name value" lines, and writes
- * to its blocks as a program would. With -DLATENCY each call is timed instead. */
+ * to its blocks as a program would. With -DLATENCY each call is timed instead, and with -DSTALLS
+ * its CPU time is taken. */
 #pragma once
 #define _GNU_SOURCE
 #include <fcntl.h>
@@ -23,14 +24,16 @@ static inline long resident_kib(void) {
     return atol(strchr(text, ' ')) * (getpagesize() / 1024);
 }
 
-static inline uint64_t now_ns(void) {
+static inline uint64_t read_ns(clockid_t clock) {
     struct timespec time;
-    clock_gettime(CLOCK_MONOTONIC, &time);
+    clock_gettime(clock, &time);
     return time.tv_sec * 1000000000ull + time.tv_nsec;
 }
 
-#ifdef LATENCY
-/* Calls by their time: 16 buckets for each doubling. One call in four is timed. */
+static inline uint64_t now_ns(void) { return read_ns(CLOCK_MONOTONIC); }
+
+#if defined LATENCY || defined STALLS
+/* Calls by their time: 16 buckets for each doubling. */
 static uint64_t histogram[64][64 * 16];
 static __thread unsigned lane, calls;
 
@@ -39,6 +42,31 @@ static inline void record(uint64_t ns) {
     __atomic_fetch_add(&histogram[lane][shift * 16 + (ns >> shift)], 1, __ATOMIC_RELAXED);
 }
 
+/* The time that all but `spared` in a million calls stay within. */
+static unsigned long long percentile(uint64_t spared) {
+    uint64_t total = 0, seen = 0;
+    for (int i = 0; i < 64 * 64 * 16; i++) total += histogram[i % 64][i / 64];
+    for (int i = 0; total && i < 64 * 64 * 16; i++)
+        if ((seen += histogram[i % 64][i / 64]) * 1000000 >= total * (1000000 - spared)) {
+            int bucket = i / 64, shift = bucket < 32 ? 0 : bucket / 16 - 1;
+            return (unsigned long long)(bucket - shift * 16) << shift;
+        }
+    return 0;
+}
+#endif
+
+#if defined STALLS
+/* The calls of threads that have set `calls` count. */
+#define TIMED(statement)                                                   \
+    do {                                                                   \
+        uint64_t start_ = calls ? read_ns(CLOCK_THREAD_CPUTIME_ID) : 0;    \
+        statement;                                                         \
+        if (start_) record(read_ns(CLOCK_THREAD_CPUTIME_ID) - start_);     \
+    } while (0)
+
+static void report(void) { printf("p9999_cpu_ns %llu\nworst_cpu_ns %llu\n", percentile(100), percentile(0)); }
+#elif defined LATENCY
+/* One call in four is timed. */
 #define TIMED(statement)                                           \
     do {                                                           \
         calls = calls * 1103515245 + 12345;                        \
@@ -48,14 +76,7 @@ static inline void record(uint64_t ns) {
     } while (0)
 
 static void report(void) {
-    uint64_t total = 0, seen = 0;
-    for (int i = 0; i < 64 * 64 * 16; i++) total += histogram[i % 64][i / 64];
-    for (int i = 0; total && i < 64 * 64 * 16; i++)
-        if ((seen += histogram[i % 64][i / 64]) * 1000 >= total * 999) {
-            int bucket = i / 64, shift = bucket < 32 ? 0 : bucket / 16 - 1;
-            printf("p999_ns %llu\n", (unsigned long long)(bucket - shift * 16) << shift);
-            return;
-        }
+    if (percentile(0)) printf("p999_ns %llu\n", percentile(1000));
 }
 #else
 #define TIMED(statement) statement

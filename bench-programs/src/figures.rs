@@ -6,6 +6,9 @@ use slubmalloc_measure::{Figure, Results, Row, geometric_mean, interval};
 
 pub const RSS_AFTER: Figure = Figure::Reported("rss_after_kib");
 pub const P999: Figure = Figure::Reported("p999_ns");
+pub const P9999_CPU: Figure = Figure::Reported("p9999_cpu_ns");
+pub const WORST_CPU: Figure = Figure::Reported("worst_cpu_ns");
+pub const PER_REQUEST: Figure = Figure::Reported("cpu_ns_per_request");
 pub const PER_CALL: Figure = Figure::Reported("ns_per_call");
 
 pub fn rows<'a>(results: &'a Results, group: &'a str) -> impl Iterator<Item = &'a Row> {

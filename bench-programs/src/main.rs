@@ -18,7 +18,7 @@ use slubmalloc_measure::{Contestant, Race, Results, Row, catch_interrupt, is_int
 use std::collections::HashSet;
 use std::path::PathBuf;
 use std::process::ExitCode;
-use workloads::{LATENCY, LIFE, PAIR, SHARING, STARTUP, Workload};
+use workloads::{LATENCY, LIFE, PAIR, SHARING, STALL, STARTUP, Workload};
 
 /// Compares slubmalloc with other allocators on real programs, patterns and the lives of services.
 #[derive(Parser)]
@@ -88,8 +88,8 @@ fn measure(options: &Options) -> Result<Results> {
         let takes_part = |c: &&Contestant| {
             !options.with.is_empty() || contestants::takes_part(&c.name, workload.group)
         };
-        let prove =
-            programs.insert(&workload.job.words[0]) && ![STARTUP, LIFE].contains(&workload.group);
+        let prove = programs.insert(&workload.job.words[0])
+            && ![STARTUP, STALL, LIFE].contains(&workload.group);
         let latency = workload.latency.as_ref().filter(|_| !options.no_latency && !options.quick);
         let baseline = Some(&empty_library).filter(|_| workload.group == STARTUP);
         (

@@ -1,8 +1,11 @@
 //! The tables.
 
 use crate::contestants::{BASE, OURS};
-use crate::figures::{P999, PER_CALL, RSS_AFTER, by_rounds, growth, mean, names, rows};
-use crate::workloads::{CURVES, LATENCY, LIFE, PATTERN, SHARING, STARTUP, TIMED};
+use crate::figures::{
+    P999, P9999_CPU, PER_CALL, PER_REQUEST, RSS_AFTER, WORST_CPU, by_rounds, growth, mean, names,
+    rows,
+};
+use crate::workloads::{CURVES, LATENCY, LIFE, PATTERN, SHARING, STALL, STARTUP, TIMED};
 use slubmalloc_measure::{Figure, Results, Row, table};
 
 fn number(value: Option<f64>, digits: usize) -> String {
@@ -53,7 +56,8 @@ fn amounts(results: &Results, group: &str, title: &str, figure: Figure, unit: f6
     let row = |row: &Row| {
         line(&row.name, &names, |name| number(row.best(name, figure).map(|n| n / unit), 1))
     };
-    titled(title, &names, rows(results, group).map(row).collect())
+    let has_it = |row: &&Row| names.iter().any(|name| row.best(name, figure).is_some());
+    titled(title, &names, rows(results, group).filter(has_it).map(row).collect())
 }
 
 fn intervals(results: &Results, group: &str, title: &str) -> String {
@@ -107,6 +111,13 @@ pub fn tables(results: &Results) -> String {
         Figure::FinalRss,
         1024.0,
     );
+    for (group, title, figure) in [
+        (LIFE, "Service lives: CPU time of a request", PER_REQUEST),
+        (STALL, "Stalls: the 99.99th percentile of a call's CPU time", P9999_CPU),
+        (STALL, "Stalls: the worst CPU time of a call", WORST_CPU),
+    ] {
+        text += &amounts(results, group, &format!("{title} in µs, not ratios"), figure, 1000.0);
+    }
     for (group, what) in CURVES {
         text += &amounts(
             results,

@@ -1,8 +1,10 @@
 //! The targets of the default backend, and whether the results meet them.
 
 use crate::contestants::{BASE, OURS, PREVIOUS};
-use crate::figures::{P999, RSS_AFTER, against_best_peer, best_peer, mean, names, rows};
-use crate::workloads::{LATENCY, LIFE, PAIR, PATTERN, REAL, STARTUP};
+use crate::figures::{
+    P999, PER_REQUEST, RSS_AFTER, WORST_CPU, against_best_peer, best_peer, mean, names, rows,
+};
+use crate::workloads::{LATENCY, LIFE, PAIR, PATTERN, REAL, STALL, STARTUP};
 use slubmalloc_measure::{Figure, Results, geometric_mean};
 
 /// Added to both sides of a life's ratio, in KiB, so that two nearly empty heaps count as alike.
@@ -69,6 +71,16 @@ pub fn table(results: &Results) -> String {
         .map(|row| Some(against_best_peer(row, Figure::FinalRss, LIFE_MARGIN)?.0));
     lines.check("memory in the lives, over each one's leanest peer's", geometric_mean(lives), 0.9);
     lines.check_each(each(LIFE, "memory", Figure::FinalRss, LIFE_MARGIN), 1.25);
+    let requests = rows(results, LIFE).filter_map(|row| {
+        Some((
+            format!("CPU time of a request in {}, over glibc's", row.name),
+            row.ratio(OURS, BASE, PER_REQUEST)?,
+        ))
+    });
+    lines.check_each(requests, 2.0);
+    let periodic = rows(results, STALL).find(|row| row.name == "periodic");
+    let worst = periodic.and_then(|row| row.best(OURS, WORST_CPU));
+    lines.check("worst call of a periodic thread, ms", worst.map(|ns| ns / 1e6), 0.5);
     for row in rows(results, STARTUP) {
         let extra = |figure| Some(row.best(OURS, figure)? - row.best("empty", figure)?);
         let microseconds = extra(Figure::Seconds).map(|seconds| seconds * 1e6);

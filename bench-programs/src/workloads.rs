@@ -1,4 +1,5 @@
-//! What a workload is, and those that are programs of our own: patterns, curves and lives.
+//! What a workload is, and those that are programs of our own: patterns, curves, stalls and
+//! lives.
 
 use crate::builder::{Builder, SOURCES};
 use anyhow::Result;
@@ -11,6 +12,7 @@ pub const PATTERN: &str = "pattern";
 pub const PAIR: &str = "pair";
 pub const STARTUP: &str = "startup";
 pub const LATENCY: &str = "latency";
+pub const STALL: &str = "stall";
 pub const LIFE: &str = "life";
 pub const SHARING: &str = "sharing";
 /// The groups whose whole runs are timed, with their titles. The last is what `slubmalloc compare`
@@ -63,7 +65,7 @@ const PAIR_SIZES: [(usize, usize); 6] = [
 ];
 const PAIR_LIVES: [usize; 3] = [16, 1000, 20_000];
 /// Each life's name, its program, and the `SIZE` that it is given.
-const LIVES: [(&str, &str, usize); 7] = [
+const LIVES: [(&str, &str, usize); 8] = [
     ("burst", "burst", 0),
     ("documents", "documents", 0),
     ("store-large", "store", 2048),
@@ -71,7 +73,9 @@ const LIVES: [(&str, &str, usize); 7] = [
     ("images", "images", 0),
     ("drift", "drift", 0),
     ("queue", "queue", 0),
+    ("quiet", "quiet", 0),
 ];
+const STALLS: [&str; 3] = ["periodic", "expiry", "turnover"];
 const QUICK: [&str; 9] =
     ["python", "perl", "lua", "sqlite", "lifo", "random-1", "medium-1", "pipeline-2", "grow"];
 
@@ -115,19 +119,24 @@ impl Workload {
         match self.group {
             STARTUP => 100 * rounds,
             LIFE => 1,
-            _ if self.answers_to("curve") => rounds.min(3),
+            _ if self.answers_to("curve") || self.group == STALL => rounds.min(3),
             _ => rounds,
         }
     }
 }
 
 pub fn synthetic(builder: &Builder) -> Result<Vec<Workload>> {
-    // `kind` is pattern, latency or life.
+    // `kind` is pattern, latency, stall or life.
     let job =
         |program: &str, kind: &str, threads: usize, variables: &[(&str, usize)]| -> Result<Job> {
-            let folder = if kind == LIFE { "lives" } else { "patterns" };
+            let (folder, mode) = match kind {
+                LIFE => ("lives", "-ULATENCY"),
+                STALL => ("stalls", "-DSTALLS"),
+                LATENCY => ("patterns", "-DLATENCY"),
+                _ => ("patterns", "-ULATENCY"),
+            };
             let source = Path::new(SOURCES).join(format!("{folder}/{program}.c"));
-            let flags = ["-fno-builtin", if kind == LATENCY { "-DLATENCY" } else { "-ULATENCY" }];
+            let flags = ["-fno-builtin", mode];
             let binary = builder.compile(&format!("{program}-{kind}"), &source, &flags)?;
             let variables = variables
                 .iter()
@@ -168,6 +177,9 @@ pub fn synthetic(builder: &Builder) -> Result<Vec<Workload>> {
     for (curve, value, threads, size, set) in by_size.chain(by_set).chain(by_threads) {
         let job = job("curve", PATTERN, threads, &[("SIZE", size), ("SET", set)])?;
         all.push(Workload::new(&value.to_string(), CURVES[curve].0, job));
+    }
+    for name in STALLS {
+        all.push(Workload::new(name, STALL, job(name, STALL, 1, &[])?));
     }
     for (name, program, size) in LIVES {
         all.push(Workload::new(name, LIFE, job(program, LIFE, 1, &[("SIZE", size)])?));
