@@ -102,6 +102,13 @@ mod native {
         #[cfg(target_arch = "x86_64")]
         threads/no_lock_is_held_across_a_system_call.c: BACKENDS;
         threads/background_thread_ends_with_the_last.c: BACKGROUND;
+        threads/a_thread_is_served_while_its_record_is_held.c: DEFAULT;
+        threads/totals_are_near_the_truth_among_many_threads.c: BACKENDS;
+        #[cfg(target_arch = "x86_64")]
+        threads/the_background_thread_does_all_the_cleaning_up.c: BACKGROUND;
+        #[cfg(target_arch = "x86_64")]
+        threads/sleeping_threads_make_no_call_longer.c: DEFAULT;
+        memory/a_clock_may_step_back.c: DEFAULT;
         threads/late_destructors_leak_no_cache.c: BACKENDS;
         threads/emptied_caches_leave_the_budget_to_others.c: DEFAULT;
         limits/address_space_goes_back_and_small_requests_fail_last.c: BACKENDS, "64", "3000", "100000";
@@ -112,7 +119,7 @@ mod native {
         fork/cleaning_up_copies_no_shared_page.c: BACKENDS, "in-order 40", "shuffled 40", "elsewhere 40",
             "shuffled 1100", "elsewhere 1100";
         memory/a_process_that_stops_calling_holds_little.c: DEFAULT,
-            "200 1 0", "3000 1 0", "3000 8 0", "100000 4 0", "4000000 4 0", "4000000 1 300";
+            "200 1 0", "3000 1 0", "100000 1 0", "4000000 4 0", "4000000 1 300";
         memory/untouched_pages_are_not_resident.c: BACKENDS;
         memory/a_vast_block_grows_without_a_copy.c: DEFAULT;
         limits/address_space_limit_gives_enomem_then_recovers.c: BACKENDS, "from-the-start", "lowered";

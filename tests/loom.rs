@@ -46,7 +46,7 @@ mod atomic {
         word.load(Relaxed)
     }
 
-    /// Together, this and the reclaimer's grace period do what a full fence on each side does.
+    /// Together, this and the reclaimer's heavy fence do what a full fence on each side does.
     pub fn light_fence() {
         if WEAKENED.get() != Some(SeqCst) {
             loom::sync::atomic::fence(SeqCst);
@@ -291,10 +291,10 @@ struct Record(reach::Reach, Cell<u8>);
 unsafe impl Sync for Record {}
 
 impl Record {
-    /// These say whether they got at the cache.
+    /// These say how often they got at the cache.
     fn use_as_owner(&self) -> u8 {
         let enter = || self.0.enter(reach::Mark::InRecord);
-        let entered = enter() || self.0.refuse() && enter();
+        let entered = enter() || matches!(self.0.take_back(), reach::Return::Owned(_)) && enter();
         if entered {
             self.1.set(self.1.get() + 1);
             self.0.leave();
@@ -302,16 +302,19 @@ impl Record {
         entered.into()
     }
 
-    fn use_as_reclaimer(&self, ticket: u64) -> u8 {
-        let seized = self.0.ask(ticket) && {
-            atomic::light_fence();
-            self.0.seize(ticket)
+    /// The second time, the record is parked, and needs no fence.
+    fn use_as_reclaimer(&self) -> u8 {
+        self.0.ask(reach::Reason::Age);
+        atomic::light_fence();
+        let hold = |_: &u8| {
+            let is_held = self.0.hold(1);
+            if is_held {
+                self.1.set(self.1.get() + 1);
+                self.0.park();
+            }
+            is_held
         };
-        if seized {
-            self.1.set(self.1.get() + 1);
-            self.0.release();
-        }
-        seized.into()
+        (0..2).filter(hold).count() as u8
     }
 }
 
@@ -319,30 +322,15 @@ fn a_record_has_one_user_at_a_time() {
     let record = Arc::new(Record::default());
     let reclaimer = spawn({
         let record = record.clone();
-        move || record.use_as_reclaimer(1 << 20)
+        move || record.use_as_reclaimer()
     });
     let uses = record.use_as_owner() + reclaimer.join().unwrap();
     assert_eq!(record.1.get(), uses);
 }
 
 #[test]
-fn reclaimers_take_turns() {
-    loom::model(two_reclaimers);
-}
-
-fn two_reclaimers() {
-    let record = Arc::new(Record::default());
-    let reclaimers = [1 << 20, 2 << 20].map(|ticket| {
-        let record = record.clone();
-        spawn(move || record.use_as_reclaimer(ticket))
-    });
-    let uses: u8 = reclaimers.map(|thread| thread.join().unwrap()).iter().sum();
-    assert!(uses >= 1 && record.1.get() == uses);
-}
-
-#[test]
 #[should_panic(expected = "Causality violation")]
-fn taking_a_record_needs_the_grace_period() {
+fn taking_a_record_needs_the_fence() {
     atomic::WEAKENED.set(Some(Ordering::SeqCst));
     loom::model(a_record_has_one_user_at_a_time);
 }

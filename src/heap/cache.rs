@@ -386,7 +386,7 @@ impl ObjectCache {
         if allocs != frees {
             return false;
         }
-        enter().inspect(|inside| route::carry_out_deferred(inside));
+        enter().inspect(|inside| route::carry_out_deferred(inside, usize::MAX));
         for holder in self.holders.iter() {
             self.drain(|buffer| holder.array.unload(buffer).len());
         }

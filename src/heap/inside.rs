@@ -8,7 +8,7 @@ use crate::thread::{self, Thread};
 /// Runs `work` inside the allocator. `None` if the thread cannot enter.
 pub fn inside<T>(work: impl FnOnce(&Thread) -> T) -> Option<T> {
     let thread = if started() { thread::enter()? } else { return None };
-    carry_out_deferred(&thread);
+    carry_out_deferred(&thread, usize::MAX);
     Some(work(&thread))
 }
 

@@ -19,6 +19,9 @@ use crate::thread::{self, Thread, gate, reserve};
 /// A request this large is mostly for address space. It gets a bare mapping.
 const SPARSE_FROM: usize = 64 << 30;
 
+/// They may be other threads' frees, which must not make this call long.
+const DEFERRED_PER_CALL: usize = 64;
+
 zeroed_struct! {
     /// The backend's row of the table, where the entry points read it in one load.
     struct Routes {
@@ -149,7 +152,7 @@ fn alloc_outside(request: Request, is_sparse: bool) -> Option<usize> {
 /// Runs `attempt` again after giving back what is cached, and again after giving back address
 /// space.
 pub(super) fn retry<T>(thread: &Thread, attempt: impl Fn() -> Option<T>) -> Option<T> {
-    carry_out_deferred(thread);
+    carry_out_deferred(thread, usize::MAX);
     (0..2).find_map(|round| {
         reclaim::release_address_space(thread, round);
         attempt()
@@ -268,8 +271,8 @@ unsafe fn defer(run: &'static Run, block: usize) {
 
 #[cold]
 #[inline(never)]
-pub(super) fn carry_out_deferred(thread: &Thread) {
-    reserve::drain_deferred(|block| {
+pub(super) fn carry_out_deferred(thread: &Thread, most: usize) {
+    reserve::drain_deferred(most, |block| {
         let run = page::lookup(block).unwrap_or_else(|| misuse(Misuse::DoubleFree, block));
         if let Some(tier) = tier_of(run) {
             // SAFETY: the program has freed the block, which is not the reserve's.
@@ -290,7 +293,7 @@ pub extern "C" fn look_after_free() {
 #[inline(always)]
 pub(super) fn finish(thread: &Thread, allocating: bool) {
     if reserve::has_deferred() {
-        carry_out_deferred(thread);
+        carry_out_deferred(thread, DEFERRED_PER_CALL);
     }
     reclaim::after_call(thread, allocating);
 }

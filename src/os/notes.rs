@@ -40,6 +40,18 @@ zeroed_struct! {
     }
 }
 
+impl Notes {
+    /// Runs `work`, and does not count what it frees as the thread's own traffic.
+    #[inline]
+    pub fn unnoted<T>(&self, work: impl FnOnce() -> T) -> T {
+        let counts = [&self.freed, &self.stranded, &self.unlent, &self.borrowed];
+        let before = counts.map(Plain::get);
+        let result = work();
+        counts.into_iter().zip(before).for_each(|(count, value)| count.set(value));
+        result
+    }
+}
+
 /// Stands in for threads without a record. Nothing relies on what it holds.
 pub static NOBODYS: Notes = Zeroed::ZERO;
 

@@ -55,8 +55,10 @@ extern "C" fn run(starter: *mut c_void) -> *mut c_void {
             && let Some(inside) = thread::enter()
         {
             let (now, mut slice) = (inside.look(false), Slice::default());
-            aging::answer(&inside, &mut slice);
-            work::work(&inside, now, fence, &mut slice);
+            inside.notes.unnoted(|| {
+                aging::answer(&inside, &mut slice);
+                work::work(&inside, now, fence, &mut slice);
+            });
             if !work::has_backlog() || slice.spent_us() == 0 {
                 break;
             }

@@ -28,7 +28,9 @@ fn clean_up(me: &Thread, allocating: bool) {
             && work::press(me, pressure, stranded)
             && !background::wake()
         {
-            work::shrink_threads(me, &mut slice);
+            // What a thread's own frees have left in others' slabs is its own to return.
+            let mut shrink = || work::shrink_threads(me, &mut slice);
+            if allocating { me.notes.unnoted(shrink) } else { shrink() }
         }
     }
     if me.must_look() {
@@ -40,11 +42,11 @@ fn clean_up(me: &Thread, allocating: bool) {
 fn look(me: &Thread, allocating: bool, slice: &mut Slice) {
     let now = me.look(allocating);
     if aging::is_asked(me) {
-        aging::answer(me, slice);
+        me.notes.unnoted(|| aging::answer(me, slice));
     }
     let may_help = || work::has_backlog() && me.pace.has_time_to_spare();
     if (work::idle_ms(now) == 0 || may_help()) && !background::is_running() {
-        work::work(me, now, HeavyFence::Wait, slice);
+        me.notes.unnoted(|| work::work(me, now, HeavyFence::Wait, slice));
     }
     me.pace.spend(slice.spent_us());
     if me.pace.has_time_to_spare()
@@ -61,7 +63,7 @@ pub fn catch_up(inside: &Thread) {
     const MOST_SLICES: usize = 256;
     let now = inside.look(false);
     for _ in 0..MOST_SLICES {
-        work::work(inside, now, HeavyFence::Wait, &mut Slice::default());
+        inside.notes.unnoted(|| work::work(inside, now, HeavyFence::Wait, &mut Slice::default()));
         if !work::has_backlog() {
             return;
         }

@@ -1,10 +1,10 @@
 //! Direct reclaim: what a thread gives up because of the pages that it has taken or freed itself.
 
-use super::pages;
 use super::policy::{Cause, Growth, HEADROOM_PER_LIVE, LEAST_HEADROOM};
 use super::shrinkers::shrink_all;
 use super::slice::Slice;
 use super::terms::{RECLAIMER, REPORT_BYTES, tell_observer, with_policy};
+use super::{background, pages};
 use crate::budget::{BUDGET, FIRM_LENDABLE};
 use crate::os::plain::Plain;
 use crate::page::{self, Usage};
@@ -52,7 +52,10 @@ pub fn reclaim(me: &Thread) -> usize {
         pressure += pages::purge(excess.min(most), CATCH_UP * moved, Cause::Budget, &mut slice).0;
         usage = page::usage();
     }
-    pages::free_lazily(usage, CATCH_UP * moved, &mut slice);
+    // This may be the last call, and then nothing else would run.
+    if freed > 0 && !background::is_running() {
+        pages::free_lazily(usage, CATCH_UP * moved, &mut slice);
+    }
     pressure
 }
 

@@ -89,25 +89,23 @@ pub fn purge(bytes: usize, owed: usize, cause: Cause, slice: &mut Slice) -> (usi
 }
 
 /// If the heap has drained, lets the kernel take the free pages beyond [`FIRM`]: `owed` bytes at
-/// least, and more as far as `slice` goes. False if there is more to do.
-pub fn free_lazily(usage: Usage, owed: usize, slice: &mut Slice) -> bool {
+/// least, and more as far as `slice` goes.
+pub fn free_lazily(usage: Usage, owed: usize, slice: &mut Slice) {
     // Cached blocks count with the holes around them, which they keep.
     let (terms, most_kept) = (RECLAIMER.terms(), 3 * BUDGET.lent());
     let firm = usage.dirty.saturating_sub(usage.lazy);
     if !terms.is_automatic || firm + most_kept <= FIRM {
-        return true;
+        return;
     }
     let allocated = allocated();
     if live(usage) + FIRM > terms.high && allocated > terms.high / 8 {
-        return true;
+        return;
     }
     let kept = usage.used.saturating_sub(allocated + thread::totals().absent).min(most_kept);
     let bytes = excess(firm, FIRM.saturating_sub(kept));
-    let is_done = in_pieces(page::free_lazily, bytes, owed, slice).1;
-    if is_done {
+    if in_pieces(page::free_lazily, bytes, owed, slice).1 {
         with_policy(|policy| policy.settled(live(usage)));
     }
-    is_done
 }
 
 /// Returns all free pages but `keep` bytes.

@@ -64,12 +64,13 @@ fn empty_caches(me: &Thread) {
 pub fn trim(me: &Thread, keep: usize) -> usize {
     let returned = || page::usage().returned.wrapping_add(me.notes.returned.get());
     let before = returned();
-    empty_caches(me);
-    shrink_all(RUNS);
+    me.notes.unnoted(|| {
+        empty_caches(me);
+        shrink_all(RUNS);
+    });
     page::retry_refused(next_pass());
     purge_down_to(keep);
     page::unmap_free(false);
-    me.notes.freed.set(0);
     me.fold();
     with_policy(|policy| policy.reset());
     returned().wrapping_sub(before)

@@ -115,9 +115,13 @@ fn as_worker(work: impl FnOnce()) {
     }
 }
 
-/// Goes on with the pass over the threads alone, unless another thread is working.
+/// Goes on with the pass over the threads, and returns what that frees, unless another thread is
+/// working.
 pub fn shrink_threads(me: &Thread, slice: &mut Slice) {
-    as_worker(|| _ = pass_over_threads(me, HeavyFence::Wait, slice));
+    as_worker(|| {
+        pass_over_threads(me, HeavyFence::Wait, slice);
+        purge(slice);
+    });
 }
 
 /// Does a slice of all the work, unless another thread is at it.
@@ -128,10 +132,7 @@ pub fn work(me: &Thread, now: u64, fence: HeavyFence, slice: &mut Slice) {
         if WORK.next_tick.left_ms(now) == 0 && (is_first || slice.has_room_for(PIECE_US)) {
             tick(me, now, is_first);
         }
-        // What this frees is not the thread's own traffic.
-        let freed = me.notes.freed.get();
         let is_done = is_first || carry_out(me, fence, slice);
-        me.notes.freed.set(freed);
         SIGNALS.has_backlog.set(!is_done);
         SIGNALS.next_slice.at.set(if is_done { WORK.next_tick.at.get() } else { now + 1 });
     });
@@ -190,7 +191,7 @@ fn purge(slice: &mut Slice) -> bool {
     let expired = if terms.keeps_all { 0 } else { WORK.expired.get() };
     let (gone, is_done) = pages::purge(expired, 0, Cause::Age, slice);
     WORK.expired.set(if is_done { 0 } else { expired.saturating_sub(gone) });
-    is_done && pages::free_lazily(page::usage(), 0, slice)
+    is_done
 }
 
 /// True if no pass is wanted any more.

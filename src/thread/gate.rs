@@ -2,7 +2,7 @@
 //!
 //! Holding every lock across `fork` deadlocks with any lock that the forking thread takes later
 //! and that an allocating thread holds, such as stdio's. Instead, `fork` closes a gate and waits
-//! for the threads on slow paths to leave. A thread that finds the gate closed waits briefly, then
+//! for the threads on slow paths to leave. A thread that finds the gate closed waits a little, then
 //! uses the reserve, so it never blocks the `fork`.
 //!
 //! The child does not rely on that wait: it looks at the marks in its own copy of memory. If a

@@ -16,6 +16,8 @@ static HEAP: Heap = Zeroed::ZERO;
 pub static COUNTS: [AtomicUsize; 3] = Zeroed::ZERO;
 /// Linked through the blocks' first words.
 static DEFERRED: AtomicUsize = AtomicUsize::new(0);
+/// What is left of an earlier such list.
+static LEFT_OVER: AtomicUsize = AtomicUsize::new(0);
 
 #[cold]
 pub fn alloc(size: usize, align: usize, zero: bool) -> Option<usize> {
@@ -119,14 +121,22 @@ pub unsafe fn defer(run: &Run, block: usize) {
 #[inline(always)]
 pub fn has_deferred() -> bool {
     // Relaxed: a hint.
-    DEFERRED.load(Relaxed) != 0
+    DEFERRED.load(Relaxed) | LEFT_OVER.load(Relaxed) != 0
 }
 
-/// Hands the blocks whose free was put off to `release`.
-pub fn drain_deferred(mut release: impl FnMut(usize)) {
-    // Acquire pairs with the Release in `defer`.
-    let mut entry = if has_deferred() { DEFERRED.swap(0, Acquire) } else { 0 };
-    while entry != 0 {
+/// Hands about `most` of the blocks whose free was put off to `release`.
+pub fn drain_deferred(mut most: usize, mut release: impl FnMut(usize)) {
+    let (mut entry, mut lists) = (0, [&LEFT_OVER, &DEFERRED].into_iter());
+    loop {
+        // Acquire pairs with the Release in `defer`, and with the one below.
+        while entry == 0 {
+            let Some(list) = lists.next() else { return };
+            entry = if list.load(Relaxed) == 0 { 0 } else { list.swap(0, Acquire) };
+        }
+        if most == 0 && LEFT_OVER.compare_exchange(0, entry, Release, Relaxed).is_ok() {
+            return;
+        }
+        most = most.saturating_sub(1);
         let Some(run) = page::lookup(entry) else { misuse(Misuse::CorruptList, entry) };
         // SAFETY: `defer` wrote these words, and the list is ours now.
         unsafe {
