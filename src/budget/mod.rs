@@ -3,8 +3,10 @@
 
 mod allowance;
 mod free_pages;
+mod loans;
 mod scan;
 
-pub use allowance::{Allowance, BUDGET, Budget, FIRM_LENDABLE, MAX_LENDABLE, MIN_LENDABLE};
+pub use allowance::Allowance;
 pub use free_pages::FreePages;
+pub use loans::{BUDGET, Budget, FIRM_LENDABLE, MAX_LENDABLE, MIN_LENDABLE};
 pub use scan::{Scan, Shrinker};
