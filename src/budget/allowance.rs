@@ -10,19 +10,20 @@ use crate::os::plain::{Plain, zeroed_struct};
 
 /// Misses that earn nothing, so that a thread with a few blocks keeps none. Set by the
 /// `idle_threads_are_cheap` test.
-const GRACE: usize = 32;
-/// A large cache has room for this many bytes and this many blocks. Set by the `handoff` pattern
-/// and the curve of sizes.
-const LARGE_BYTES: usize = 2 << 20;
-const LARGE_BLOCKS: usize = 256;
-/// Or for this share of what its thread has live, up to so many blocks. With less, 20,000 blocks of
-/// 4 to 32 KiB leave more in holes than it saves.
-const LIVE_SHARE: usize = 12;
-const MOST_BLOCKS: usize = 1024;
+const FREE_MISSES: usize = 32;
 /// A cache that is being emptied repays its room in steps of this size, and keeps one step.
 const SPARE_ROOM: usize = 1 << 20;
 /// The least that is borrowed at a time.
 const LEAST_LOAN: usize = 64 << 10;
+
+/// How badly a cache wants a loan. The last of the budget is kept for those that want it more.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Need {
+    /// A thread can hardly do without it.
+    Essential,
+    Usual,
+    Optional,
+}
 
 zeroed_struct! {
     /// It has one writer at a time, as its cache has. `borrowed = room + the bytes in the cache`,
@@ -84,8 +85,7 @@ impl Allowance {
         }
         let unused = self.earned.get().saturating_sub(self.borrowed.get());
         if bytes - self.room() <= unused {
-            // Active slabs, which a thread can hardly do without, may have the last eighth.
-            if self.borrow(bytes, unused, BUDGET.lendable() / 8) {
+            if self.borrow(bytes, unused, Need::Usual) {
                 return true;
             }
             if BUDGET.is_raised() {
@@ -107,29 +107,23 @@ impl Allowance {
         self.earned.set(self.earned.get().min(self.borrowed.get()).saturating_sub(bytes / 2));
     }
 
-    /// As `hold`, for what a thread can hardly do without: it borrows whether it has earned or not.
-    pub fn hold_essential(&self, bytes: usize) -> bool {
-        let held = self.hold(bytes) || self.borrow(bytes, usize::MAX, 0);
-        if !held {
+    /// As `hold`, borrowing more whether the cache has earned it or not.
+    #[inline]
+    pub fn hold_unearned(&self, bytes: usize, need: Need) -> bool {
+        let held = self.hold(bytes) || self.borrow(bytes, usize::MAX, need);
+        if !held && need == Need::Essential {
             notes().unlent.add(bytes);
             BUDGET.note_miss(bytes);
         }
         held
     }
 
-    /// As `hold_essential`, for what a thread can do without: it is lent from the first half of the
-    /// budget.
-    pub fn ask(&self, bytes: usize) -> bool {
-        self.borrow(bytes, bytes, BUDGET.lendable() / 2)
-    }
-
-    /// As `hold`, asking for more if need be.
-    #[inline]
-    pub fn hold_or_ask(&self, bytes: usize) -> bool {
-        self.hold(bytes) || self.borrow(bytes, usize::MAX, BUDGET.lendable() / 8)
-    }
-
-    fn borrow(&self, bytes: usize, most: usize, spare: usize) -> bool {
+    fn borrow(&self, bytes: usize, most: usize, need: Need) -> bool {
+        let spare = match need {
+            Need::Essential => 0,
+            Need::Usual => BUDGET.lendable() / 8,
+            Need::Optional => BUDGET.lendable() / 2,
+        };
         let amount = (self.borrowed.get() / 4)
             .clamp(LEAST_LOAN, 2 * SPARE_ROOM)
             .min(most)
@@ -143,38 +137,16 @@ impl Allowance {
         self.hold(bytes)
     }
 
-    /// Notes that the cache had nothing for a request of `bytes`. It earns up to `most` in all.
+    /// Notes that the cache had nothing for a request of `bytes`. It earns up to `most` in all, and
+    /// says whether it may earn more.
     #[inline]
-    pub fn missed(&self, bytes: usize, most: usize) {
-        self.missed_beside(|| 0, bytes, most);
-    }
-
-    /// The same for a cache whose thread has `live` bytes of its kind. False if it is as large as
-    /// it should get.
-    #[inline]
-    pub fn missed_beside(&self, live: impl Fn() -> usize, bytes: usize, most: usize) -> bool {
+    pub fn missed(&self, bytes: usize, most: usize) -> bool {
         self.misses.add(1);
-        // A large cache that misses while it is well stocked has the wrong sizes, and not too
-        // little room.
-        let is_large = || {
-            let earned = self.earned.get();
-            earned >= LARGE_BYTES.max(LARGE_BLOCKS * bytes)
-                && (earned >= MOST_BLOCKS * bytes || earned >= live() / LIVE_SHARE)
-        };
-        if self.held() > self.earned.get() / 8 && is_large() {
-            return false;
-        }
-        if self.misses.get() > GRACE {
-            self.earn(bytes, most);
+        if self.misses.get() > FREE_MISSES {
+            self.earned.add(bytes.min(most.saturating_sub(self.earned.get())));
         }
         BUDGET.note_miss(bytes);
         self.earned.get() + bytes <= most
-    }
-
-    /// Earns `bytes`, up to `most` in all.
-    #[inline]
-    fn earn(&self, bytes: usize, most: usize) {
-        self.earned.add(bytes.min(most.saturating_sub(self.earned.get())));
     }
 
     pub fn earned(&self) -> usize {

@@ -6,7 +6,7 @@ mod free_pages;
 mod loans;
 mod scan;
 
-pub use allowance::Allowance;
+pub use allowance::{Allowance, Need};
 pub use free_pages::FreePages;
 pub use loans::{BUDGET, Budget, FIRM_LENDABLE, MAX_LENDABLE, MIN_LENDABLE};
 pub use scan::{Scan, Shrinker};

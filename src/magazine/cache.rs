@@ -5,7 +5,7 @@ use super::depot::{DEPOT, Outbox};
 use super::magazines::Magazines;
 use super::tiers::{home_of, release, release_cached, shorten_lookup};
 use crate::block::{Measured, Source, UNIT, last_unit};
-use crate::budget::{Allowance, MAX_LENDABLE};
+use crate::budget::{Allowance, MAX_LENDABLE, Need};
 use crate::os::plain::{Plain, zeroed_struct};
 use crate::os::{Misuse, misuse, single_threaded};
 use crate::page::{self, Run};
@@ -24,6 +24,15 @@ const CALLS_BEFORE_EXTENTS: usize = 64;
 /// neighbours from merging. Set by the `tensors` pattern.
 const BULKY: usize = 256 << 10;
 const BULKY_MAX: usize = 2 << 20;
+
+/// Magazines are large enough with room for this many bytes and this many blocks. Set by the
+/// `handoff` pattern and the curve of sizes.
+const ENOUGH_BYTES: usize = 2 << 20;
+const ENOUGH_BLOCKS: usize = 256;
+/// Or for this share of what their thread has live, up to so many blocks. With less, 20,000 blocks
+/// of 4 to 32 KiB leave more in holes than it saves.
+const LIVE_SHARE: usize = 12;
+const MOST_BLOCKS: usize = 1024;
 
 /// A thread that misses although it has this many times the length at hand reuses its blocks.
 const STOCKED: usize = 16;
@@ -131,13 +140,8 @@ impl Local {
         }
         magazines.check_link(len);
         let most = if len > BULKY { BULKY_MAX } else { MAX_LENDABLE };
-        // Blocks that change hands can leave the thread's own count anywhere.
-        let live = || (self.live_bytes() as isize).clamp(0, page::usage().used as isize) as usize;
-        let may_grow = allowance.missed_beside(
-            live,
-            len,
-            if settings().backend.lean { LEAN_MAX } else { most },
-        );
+        let most = if settings().backend.lean { LEAN_MAX } else { most };
+        let may_grow = !self.is_large_enough(len) && allowance.missed(len, most);
         if !may_grow
             && !is_exact
             && let Some(address) = self.take_longer(len, align)
@@ -157,6 +161,17 @@ impl Local {
             len: if is_churning && !is_exact { longest_like(len) } else { len },
             is_churning,
         })
+    }
+
+    /// Whether magazines that miss `len` bytes have the wrong lengths, and not too little room.
+    #[inline]
+    fn is_large_enough(&self, len: usize) -> bool {
+        let earned = self.magazines.allowance.earned();
+        // Blocks that change hands can leave the thread's own count anywhere.
+        let live = || (self.live_bytes() as isize).clamp(0, page::usage().used as isize) as usize;
+        self.cached() > earned / 8
+            && earned >= ENOUGH_BYTES.max(ENOUGH_BLOCKS * len)
+            && (earned >= MOST_BLOCKS * len || earned >= live() / LIVE_SHARE)
     }
 
     /// A cached block from the two bins after those that `take` looks in. It is up to a quarter too
@@ -257,7 +272,8 @@ impl Local {
         self.for_extents.is_in_use()
             || self.slob_calls.get() > CALLS_BEFORE_EXTENTS
                 && !settings().backend.lean
-                && (single_threaded() || self.for_extents.ask(EXTENTS_LOAN))
+                && (single_threaded()
+                    || self.for_extents.hold_unearned(EXTENTS_LOAN, Need::Optional))
     }
 
     /// Counts a request that has reached the page allocator, and says how many have.

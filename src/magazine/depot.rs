@@ -10,7 +10,7 @@ use super::magazines::Magazines;
 use super::stack::Packed;
 use super::tiers::release_cached;
 use crate::block::Measured;
-use crate::budget::{Allowance, Scan};
+use crate::budget::{Allowance, Need, Scan};
 use crate::os::lock::Lock;
 use crate::os::plain::{Link, Padded, Plain, Zeroed, zeroed_struct};
 use crate::os::{Misuse, misuse, single_threaded};
@@ -290,7 +290,7 @@ impl Outbox {
             self.allowance.repay_room(false);
             return false;
         }
-        if !self.allowance.hold_or_ask(block.len()) {
+        if !self.allowance.hold_unearned(block.len(), Need::Usual) {
             self.send(way);
             return false;
         }

@@ -3,7 +3,7 @@
 use super::array::ArrayCache;
 use super::cache::{Cache, Slab};
 use crate::block::{Class, PerClass};
-use crate::budget::{Allowance, Scan};
+use crate::budget::{Allowance, Need, Scan};
 use crate::os::plain::{Link, Plain, zeroed_struct};
 use crate::page::{self, meta};
 use crate::settings::settings;
@@ -52,8 +52,8 @@ impl Arrays {
 
     /// Whether the budget has room for a full array.
     fn charge(&self, class: Class, array: &ArrayCache) -> bool {
-        let granted =
-            self.is_charged(class) || self.allowance.hold_essential(array.limit() * class.size());
+        let granted = self.is_charged(class)
+            || self.allowance.hold_unearned(array.limit() * class.size(), Need::Essential);
         self.charged.set(self.charged.get() | u64::from(granted) << class.index());
         granted
     }

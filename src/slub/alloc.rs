@@ -6,6 +6,7 @@ use super::local::{ClassSlabs, Local, SHARED_IN_ALL};
 use super::node;
 use super::slab::{SLAB_BYTES, Slab};
 use crate::block::Class;
+use crate::budget::Need;
 use crate::os::{align_up, single_threaded};
 use crate::page::{DENSE_MAX, List, STEP};
 
@@ -82,7 +83,7 @@ impl Local {
         if more == 0 || single_threaded() {
             return true;
         }
-        let granted = self.active_allowance.hold_essential(more);
+        let granted = self.active_allowance.hold_unearned(more, Need::Essential);
         if granted {
             slabs.charged.set(used as u32);
         }
@@ -164,8 +165,9 @@ impl Local {
     }
 
     fn get_partial(&self, class: Class, node: usize) -> Option<Slab> {
-        node::take(node, class, |slab| self.can_claim(slab))
-            .inspect(|_| self.count(Path::AllocFromPartial))
+        let slab = node::take(node, class, |slab| self.can_claim(slab))?;
+        self.count(Path::AllocFromPartial);
+        Some(slab)
     }
 
     fn new_slab(&self, class: Class, node: usize) -> Option<Slab> {
