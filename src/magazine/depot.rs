@@ -11,7 +11,7 @@ use super::stack::Packed;
 use super::tiers::release_cached;
 use crate::block::Measured;
 use crate::budget::{Allowance, Need, Scan};
-use crate::os::lock::Lock;
+use crate::os::lock::{Lock, hints};
 use crate::os::plain::{Link, Padded, Plain, Zeroed, zeroed_struct};
 use crate::os::{Misuse, misuse, single_threaded};
 use crate::page::meta;
@@ -94,6 +94,30 @@ zeroed_struct! {
     }
 }
 
+hints!(Hints of Stock);
+
+impl Hints<'_> {
+    #[inline]
+    fn bytes(self) -> usize {
+        self.0.allowance.held()
+    }
+
+    /// Whether its home's threads have missed blocks lately.
+    #[inline]
+    fn is_wanted(self) -> bool {
+        self.0.allowance.is_in_use()
+    }
+
+    #[inline]
+    fn would_earn_by(self, missed: usize) -> bool {
+        self.0.allowance.earned() < self.0.most_earned(missed)
+    }
+
+    fn has_pile(self) -> bool {
+        self.0.pile.get().is_some()
+    }
+}
+
 impl Stock {
     /// Moves the latest blocks to `empty`, and says how many bytes they are. The allowance still
     /// holds those.
@@ -134,7 +158,7 @@ impl Depot {
     /// Whether any block waits for `home`. A hint.
     #[inline]
     pub(super) fn has_any(&self, home: usize) -> bool {
-        self.visited.get() && self.stock(home).peek().allowance.held() > 0
+        self.visited.get() && self.stock(home).peek().bytes() > 0
     }
 
     /// For a thread of `home` that has missed a block of `len` bytes: sorts a parcel into its
@@ -142,7 +166,7 @@ impl Depot {
     #[inline]
     pub(super) fn take(&self, home: usize, len: usize, to: &Magazines) -> bool {
         let hint = self.stock(home).peek();
-        let is_useful = || self.has_any(home) || hint.allowance.earned() < hint.most_earned(len);
+        let is_useful = || self.has_any(home) || hint.would_earn_by(len);
         if single_threaded() || settings().backend.lean || !is_useful() {
             return false;
         }
@@ -168,7 +192,7 @@ impl Depot {
     /// tiers, and so do some that have waited too long.
     fn put(&self, home: usize, parcel: &Parcel) {
         // Not under the lock, since it may take a system call. A loser's stays untouched.
-        let pile = self.stock(home).peek().pile.get().or_else(meta::new);
+        let pile = if self.stock(home).peek().has_pile() { None } else { meta::new() };
         let (stock, bytes) = (self.stock(home).lock(), parcel.bytes.get());
         stock.pile.set(stock.pile.get().or(pile));
         match stock.pile.get().filter(|pile| pile.count.get() + PARCEL_BLOCKS <= STOCK_BLOCKS) {
@@ -201,7 +225,7 @@ impl Depot {
 
     /// Reads the counts without the locks.
     pub fn bytes(&self) -> usize {
-        crate::os::view::total(self.stocks().map(|stock| stock.peek().allowance.held()))
+        crate::os::view::total(self.stocks().map(|stock| stock.peek().bytes()))
     }
 }
 
@@ -209,7 +233,7 @@ impl Depot {
 /// hold, so that a pass ends although they keep coming.
 pub fn shrink_depot(scan: &mut Scan) -> bool {
     while let Some(stock) = DEPOT.stocks().nth(scan.cursor / STOCK_BLOCKS) {
-        if stock.peek().allowance.is_in_use() {
+        if stock.peek().is_wanted() {
             let (stock, parcel) = (stock.lock(), Parcel::ZERO);
             stock.allowance.release(stock.fill(&parcel));
             stock.allowance.repay_room(stock.allowance.held() == 0);
@@ -273,7 +297,7 @@ impl Outbox {
     /// A magazine could take the block. If this is true, the caller has given it up.
     #[inline]
     pub unsafe fn add(&self, home: usize, block: Measured) -> bool {
-        let is_wanted = DEPOT.visited.get() && DEPOT.stock(home).peek().allowance.is_in_use();
+        let is_wanted = DEPOT.visited.get() && DEPOT.stock(home).peek().is_wanted();
         if is_wanted && self.ways.get().is_none() {
             self.ways.set(meta::new());
         }

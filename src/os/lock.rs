@@ -31,6 +31,33 @@ pub struct Lock<T> {
 // SAFETY: zero is `FREE`.
 unsafe impl<T: Zeroed> Zeroed for Lock<T> {}
 
+/// A value of which some parts may be read without its [`Lock`].
+pub trait Peek {
+    /// It offers no way to write.
+    type Hints<'a>
+    where
+        Self: 'a;
+
+    fn hints(&self) -> Self::Hints<'_>;
+}
+
+/// Declares `$hints` as the [`Peek::Hints`] of `$value`. Only the declaring module can see into it.
+macro_rules! hints {
+    ($vis:vis $hints:ident of $value:ident) => {
+        #[derive(Clone, Copy)]
+        $vis struct $hints<'a>(&'a $value);
+        impl $crate::os::lock::Peek for $value {
+            type Hints<'a> = $hints<'a>;
+
+            #[inline(always)]
+            fn hints(&self) -> $hints<'_> {
+                $hints(self)
+            }
+        }
+    };
+}
+pub(crate) use hints;
+
 /// Holds a [`Lock`] until dropped.
 pub struct Guard<'a, T>(&'a Lock<T>);
 
@@ -55,10 +82,13 @@ impl<T> Lock<T> {
         try_lock(&self.state).then(|| Guard(self))
     }
 
-    /// The value without the lock, for hints and statistics. The caller only reads.
+    /// What may be read without the lock, as hints and statistics.
     #[inline(always)]
-    pub fn peek(&self) -> &T {
-        &self.value
+    pub fn peek(&self) -> T::Hints<'_>
+    where
+        T: Peek,
+    {
+        self.value.hints()
     }
 }
 

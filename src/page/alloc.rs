@@ -88,10 +88,7 @@ fn find_pages(order: Order) -> Option<(&'static Run, usize)> {
     let own = arena.number.get();
     drop(arena);
     for other in arenas::all() {
-        let hint = other.peek();
-        if hint.number.get() != own
-            && usize::from(hint.node.get()) == node
-            && hint.may_have_resident(len)
+        if other.peek().may_lend(own, node, len)
             && let Some(other) = stocked(other.lock())
             && let Some(place) = other.find_resident(len, align)
         {

@@ -8,6 +8,7 @@
 use super::list::{Bins, List, bin_of};
 use super::map::{self, Plane, STEP};
 use super::run::{Kind, Payload, Run};
+use crate::os::lock::hints;
 use crate::os::plain::{Link, Plain, zeroed_struct};
 use crate::os::{align_down, align_up};
 use core::ops::Range;
@@ -70,6 +71,58 @@ pub(super) struct Pages {
 impl Pages {
     pub fn dirty(dirty: usize) -> Pages {
         Pages { dirty, lazy: 0 }
+    }
+}
+
+hints!(pub(super) Hints of Arena);
+
+/// The page allocator's byte counts.
+#[derive(Clone, Copy, Default)]
+pub struct Usage {
+    pub mapped: usize,
+    pub used: usize,
+    /// Free, and perhaps resident.
+    pub dirty: usize,
+    /// The part of that which is left of huge pages that are being filled.
+    pub in_huge_pages: usize,
+    /// The part that the kernel may take.
+    pub lazy: usize,
+    /// Free and not dirty, but resident, since the kernel has refused to discard it.
+    pub refused: usize,
+    pub returned: usize,
+}
+
+impl Hints<'_> {
+    /// `sum` with this arena's counts added. They may be torn, so it wraps.
+    #[inline]
+    pub fn add_to(self, sum: Usage) -> Usage {
+        let arena = self.0;
+        Usage {
+            mapped: sum.mapped.wrapping_add(arena.mapped.get()),
+            used: sum.used.wrapping_add(arena.used.get()),
+            dirty: sum.dirty.wrapping_add(arena.dirty.get()).wrapping_add(arena.huge_left.get()),
+            in_huge_pages: sum.in_huge_pages.wrapping_add(arena.huge_left.get()),
+            lazy: sum.lazy.wrapping_add(arena.lazy.get()),
+            refused: sum.refused.wrapping_add(arena.refused.get()),
+            returned: sum.returned.wrapping_add(arena.returned.get()),
+        }
+    }
+
+    pub fn usage(self) -> Usage {
+        self.add_to(Usage::default())
+    }
+
+    /// Whether it is on `node`, is not the arena `own`, and may have `len` resident bytes in a row.
+    #[inline]
+    pub fn may_lend(self, own: u8, node: usize, len: usize) -> bool {
+        self.0.number.get() != own
+            && usize::from(self.0.node.get()) == node
+            && self.0.may_have_resident(len)
+    }
+
+    /// The key that `Arena::oldest` gives.
+    pub fn age(self) -> Option<(usize, usize)> {
+        Some(self.0.oldest()?.0)
     }
 }
 
@@ -266,9 +319,9 @@ impl Arena {
         core::iter::once(&self.free[WARM]).chain(lazy)
     }
 
-    /// Whether `find_resident` may succeed. Needs no lock.
+    /// Whether `find_resident` may succeed.
     #[inline]
-    pub fn may_have_resident(&self, len: usize) -> bool {
+    fn may_have_resident(&self, len: usize) -> bool {
         self.dirty.get() >= len
             && self.resident().any(|bins| bins.occupied.first_from(bin_of(len / STEP)).is_some())
     }

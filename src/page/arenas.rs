@@ -5,7 +5,7 @@
 //! needs. A shard has two arenas: one for large blocks, whose mappings get no advice about huge
 //! pages, and one for everything else.
 
-use super::arena::{Arena, NOW};
+use super::arena::{Arena, NOW, Usage};
 use super::meta;
 use super::run::Run;
 use crate::os::lock::{Guard, Lock};
@@ -111,22 +111,6 @@ pub fn below_limit() -> usize {
     settings().limit.map_or(usize::MAX, |limit| limit.saturating_sub(ARENAS.admitted.load(Relaxed)))
 }
 
-/// The page allocator's byte counts.
-#[derive(Clone, Copy, Default)]
-pub struct Usage {
-    pub mapped: usize,
-    pub used: usize,
-    /// Free, and perhaps resident.
-    pub dirty: usize,
-    /// The part of that which is left of huge pages that are being filled.
-    pub in_huge_pages: usize,
-    /// The part that the kernel may take.
-    pub lazy: usize,
-    /// Free and not dirty, but resident, since the kernel has refused to discard it.
-    pub refused: usize,
-    pub returned: usize,
-}
-
 impl Arenas {
     fn in_use(&self) -> impl Iterator<Item = &Lock<Arena>> {
         self.arenas.iter().take(self.count.load(Relaxed)).map(|arena| &**arena)
@@ -134,15 +118,7 @@ impl Arenas {
 
     /// Reads the counts without the locks.
     pub fn usage(&self) -> Usage {
-        self.in_use().map(Lock::peek).fold(Usage::default(), |sum, arena| Usage {
-            mapped: sum.mapped.wrapping_add(arena.mapped.get()),
-            used: sum.used.wrapping_add(arena.used.get()),
-            dirty: sum.dirty.wrapping_add(arena.dirty.get()).wrapping_add(arena.huge_left.get()),
-            in_huge_pages: sum.in_huge_pages.wrapping_add(arena.huge_left.get()),
-            lazy: sum.lazy.wrapping_add(arena.lazy.get()),
-            refused: sum.refused.wrapping_add(arena.refused.get()),
-            returned: sum.returned.wrapping_add(arena.returned.get()),
-        })
+        self.in_use().fold(Usage::default(), |sum, arena| arena.peek().add_to(sum))
     }
 }
 

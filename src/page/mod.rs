@@ -37,9 +37,10 @@ pub mod side;
 mod unmap;
 
 pub use alloc::{DENSE_MAX, MAX_REQUEST, Order, alloc, free};
+pub use arena::Usage;
 #[cfg(any(test, feature = "unstable-internals"))]
 pub use arenas::validate;
-pub use arenas::{ARENAS, Arenas, Usage, below_limit, set_up, take_low_water, usage};
+pub use arenas::{ARENAS, Arenas, below_limit, set_up, take_low_water, usage};
 pub use contents::{clean_pages, clear, clear_reused, move_out};
 pub use list::{BINS, Bins, List, bin_of, least_in_bin};
 pub use map::{

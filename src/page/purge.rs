@@ -1,6 +1,6 @@
 //! Returning free pages to the system. The reclaimer says when.
 
-use super::arena::{Arena, Free, Pages};
+use super::arena::{Free, Pages, Usage};
 use super::arenas::{self, Locked};
 use super::huge::HUGE;
 use super::map::{self, Plane};
@@ -8,6 +8,7 @@ use super::region;
 use super::run::Run;
 use super::unmap::{stands_alone, unmap};
 use crate::os::discard::{self, discard_around};
+use crate::os::lock::Peek;
 use crate::os::sys::page_size;
 use crate::os::{align_down, align_up};
 use core::ops::Range;
@@ -26,7 +27,7 @@ fn pieces(range: Range<usize>) -> impl Iterator<Item = Range<usize>> {
 /// Purges about `most` bytes of the dirty pages that were freed longest ago, from one run. Says by
 /// how much the dirty bytes have fallen; 0 if there are none.
 pub fn purge(most: usize) -> usize {
-    let oldest = arenas::all().filter_map(|arena| Some((arena.peek().oldest()?.0, arena)));
+    let oldest = arenas::all().filter_map(|arena| Some((arena.peek().age()?, arena)));
     let Some((_, arena)) = oldest.min_by_key(|&(age, _)| age) else { return 0 };
     let arena = arenas::lock_stocked(arena);
     let Some((_, run)) = arena.oldest() else { return 0 };
@@ -108,14 +109,16 @@ fn top_of(run: &Run, most: usize) -> Range<usize> {
 /// Lets the kernel take about `most` bytes of dirty pages when it needs them, from one run. Says
 /// how many more it may now take, or has; 0 if there were none to offer.
 pub fn free_lazily(most: usize) -> usize {
-    let firm = |arena: &Arena| arena.dirty.get().saturating_sub(arena.lazy.get());
-    let Some(arena) = arenas::all().max_by_key(|arena| firm(arena.peek())) else { return 0 };
+    let firm = |usage: Usage| usage.dirty.saturating_sub(usage.lazy + usage.in_huge_pages);
+    let Some(arena) = arenas::all().max_by_key(|arena| firm(arena.peek().usage())) else {
+        return 0;
+    };
     let arena = arenas::lock_stocked(arena);
     let Some(run) = arena.largest_warm() else { return 0 };
     let part = if arena.can_carve() { top_not_lazy(run, most) } else { run.range() };
-    let before = firm(&arena);
+    let before = firm(arena.hints().usage());
     let dirty = arena.carve(run, part.clone());
-    let fall = before - firm(&arena);
+    let fall = before - firm(arena.hints().usage());
     drop(arena);
     // SAFETY: the pages are free, and ours alone.
     if !pieces(part.clone()).all(|piece| unsafe { discard::free_lazily(piece) }) {
@@ -142,7 +145,7 @@ fn top_not_lazy(run: &Run, most: usize) -> Range<usize> {
 /// them. `pass` is as for `List::visit_back`.
 pub fn retry_refused(pass: u32) {
     for arena in arenas::all() {
-        while arena.peek().refused.get() > 0 {
+        while arena.peek().usage().refused > 0 {
             let arena = arena.lock();
             let lists = arena
                 .free
@@ -161,6 +164,6 @@ pub fn retry_refused(pass: u32) {
 
 /// Makes the unused parts of huge pages ordinary free pages, which can age and be purged.
 pub fn release_huge_pages() {
-    let holding = arenas::all().filter(|arena| arena.peek().huge_left.get() > 0);
+    let holding = arenas::all().filter(|arena| arena.peek().usage().in_huge_pages > 0);
     holding.for_each(|arena| arena.lock().release_huge_page());
 }

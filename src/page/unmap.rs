@@ -61,7 +61,7 @@ pub fn unmap_free(at_limit: bool) {
     let safe_part = |run: &Run, at_least: usize| {
         Plane::Pinned.stretches(run.range(), false).find(|part| part.len() >= at_least)
     };
-    for arena in arenas::all().filter(|arena| arena.peek().mapped.get() > 0) {
+    for arena in arenas::all().filter(|arena| arena.peek().usage().mapped > 0) {
         loop {
             let arena = arenas::lock_stocked(arena);
             let splits = |part: &Range<usize>| {

@@ -7,7 +7,7 @@
 
 use crate::block::Class;
 use crate::budget::{FreePages, Scan};
-use crate::os::lock::Lock;
+use crate::os::lock::{Lock, hints};
 use crate::os::notes::notes;
 use crate::os::plain::{Plain, zeroed_struct};
 use crate::os::{Misuse, align_up, misuse, sys};
@@ -118,6 +118,19 @@ zeroed_struct! {
     }
 }
 
+hints!(Hints of Slabs);
+
+impl Hints<'_> {
+    /// The slabs, those that are free, and the objects that are out of theirs.
+    fn counts(self) -> [usize; 3] {
+        [&self.0.count, &self.0.free, &self.0.in_use].map(Plain::get)
+    }
+
+    fn has_partial(self, node: usize) -> bool {
+        self.0.nodes[node].partial.front().is_some()
+    }
+}
+
 zeroed_struct! {
     /// Slabs of one type of object. The shape is set before the first slab.
     pub struct Cache {
@@ -198,7 +211,7 @@ impl Cache {
     /// A slab of raw objects that is not yet part of the cache.
     pub fn grow_begin(&'static self, node: usize, class: Option<Class>) -> Option<Slab> {
         let (bytes, count, stride) = (self.slab_bytes.get(), self.per_slab.get(), self.stride());
-        let dense = self.slabs.peek().count.get() >= 2 && stride <= page::DENSE_MAX;
+        let dense = self.usage().slabs >= 2 && stride <= page::DENSE_MAX;
         let slab = Slab(page::alloc(Order {
             len: bytes,
             align: self.align.get(),
@@ -297,7 +310,7 @@ impl Cache {
     /// Takes out the slab that has been free longest. The caller destroys its objects and gives its
     /// run to the page allocator.
     pub fn reap(&self) -> Option<Slab> {
-        if self.slabs.peek().free.get() == 0 {
+        if self.usage().free_slabs == 0 {
             return None;
         }
         let slabs = self.slabs.lock();
@@ -313,7 +326,7 @@ impl Cache {
     /// Returns the free pages of the next partial slab on `node`; false if the pass has had them
     /// all. Only for a cache whose free objects need not keep their contents.
     pub(super) fn shrink_one(&self, node: usize, scan: &Scan) -> bool {
-        if self.slabs.peek().nodes[node].partial.front().is_none() {
+        if !self.slabs.peek().has_partial(node) {
             return false;
         }
         let slabs = self.slabs.lock();
@@ -336,11 +349,11 @@ impl Cache {
 
     /// Reads the counts without the lock.
     pub fn usage(&self) -> Usage {
-        let slabs = self.slabs.peek();
+        let [slabs, free_slabs, in_use] = self.slabs.peek().counts();
         Usage {
-            slabs: slabs.count.get(),
-            free_slabs: slabs.free.get(),
-            taken: slabs.in_use.get().wrapping_mul(self.stride()),
+            slabs,
+            free_slabs,
+            taken: in_use.wrapping_mul(self.stride()),
             per_slab: self.per_slab.get(),
             slab_bytes: self.slab_bytes.get(),
         }

@@ -8,7 +8,7 @@ use super::span::{Found, Search, Span};
 use crate::block::header::HEADER;
 use crate::block::{HEADED_MAX, Measured, UNIT};
 use crate::budget::{FreePages, Scan};
-use crate::os::lock::{Guard, Lock};
+use crate::os::lock::{Guard, Lock, hints};
 use crate::os::notes::{Notes, notes};
 use crate::os::plain::{Link, Padded, Plain, Zeroed, zeroed_struct};
 use crate::os::single_threaded;
@@ -37,11 +37,28 @@ zeroed_struct! {
         bytes: Plain<usize>,
         free: Plain<usize>,
         holes: Plain<usize>,
-        // Hints: the notes of the thread that last allocated here as its own shard, and whether
-        // that thread has been here since another last wanted the holes.
+        lists: [Bins; LISTS],
+    }
+}
+
+hints!(Hints of Shard);
+
+zeroed_struct! {
+    /// A shard, and two hints that any thread may write: the notes of the thread that last
+    /// allocated here as its own shard, and whether it has been here since another last wanted the
+    /// holes.
+    struct Place {
         user: Link<Notes>,
         is_busy: Plain<bool>,
-        lists: [Bins; LISTS],
+        shard: Lock<Shard>,
+    }
+}
+
+impl core::ops::Deref for Place {
+    type Target = Lock<Shard>;
+    #[inline(always)]
+    fn deref(&self) -> &Lock<Shard> {
+        &self.shard
     }
 }
 
@@ -49,7 +66,7 @@ zeroed_struct! {
     pub struct Shards {
         // A bit for each shard that has had a span. A lost update is made good by the next span.
         in_use: core::sync::atomic::AtomicU64,
-        shards: [Padded<Lock<Shard>>; MAX_SHARDS],
+        shards: [Padded<Place>; MAX_SHARDS],
     }
 }
 
@@ -66,11 +83,11 @@ pub struct Usage {
 
 impl Shards {
     #[inline(always)]
-    fn get(&self, index: usize) -> &Lock<Shard> {
+    fn get(&self, index: usize) -> &Place {
         &self.shards[index % MAX_SHARDS]
     }
 
-    fn in_use(&self, among: Range<usize>) -> impl Iterator<Item = &Lock<Shard>> {
+    fn in_use(&self, among: Range<usize>) -> impl Iterator<Item = &Place> {
         // Relaxed: a hint.
         let in_use = self.in_use.load(core::sync::atomic::Ordering::Relaxed);
         among.filter(move |index| in_use >> index & 1 != 0).map(|index| self.get(index))
@@ -78,12 +95,15 @@ impl Shards {
 
     /// Reads the counts without the locks.
     pub fn usage(&self) -> Usage {
-        self.in_use(0..MAX_SHARDS).map(Lock::peek).fold(Usage::default(), |sum, shard| Usage {
-            spans: sum.spans.wrapping_add(shard.spans.get()),
-            bytes: sum.bytes.wrapping_add(shard.bytes.get()),
-            holes: sum.holes.wrapping_add(shard.holes.get()),
-            hole_bytes: sum.hole_bytes.wrapping_add(shard.free.get()),
-        })
+        self.in_use(0..MAX_SHARDS).map(|shard| shard.peek().usage()).fold(
+            Usage::default(),
+            |sum, shard| Usage {
+                spans: sum.spans.wrapping_add(shard.spans),
+                bytes: sum.bytes.wrapping_add(shard.bytes),
+                holes: sum.holes.wrapping_add(shard.holes),
+                hole_bytes: sum.hole_bytes.wrapping_add(shard.hole_bytes),
+            },
+        )
     }
 }
 
@@ -154,12 +174,9 @@ impl Shard {
             }
         }
     }
+}
 
-    /// Whether requests of other shards and lists should use these holes rather than grow the heap.
-    fn has_surplus(&self) -> bool {
-        self.free.get() > (self.bytes.get() / 8).max(1 << 20)
-    }
-
+impl Place {
     #[inline(always)]
     fn is_mine(&self) -> bool {
         self.user.address() == notes() as *const Notes as usize
@@ -174,9 +191,22 @@ impl Shard {
         }
         !was_busy
     }
+}
 
-    fn may_fit(&self, list: usize, len: u16) -> bool {
-        self.lists[list].occupied.first_from(bin_of(len.into())).is_some()
+impl Hints<'_> {
+    fn usage(self) -> Usage {
+        let Shard { spans, bytes, holes, free, .. } = self.0;
+        Usage { spans: spans.get(), bytes: bytes.get(), holes: holes.get(), hole_bytes: free.get() }
+    }
+
+    /// Whether requests of other shards and lists should use these holes rather than grow the heap.
+    fn has_surplus(self) -> bool {
+        self.0.free.get() > (self.0.bytes.get() / 8).max(1 << 20)
+    }
+
+    /// The first bin from `bin` on that has a span of `list`.
+    fn first_from(self, list: usize, bin: usize) -> Option<usize> {
+        self.0.lists[list].occupied.first_from(bin)
     }
 }
 
@@ -184,9 +214,9 @@ impl Shard {
 #[inline(never)]
 pub(super) fn slob_alloc(own: usize, node: usize, list: usize, search: Search) -> Option<Found> {
     let found = {
-        let shard = SHARDS.get(own).lock();
-        shard.user.set(Some(notes()));
-        shard.is_busy.set(true);
+        let (place, shard) = (SHARDS.get(own), SHARDS.get(own).lock());
+        place.user.set(Some(notes()));
+        place.is_busy.set(true);
         shard.alloc(list, search)
     };
     found.or_else(|| alloc_elsewhere(own, node, list, search))
@@ -198,17 +228,14 @@ fn alloc_elsewhere(own: usize, node: usize, list: usize, search: Search) -> Opti
     let shards = if single_threaded() { own..own + 1 } else { shards_of(node) };
     let in_surplus = SHARDS
         .in_use(shards)
-        .filter(|shard| shard.peek().has_surplus() && shard.peek().is_open_to_caller());
+        .filter(|shard| shard.peek().has_surplus() && shard.is_open_to_caller());
     alloc_in_any(in_surplus, search).or_else(|| slob_new_pages(own, node, list, search))
 }
 
-fn alloc_in_any(
-    mut shards: impl Iterator<Item = &'static Lock<Shard>>,
-    search: Search,
-) -> Option<Found> {
+fn alloc_in_any(mut shards: impl Iterator<Item = &'static Place>, search: Search) -> Option<Found> {
     shards.find_map(|shard| {
-        let mut lists =
-            lists_for(search.bytes()).filter(|&list| shard.peek().may_fit(list, search.len));
+        let mut lists = lists_for(search.bytes())
+            .filter(|&list| shard.peek().first_from(list, bin_of(search.len.into())).is_some());
         lists.find_map(|list| shard.lock().alloc(list, search))
     })
 }
@@ -222,7 +249,7 @@ pub fn slob_alloc_in_any_hole(search: Search, node: usize) -> Option<usize> {
 }
 
 fn slob_new_pages(own: usize, node: usize, list: usize, search: Search) -> Option<Found> {
-    let dense = list < LISTS - 1 && SHARDS.get(own).peek().bytes.get() >= 1 << 20;
+    let dense = list < LISTS - 1 && SHARDS.get(own).peek().usage().bytes >= 1 << 20;
     let bytes = SPAN_BYTES[list];
     let align = if bytes >= SPAN_ALIGN { SPAN_ALIGN } else { 1 };
     let span = Span(page::alloc(Order { len: bytes, align, kind: Kind::Span, node, dense })?);
@@ -264,8 +291,8 @@ fn lock(span: Span) -> Guard<'static, Shard> {
 /// Runs `change` on a span, and releases the span if it is then wholly free.
 #[inline(always)]
 fn update_or_release(span: Span, change: impl FnOnce(Span)) {
-    let shard = lock(span);
-    shard.is_busy.set(shard.is_busy.get() | shard.is_mine());
+    let (place, shard) = (SHARDS.get(span.shard.get().into()), lock(span));
+    place.is_busy.set(place.is_busy.get() | place.is_mine());
     let emptied = shard.update(span, |span| {
         change(span);
         let emptied = span.free.get() == span.capacity() && !span.away.get();
@@ -343,9 +370,7 @@ pub fn shrink(scan: &mut Scan) -> bool {
         if index == MAX_SHARDS {
             return false;
         }
-        let occupied = |shard: &Lock<Shard>| {
-            shard.peek().lists[list].occupied.first_from(bin.max(bin_of(STEP / UNIT)))
-        };
+        let occupied = |shard: &Place| shard.peek().first_from(list, bin.max(bin_of(STEP / UNIT)));
         let Some(next) = SHARDS.in_use(index..index + 1).find_map(occupied) else {
             scan.cursor += page::BINS - bin;
             continue;
@@ -375,7 +400,7 @@ pub fn shrink(scan: &mut Scan) -> bool {
 #[cfg(any(test, feature = "unstable-internals"))]
 pub fn validate() {
     let (mut holes, mut free) = (0, 0);
-    for shard in SHARDS.in_use(0..MAX_SHARDS).map(Lock::lock) {
+    for shard in SHARDS.in_use(0..MAX_SHARDS).map(|shard| shard.lock()) {
         for (bin, run) in shard.lists.iter().flat_map(Bins::iter) {
             let span = Span(run);
             span.validate();

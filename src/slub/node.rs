@@ -3,7 +3,7 @@
 use super::remote::{Chain, Freed, Thawed};
 use super::slab::Slab;
 use crate::block::{Class, PerClass};
-use crate::os::lock::Lock;
+use crate::os::lock::{Lock, hints};
 use crate::os::notes::notes;
 use crate::os::plain::{Padded, Zeroed, zeroed_struct};
 use crate::page::{List, Run};
@@ -16,6 +16,15 @@ pub const LISTS: usize = 2;
 zeroed_struct! {
     struct Partial {
         lists: [List; LISTS],
+    }
+}
+
+hints!(Hints of Partial);
+
+impl Hints<'_> {
+    #[inline]
+    fn is_empty(self) -> bool {
+        self.0.front().is_none()
     }
 }
 
@@ -72,7 +81,9 @@ pub fn unfreeze(slab: Slab) -> Thawed {
 /// Freezes one of the first few slabs that `accept` takes.
 #[inline]
 pub fn take(node: usize, class: Class, accept: impl Fn(Slab) -> bool) -> Option<Slab> {
-    partial(node, class).peek().front()?;
+    if partial(node, class).peek().is_empty() {
+        return None;
+    }
     let partial = partial(node, class).lock();
     let fit = |list: &List| list.next_fit(4, |run| Some(Slab(run)).filter(|&slab| accept(slab)));
     let slab = partial.lists.iter().find_map(fit)?;
@@ -97,7 +108,9 @@ pub fn visit(
     pass: u32,
     wanted: impl Fn(Slab) -> bool,
 ) -> Option<Option<(Slab, Option<Chain>)>> {
-    partial(node, class).peek().lists[list].front()?;
+    if partial(node, class).peek().is_empty() {
+        return None;
+    }
     let partial = partial(node, class).lock();
     let slab = Slab(partial.lists[list].visit_front(pass)?);
     if !wanted(slab) {
@@ -109,7 +122,9 @@ pub fn visit(
 
 /// One object from a listed slab, which stays with the node.
 pub fn alloc_one(node: usize, class: Class) -> Option<usize> {
-    partial(node, class).peek().front()?;
+    if partial(node, class).peek().is_empty() {
+        return None;
+    }
     let partial = partial(node, class).lock();
     let slab = partial.front()?;
     partial.freeze(slab);
