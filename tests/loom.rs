@@ -127,12 +127,20 @@ struct Slab {
 unsafe impl Sync for Slab {}
 
 impl Links for Slab {
-    fn link(&self, object: u16, next: u16) {
-        self.links[usize::from(object)].set(next);
+    unsafe fn link(&self, object: u16, next: u16) {
+        Slab::link(self, object, next);
     }
 }
 
 impl Slab {
+    fn link(&self, object: u16, next: u16) {
+        self.links[usize::from(object)].set(next);
+    }
+
+    fn send(&self, chain: Chain, has_node_lock: bool) -> Freed {
+        // SAFETY: loom checks every access to the links.
+        unsafe { self.remote.free(chain, self, has_node_lock) }
+    }
     fn new() -> Arc<Slab> {
         Arc::new(Slab { out: Cell::new(2), ..Slab::default() })
     }
@@ -167,10 +175,10 @@ impl Slab {
     fn free(&self, object: u16) {
         self.link(object, 77);
         let chain = Chain { head: object, tail: object, count: 1 };
-        let mut freed = self.remote.free(chain, self, false);
+        let mut freed = self.send(chain, false);
         if freed == Freed::NeedsLock {
             let mut listed = self.listed.lock().unwrap();
-            freed = self.remote.free(chain, self, true);
+            freed = self.send(chain, true);
             assert!(freed != Freed::Emptied || std::mem::take(&mut *listed));
         }
         match freed {

@@ -169,7 +169,8 @@ impl Shard {
         loop {
             let roomy = |run| Some(Span(run)).filter(|span| span.largest.get() as usize >= room);
             let span = self.lists[list % LISTS].search(bin_of(room), roomy)?;
-            if let Some(found) = self.update(span, |span| span.alloc(search)) {
+            // SAFETY: the span is on a list of this shard, which only its lock leads to.
+            if let Some(found) = self.update(span, |span| unsafe { span.alloc(search) }) {
                 return Some(found);
             }
         }
@@ -277,7 +278,8 @@ fn slob_new_pages(own: usize, node: usize, list: usize, search: Search) -> Optio
         true => Search { align: 1 << 10, colour: (shard.spans.get() % 16 * 64) as u16, ..search },
         false => search,
     };
-    shard.update(span, |span| {
+    // SAFETY: the run is new, and the lock is held.
+    shard.update(span, |span| unsafe {
         span.format();
         span.alloc(search)
     })

@@ -94,7 +94,10 @@ impl core::ops::Deref for Span {
 
 impl Span {
     /// Makes a new run, a power of two long, into one hole.
-    pub fn format(self) {
+    ///
+    /// # Safety
+    /// The caller holds the run, and nothing is in it.
+    pub unsafe fn format(self) {
         self.zone_shift.set((self.0.len() / UNIT / ZONES).ilog2() as u8);
         self.pages.touch(self.0, self.0.start()..self.block(2));
         self.insert(0, 1, self.capacity(), 0);
@@ -226,8 +229,11 @@ impl Span {
     }
 
     /// The first fit.
+    ///
+    /// # Safety
+    /// The span has been formatted, and the caller holds the lock of its shard.
     #[inline(always)]
-    pub fn alloc(self, search: Search) -> Option<Found> {
+    pub unsafe fn alloc(self, search: Search) -> Option<Found> {
         let (wanted, mut zones) = (bin_of(search.len.into()) as u8, self.zones.get());
         let (mut prev, mut highest_skipped, mut longest_seen) = (0, 0, 0);
         while zones != 0 {

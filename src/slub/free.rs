@@ -4,23 +4,16 @@ use super::claim::Claim;
 use super::count::Path;
 use super::local::{FOREIGN, Local, OWN};
 use super::node;
-use super::remote::Chain;
-use super::slab::{SLAB_BYTES, Slab};
+use super::slab::{Loose, SLAB_BYTES, Slab};
 use crate::os::notes::notes;
 use crate::os::{Misuse, misuse, single_threaded};
-use crate::page::{self, Kind, Run};
+use crate::page::Run;
 
 /// The most partial slabs that a thread keeps of those that other threads filled. They are likely
 /// to want them back.
 const FOREIGN_PARTIALS: usize = 32;
 /// A thread takes a slab of its own back from the node once this many frees have gone to it there.
 const FREES_TO_RETAKE: u16 = 4;
-
-/// The slab of a block that has been queued.
-pub(super) fn slab_of_queued(block: usize) -> Slab {
-    let run = page::lookup(block).filter(|run| run.kind() == Kind::Slub);
-    Slab(run.unwrap_or_else(|| misuse(Misuse::DoubleFree, block)))
-}
 
 impl Local {
     /// Whether the thread should own `slab`, so that the rest of its frees take the fast path.
@@ -50,7 +43,8 @@ impl Local {
             return false;
         }
         slab.remote_object(block);
-        let queued = self.pending.enqueue(block);
+        // SAFETY: the caller's promise.
+        let queued = unsafe { self.pending.enqueue(block) };
         if queued {
             self.count_slow_free(slab);
         }
@@ -72,116 +66,114 @@ impl Local {
 
         // The thread may own the slab, or come to by sending its batch or its queue.
         let had_batch = self.fast.slot(block).is_open() && self.fast.slot(block).is_for(slab);
-        if self.free_claimed(slab, block) {
+        // SAFETY: the caller's promise.
+        let Some(mut object) = self.free_if_owned(unsafe { Loose::one(slab, block) }) else {
             return;
-        }
+        };
         let is_clustered = had_batch || self.pending.has_queued_beside(block);
         if self.pending.is_queue_full() {
             self.send_queue();
-            if self.free_claimed(slab, block) {
-                return;
-            }
+            let Some(unowned) = self.free_if_owned(object) else { return };
+            object = unowned;
         }
-        let object = slab.remote_object(block);
+        slab.remote_object(block);
         if slab.remote.is_full() {
-            return self.send(slab, Chain::of(object));
+            return self.send(object);
         }
         if self.should_retake(slab) && node::take_if_listed(slab) {
-            slab.take_back(Chain::of(object));
+            object.take_back();
             return self.put_cpu_partial(slab);
         }
-        if !(is_clustered && self.start_batch(slab, object)) {
-            assert!(self.pending.enqueue(block), "a full queue was sent");
+        if !is_clustered || self.start_batch(object).is_err() {
+            // SAFETY: the caller's promise; nothing else has taken the block.
+            assert!(unsafe { self.pending.enqueue(block) }, "a full queue was sent");
         }
     }
 
-    /// False if the slab's slot, or every batch, is taken.
-    fn start_batch(&self, slab: Slab, object: u16) -> bool {
-        let slot = |address| self.fast.slot(address);
-        self.pending.idle_batch(slot).inspect(|claim| self.evict_batch(claim));
+    /// Gives the one object back if its slab's slot, or every batch, is taken.
+    fn start_batch(&self, object: Loose) -> Result<(), Loose> {
+        let (slab, slot) = (object.slab(), |address| self.fast.slot(address));
+        if let Some(claim) = self.pending.idle_batch(slot) {
+            self.evict_batch(claim);
+        }
         if slot(slab.0.start()).is_open() {
             self.grow_table();
         }
         let claim = slot(slab.0.start());
-        let room = if claim.is_open() { None } else { self.pending.start_batch(slab, object) };
-        room.inspect(|&room| self.open_claim(claim, slab, object, room)).is_some()
+        let room =
+            if claim.is_open() { None } else { self.pending.start_batch(slab, object.head()) };
+        let Some(room) = room else { return Err(object) };
+        self.open_claim(claim, slab, object.head(), room);
+        Ok(())
     }
 
     /// Sends the queue. A slab that it has several blocks of gets a batch, for those still to come.
     pub(super) fn send_queue(&self) {
         let mut earlier = [0; 64];
-        for block in self.pending.dequeue_all() {
-            let (slab, claim) = (slab_of_queued(block), self.fast.slot(block));
+        for object in self.pending.dequeue_all() {
+            let (slab, start) = (object.slab(), object.slab().0.start());
+            let claim = self.fast.slot(start);
             if claim.is_open() && claim.is_for(slab) && claim.run.get().is_none() {
-                self.join_batch(claim, slab, block);
+                self.join_batch(claim, object);
                 continue;
             }
-            if self.free_claimed(slab, block) {
-                continue;
-            }
-            let (object, seen) = (slab.object(block), &mut earlier[block / SLAB_BYTES % 64]);
-            let is_clustered = core::mem::replace(seen, slab.0.start()) == slab.0.start();
-            if !is_clustered || slab.remote.is_full() || !self.start_batch(slab, object) {
-                self.send(slab, Chain::of(object));
+            let Some(object) = self.free_if_owned(object) else { continue };
+            let is_clustered =
+                core::mem::replace(&mut earlier[start / SLAB_BYTES % 64], start) == start;
+            let wants_batch = is_clustered && !slab.remote.is_full();
+            if let Err(object) = if wants_batch { self.start_batch(object) } else { Err(object) } {
+                self.send(object);
             }
         }
     }
 
-    /// Adds a block that has been counted already to the slab's batch.
-    fn join_batch(&self, claim: &Claim, slab: Slab, block: usize) {
-        // SAFETY: the program has freed the block.
-        if unsafe { claim.push(block) }.is_ok() {
+    /// Adds one object that has been counted already to its slab's batch.
+    fn join_batch(&self, claim: &Claim, object: Loose) {
+        let slab = object.slab();
+        // SAFETY: `object` holds the block, and is not used again if it is pushed.
+        if unsafe { claim.push(slab.address(object.head())) }.is_ok() {
             self.class(slab.class()).calls.frees.sub(1);
             self.paths[Path::FreeSlow as usize].sub(1);
             self.live.add(slab.class().size());
-        } else if !self.free_claimed(slab, block) {
-            self.send(slab, Chain::of(slab.object(block)));
+        } else if let Some(object) = self.free_if_owned(object) {
+            self.send(object);
         }
     }
 
-    /// Sends the slab's batch, if it has one. Then frees `block` if this thread owns the slab, and
-    /// says whether it does.
+    /// Sends the batch of the one object's slab, if it has one. Then frees the object if this
+    /// thread owns the slab, and otherwise gives it back.
     #[inline(always)]
-    fn free_claimed(&self, slab: Slab, block: usize) -> bool {
-        let claim = self.fast.slot(block);
+    fn free_if_owned(&self, object: Loose) -> Option<Loose> {
+        let slab = object.slab();
+        let claim = self.fast.slot(slab.0.start());
         if !claim.is_open() || !claim.is_for(slab) {
-            return false;
+            return Some(object);
         }
-        if claim.word().head() == slab.object(block) {
-            misuse(Misuse::DoubleFree, block);
+        if claim.word().head() == object.head() {
+            misuse(Misuse::DoubleFree, slab.address(object.head()));
         }
         // Sending may adopt the slab.
-        self.send_batch(claim);
-        let owned = self.fast.slot(block).run.get().is_some_and(|run| run.is(slab.0));
-        if owned {
-            self.free_owned(slab, slab.object(block));
+        if let Some(batch) = self.end_batch(claim) {
+            self.send(batch);
         }
-        owned
-    }
-
-    #[inline]
-    fn free_owned(&self, slab: Slab, object: u16) {
         let claim = self.fast.slot(slab.0.start());
+        if !claim.run.get().is_some_and(|run| run.is(slab.0)) {
+            return Some(object);
+        }
         self.close(claim, slab);
-        slab.take_back(Chain::of(object));
+        object.take_back();
         if slab.out.get() == 0 && !slab.may_be_empty.get() {
             self.unclaim(claim, slab);
             self.discard_slab(slab);
         } else {
             self.open(claim, slab);
         }
-    }
-
-    #[inline]
-    fn send_batch(&self, claim: &Claim) {
-        if let Some((slab, objects)) = self.end_batch(claim) {
-            self.send(slab, objects);
-        }
+        None
     }
 
     #[inline(always)]
-    fn send(&self, slab: Slab, objects: Chain) {
-        if self.hand_over(slab, objects) {
+    fn send(&self, objects: Loose) {
+        if let Some(slab) = self.hand_over(objects) {
             self.put_cpu_partial(slab);
         }
     }
@@ -201,8 +193,11 @@ impl Local {
         notes().loosened.add(SLAB_BYTES / 2);
         if self.partials[FOREIGN].get() > FOREIGN_PARTIALS {
             let others = self.classes.iter().filter_map(|slabs| slabs.partial[FOREIGN].front());
-            let oldest = partial.front().into_iter().chain(others).find(|run| !run.is(slab.0));
-            oldest.inspect(|&run| self.deactivate_slab(Slab(run)));
+            if let Some(oldest) =
+                partial.front().into_iter().chain(others).find(|run| !run.is(slab.0))
+            {
+                self.deactivate_slab(Slab(oldest));
+            }
         }
     }
 }

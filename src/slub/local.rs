@@ -7,8 +7,8 @@ use super::claim::{Actives, Claim, FastPaths};
 use super::count::{Calls, PATHS, Path, Tally};
 use super::node;
 use super::pending::Pending;
-use super::remote::{Chain, Freed, Thawed};
-use super::slab::{SLAB_BYTES, Slab};
+use super::remote::{Freed, Thawed};
+use super::slab::{Loose, SLAB_BYTES, Slab};
 use super::word::Word;
 use crate::block::{Class, PerClass, UNIT};
 use crate::budget::Allowance;
@@ -307,41 +307,44 @@ impl Local {
 
     /// Ends the batch that holds `claim`, if one does, and returns what the caller must send.
     #[inline]
-    pub(super) fn end_batch(&self, claim: &Claim) -> Option<(Slab, Chain)> {
+    pub(super) fn end_batch(&self, claim: &Claim) -> Option<Loose> {
         let batch = self.pending.batch_of(claim)?;
-        let (slab, objects) = self.pending.end_batch(batch, self.close_claim(claim));
+        // SAFETY: the word is that of the batch's claim.
+        let objects = unsafe { self.pending.end_batch(batch, self.close_claim(claim)) };
         // The first has been counted.
-        self.live.sub(usize::from(objects.count - 1) * slab.class().size());
-        Some((slab, objects))
+        self.live.sub(objects.bytes() - objects.slab().class().size());
+        Some(objects)
     }
 
-    /// Sends the batch that holds `claim`. Adopts no slab, and so takes no slot of the table.
+    /// Sends the batch that holds `claim`.
     pub(super) fn evict_batch(&self, claim: &Claim) {
-        if let Some((slab, objects)) = self.end_batch(claim)
-            && self.hand_over(slab, objects)
-        {
+        if let Some(objects) = self.end_batch(claim) {
+            self.send_and_let_go(objects);
+        }
+    }
+
+    /// Frees objects of a slab that the thread does not own. Adopts no slab, and so takes no slot
+    /// of the table.
+    pub(super) fn send_and_let_go(&self, objects: Loose) {
+        if let Some(slab) = self.hand_over(objects) {
             self.let_go(slab);
         }
     }
 
-    /// Frees objects through the slab's remote word. True if the slab was full, and is now frozen
-    /// for the caller.
-    pub(super) fn hand_over(&self, slab: Slab, objects: Chain) -> bool {
+    /// Frees objects through their slab's remote word. Gives the slab if it was full, and is now
+    /// frozen for the caller.
+    pub(super) fn hand_over(&self, objects: Loose) -> Option<Slab> {
+        let (slab, bytes) = (objects.slab(), objects.bytes());
         // However few they are, the first may be all that keeps an owned slab from being empty. In
         // any slab, other threads' unsent frees may be.
         let is_first = slab.remote.is_frozen() && slab.remote.peek().count == 0;
-        let bytes = usize::from(objects.count) * slab.class().size();
         notes().stranded.add(if is_first { bytes.max(SLAB_BYTES / 4) } else { bytes });
-        let freed = node::free(slab, objects);
-        match freed {
-            Freed::Adopted => slab.take_back(objects),
-            Freed::Emptied => {
-                self.count(Path::FreeRemovePartial);
-                self.discard_slab(slab);
-            }
-            Freed::Pushed | Freed::NeedsLock => {}
+        let freed = node::free(objects);
+        if freed == Freed::Emptied {
+            self.count(Path::FreeRemovePartial);
+            self.discard_slab(slab);
         }
-        freed == Freed::Adopted
+        (freed == Freed::Adopted).then_some(slab)
     }
 
     /// Keeps an empty, frozen slab as a spare, or returns it to the page allocator.

@@ -1,7 +1,7 @@
 //! The partial slabs that no thread owns: a list for each node and class.
 
-use super::remote::{Chain, Freed, Thawed};
-use super::slab::Slab;
+use super::remote::{Freed, Thawed};
+use super::slab::{Loose, Slab};
 use crate::block::{Class, PerClass};
 use crate::os::lock::{Lock, hints};
 use crate::os::notes::notes;
@@ -107,7 +107,7 @@ pub fn visit(
     (node, class, list): (usize, Class, usize),
     pass: u32,
     wanted: impl Fn(Slab) -> bool,
-) -> Option<Option<(Slab, Option<Chain>)>> {
+) -> Option<Option<(Slab, Option<Loose>)>> {
     if partial(node, class).peek().is_empty() {
         return None;
     }
@@ -117,7 +117,7 @@ pub fn visit(
         return Some(None);
     }
     partial.remove(slab);
-    Some(Some((slab, slab.remote.freeze_and_collect())))
+    Some(Some((slab, slab.take_remote())))
 }
 
 /// One object from a listed slab, which stays with the node.
@@ -138,21 +138,19 @@ pub fn alloc_and_unfreeze(slab: Slab) -> usize {
 
 /// Frees objects of a slab that the caller does not own. After `Adopted` or `Emptied` it does.
 #[inline]
-pub fn free(slab: Slab, objects: Chain) -> Freed {
+pub fn free(objects: Loose) -> Freed {
     #[cold]
-    fn free_last(slab: Slab, objects: Chain) -> Freed {
+    fn free_last(objects: Loose) -> Freed {
+        let slab = objects.slab();
         let partial = partial(slab.0.node(), slab.class()).lock();
-        let freed = slab.remote.free(objects, &slab, true);
+        let freed = objects.free_remotely(true).unwrap_or(Freed::NeedsLock);
         if freed == Freed::Emptied {
             partial.list_of(slab).remove(slab.0);
         }
         freed
     }
     notes().shared_writes.add(1);
-    match slab.remote.free(objects, &slab, false) {
-        Freed::NeedsLock => free_last(slab, objects),
-        freed => freed,
-    }
+    objects.free_remotely(false).unwrap_or_else(free_last)
 }
 
 /// Checks every listed slab; panics on a fault. No other thread may be allocating.

@@ -10,11 +10,12 @@
 
 use super::claim::Claim;
 use super::remote::Chain;
-use super::slab::{SLAB_BYTES, Slab};
+use super::slab::{Loose, SLAB_BYTES, Slab};
 use super::word::Word;
 use crate::os::arch::prefetch;
 use crate::os::plain::{Link, Plain, zeroed_struct};
-use crate::page::Run;
+use crate::os::{Misuse, misuse};
+use crate::page::{self, Kind, Run};
 
 /// The most objects in a batch. Set by the `pipeline` pattern.
 const OBJECTS: u16 = 64;
@@ -59,8 +60,11 @@ impl Pending {
     }
 
     /// False if the queue is full.
+    ///
+    /// # Safety
+    /// The caller gives up `block`, if this is true.
     #[inline(always)]
-    pub fn enqueue(&self, block: usize) -> bool {
+    pub unsafe fn enqueue(&self, block: usize) -> bool {
         let Some(slot) = self.queue.get(self.queued.get()) else { return false };
         slot.set(block);
         self.queued.add(1);
@@ -69,8 +73,14 @@ impl Pending {
     }
 
     /// Empties the queue.
-    pub fn dequeue_all(&self) -> impl Iterator<Item = usize> {
-        self.queue.iter().take(self.queued.take()).map(Plain::get)
+    pub fn dequeue_all(&self) -> impl Iterator<Item = Loose> {
+        self.queue.iter().take(self.queued.take()).map(Plain::get).map(|block| {
+            let run = page::lookup(block).filter(|run| run.kind() == Kind::Slub);
+            // SAFETY: the block was given up to the queue, and has just left it.
+            unsafe {
+                Loose::one(Slab(run.unwrap_or_else(|| misuse(Misuse::DoubleFree, block))), block)
+            }
+        })
     }
 
     /// Whether the queue has a block in the slab of `block`, so that a batch is likely to fill.
@@ -106,15 +116,19 @@ impl Pending {
         self.batches.iter().position(holds)
     }
 
-    /// Ends a batch whose claim closed with `word`, and returns its objects.
+    /// Ends a batch, and returns its objects.
+    ///
+    /// # Safety
+    /// Its claim has just been closed with `word`.
     #[inline]
-    pub fn end_batch(&self, index: usize, word: Word) -> (Slab, Chain) {
+    pub unsafe fn end_batch(&self, index: usize, word: Word) -> Loose {
         let batch = &self.batches[index];
         let slab = Slab(batch.run.get().expect("the batch is in use"));
         batch.run.set(None);
         self.used.set(self.used.get() & !(1 << index));
         let count = batch.room.get() - word.count() + 1;
-        (slab, Chain { head: word.head(), tail: batch.tail.get(), count })
+        // SAFETY: the objects were given up to the batch, and the word leads to them.
+        unsafe { Loose::new(slab, Chain { head: word.head(), tail: batch.tail.get(), count }) }
     }
 
     /// Moves the hand on by one. Gives the claim of the batch there if it has not grown in a whole

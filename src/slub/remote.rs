@@ -8,7 +8,9 @@ pub const NIL: u16 = u16::MAX;
 
 /// Writes the link inside a free object. Objects go by their offset in the slab.
 pub trait Links {
-    fn link(&self, object: u16, next: u16);
+    /// # Safety
+    /// The caller holds `object`, which is free.
+    unsafe fn link(&self, object: u16, next: u16);
 }
 
 /// Free objects, linked from `head` to `tail`. The link in `tail` is not yet meaningful.
@@ -102,8 +104,12 @@ impl Remote {
     }
 
     /// Frees objects of a slab that the caller does not own.
+    ///
+    /// # Safety
+    /// The caller holds `objects`, which are free objects of the slab of `links`, and gives them up
+    /// if they are `Pushed`.
     #[inline]
-    pub fn free(&self, objects: Chain, links: &impl Links, has_node_lock: bool) -> Freed {
+    pub unsafe fn free(&self, objects: Chain, links: &impl Links, has_node_lock: bool) -> Freed {
         // Relaxed, here and on failure: the exchange checks the value.
         let mut word = self.0.load(Relaxed);
         loop {
@@ -116,7 +122,8 @@ impl Remote {
                     false => return Freed::NeedsLock,
                 },
                 _ => {
-                    links.link(objects.tail, old.head);
+                    // SAFETY: the caller's promise.
+                    unsafe { links.link(objects.tail, old.head) };
                     let tail = if old.count == 0 { objects.tail } else { old.tail };
                     let list = u64::from(objects.head) | u64::from(tail) << 16 | count << COUNT;
                     (word & !LIST | list, Freed::Pushed)

@@ -4,10 +4,9 @@
 //! the reclaimer calls [`Local::shut`], passes a heavy fence, and calls [`Local::take_shut`]. A
 //! slab that has stayed on the node's list for a whole pass then returns its free pages.
 
-use super::free::slab_of_queued;
 use super::local::{ClassSlabs, Local};
 use super::node::{self, LISTS};
-use super::remote::{Chain, Thawed};
+use super::remote::Thawed;
 use super::slab::{SLAB_BYTES, Slab};
 use crate::block::Class;
 use crate::budget::Scan;
@@ -101,12 +100,7 @@ impl Local {
 
     /// Sends the queue through the slabs' remote words, which touches no claim.
     fn send_queue_to_slabs(&self) {
-        for block in self.pending.dequeue_all() {
-            let slab = slab_of_queued(block);
-            if self.hand_over(slab, Chain::of(slab.object(block))) {
-                self.let_go(slab);
-            }
-        }
+        self.pending.dequeue_all().for_each(|object| self.send_and_let_go(object));
     }
 
     /// For a thread that exits. Its empty slabs stay for the next thread. Those with many live

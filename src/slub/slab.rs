@@ -2,7 +2,7 @@
 
 use super::bitmap::{Bitmap, MOST_BITS};
 use super::count::SLAB_COUNTS;
-use super::remote::{Chain, Links, NIL, Remote};
+use super::remote::{Chain, Freed, Links, NIL, Remote};
 use crate::block::Class;
 use crate::budget::FreePages;
 use crate::os::plain::{Plain, Zeroed, zeroed_struct};
@@ -82,9 +82,74 @@ impl core::ops::Deref for Slab {
 
 impl Links for Slab {
     #[inline(always)]
-    fn link(&self, object: u16, next: u16) {
-        // SAFETY: callers pass offsets of free objects that they hold.
+    unsafe fn link(&self, object: u16, next: u16) {
+        // SAFETY: the caller's promise.
         unsafe { (self.address(object) as *mut u16).write_unaligned(next) }
+    }
+}
+
+/// Free objects of one slab that are on no list of its. Whoever has this value holds them.
+pub struct Loose {
+    slab: Slab,
+    chain: Chain,
+}
+
+impl Loose {
+    /// # Safety
+    /// The caller gives up the objects of `chain`, which are in `slab`.
+    #[inline(always)]
+    pub unsafe fn new(slab: Slab, chain: Chain) -> Loose {
+        Loose { slab, chain }
+    }
+
+    /// One object. Aborts if none starts at `block`.
+    ///
+    /// # Safety
+    /// The caller gives up `block`, which is in `slab`.
+    #[inline(always)]
+    pub unsafe fn one(slab: Slab, block: usize) -> Loose {
+        Loose { slab, chain: Chain::of(slab.object(block)) }
+    }
+
+    #[inline(always)]
+    pub fn slab(&self) -> Slab {
+        self.slab
+    }
+
+    /// The offset of the first.
+    #[inline(always)]
+    pub fn head(&self) -> u16 {
+        self.chain.head
+    }
+
+    #[inline(always)]
+    pub fn bytes(&self) -> usize {
+        usize::from(self.chain.count) * self.slab.class().size()
+    }
+
+    /// Puts them on the own list of their slab, which the caller owns.
+    #[inline]
+    pub fn take_back(self) {
+        let Loose { slab, chain } = self;
+        let Some(out) = slab.out.get().checked_sub(chain.count) else {
+            misuse(Misuse::DoubleFree, slab.address(chain.head));
+        };
+        // SAFETY: this value holds the objects.
+        unsafe { slab.link(chain.tail, slab.head.get()) };
+        slab.head.set(chain.head);
+        slab.out.set(out);
+    }
+
+    /// Frees them through their slab's remote word. They come back only with `NeedsLock`.
+    #[inline]
+    pub fn free_remotely(self, has_node_lock: bool) -> Result<Freed, Loose> {
+        // SAFETY: this value holds the objects, and is gone if they are pushed.
+        match unsafe { self.slab.remote.free(self.chain, &self.slab, has_node_lock) } {
+            Freed::NeedsLock => return Err(self),
+            Freed::Adopted => self.take_back(),
+            freed => return Ok(freed),
+        }
+        Ok(Freed::Adopted)
     }
 }
 
@@ -187,21 +252,16 @@ impl Slab {
         object
     }
 
-    /// Puts freed objects on the own list.
+    /// Takes the remote frees, and leaves the slab frozen; see `Remote::freeze_and_collect`.
     #[inline]
-    pub fn take_back(self, objects: Chain) {
-        let Some(out) = self.out.get().checked_sub(objects.count) else {
-            misuse(Misuse::DoubleFree, self.address(objects.head));
-        };
-        self.link(objects.tail, self.head.get());
-        self.head.set(objects.head);
-        self.out.set(out);
+    pub fn take_remote(self) -> Option<Loose> {
+        self.remote.freeze_and_collect().map(|chain| Loose { slab: self, chain })
     }
 
     /// Moves the remote frees to the own list; false if there were none.
     #[inline]
     pub fn collect(self) -> bool {
-        self.remote.freeze_and_collect().map(|objects| self.take_back(objects)).is_some()
+        self.take_remote().map(Loose::take_back).is_some()
     }
 
     /// The indices of the objects that start in pieces `first..end`.
@@ -248,7 +308,8 @@ impl Slab {
             self.unlinked.set(self.unlinked.get() & !(1 << piece));
             for index in self.unlinked_in(piece as usize).rev() {
                 let object = (index * self.class().size()) as u16;
-                self.link(object, self.head.get());
+                // SAFETY: a free object of this slab, on no list.
+                unsafe { self.link(object, self.head.get()) };
                 self.head.set(object);
                 self.limit.set(self.limit.get().max(object + 1));
             }
@@ -282,7 +343,8 @@ impl Slab {
                 unsafe { ((base + object) as *mut u16).write((object + size) as u16) };
                 object += size;
             }
-            self.link(last as u16, NIL);
+            // SAFETY: likewise.
+            unsafe { self.link(last as u16, NIL) };
             self.limit.set(self.limit.get().max(last as u16 + 1));
             return;
         }
@@ -314,11 +376,13 @@ impl Slab {
         core::iter::from_fn(step).take(most.into())
     }
 
-    /// Takes back `remote` frees, and returns the pages that only free objects touch to the system.
+    /// Takes back the `freed` objects, and returns the pages that only free objects touch to the
+    /// system.
     ///
     /// It writes to no object, since after a `fork` that would copy the page. The free objects go
     /// from their lists into a bitmap, and are linked again when they are needed.
-    pub fn trim(self, remote: Option<Chain>) {
+    pub fn trim(self, freed: Option<Loose>) {
+        let remote = freed.as_ref().map(|objects| objects.chain);
         let size = self.class().size();
         let remote_list = remote.into_iter().flat_map(|chain| self.list(chain.head, chain.count));
         let listed = self.list(self.head.get(), self.capacity()).chain(remote_list);
@@ -350,8 +414,8 @@ impl Slab {
             self.pages.note_discarded(unsafe {
                 FreePages::discard(self.0, if due == 0 { 0 } else { idle.into() })
             });
-        } else if let Some(objects) = remote {
-            self.take_back(objects);
+        } else if let Some(objects) = freed {
+            objects.take_back();
         }
         self.trimmed_out.set(self.out.get());
     }
