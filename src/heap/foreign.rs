@@ -60,7 +60,7 @@ pub unsafe fn usable_size(block: *mut c_void) -> usize {
 
 /// Where the kernel will not say, the block gets the benefit of the doubt, as it would from glibc.
 fn is_readable(address: usize) -> bool {
-    sys::is_readable(address).unwrap_or(true)
+    crate::os::readable::is_readable(address).unwrap_or(true)
 }
 
 /// The word at `address`, if it can be read.

@@ -2,7 +2,7 @@
 //! allocate, resets `dlerror`, and misses libraries that were loaded with `RTLD_LOCAL`.
 
 use super::plain::Plain;
-use super::sys::is_readable;
+use super::readable::is_readable;
 use core::ffi::{CStr, c_char, c_int, c_void};
 use libc::{Elf64_Ehdr, Elf64_Phdr, Elf64_Sym, dl_phdr_info};
 

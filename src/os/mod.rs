@@ -19,6 +19,7 @@ mod misuse;
 pub mod notes;
 pub mod output;
 pub mod plain;
+pub mod readable;
 pub mod stack;
 pub mod sys;
 pub mod text;

@@ -163,18 +163,6 @@ pub fn cpus() -> usize {
     mask.iter().map(|word| word.count_ones() as usize).sum()
 }
 
-/// Whether the page of `address` can be read just now; `None` if a sandbox does not let us ask.
-pub fn is_readable(address: usize) -> Option<bool> {
-    // A requeue of no waiters does nothing but compare the word.
-    let (word, op) = (address & !3, (libc::FUTEX_CMP_REQUEUE | libc::FUTEX_PRIVATE_FLAG) as usize);
-    // SAFETY: no memory changes.
-    match checked(unsafe { syscall(libc::SYS_futex, [word, op, 0, 0, word, 0]) }) {
-        Ok(_) | Err(libc::EAGAIN) => Some(true),
-        Err(libc::EFAULT) => Some(false),
-        Err(_) => None,
-    }
-}
-
 /// How many bytes of `range` the kernel has in memory. For reports: sandboxes need not allow it.
 pub fn resident_bytes(range: Range<usize>) -> usize {
     let mut pages = [0u8; 1024];

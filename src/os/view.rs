@@ -20,10 +20,19 @@ pub unsafe trait View {
     fn pid(&self) -> usize;
 }
 
+/// What may be read through a [`View`].
+///
+/// # Safety
+/// It consists of atomic integers and pointers.
+pub unsafe trait Viewable {}
+
+// SAFETY: so do the allocator's structures that start as zeroes.
+unsafe impl<T: Zeroed> Viewable for T {}
+
 impl dyn View + '_ {
     /// `len` values at `address`. Links in them lead into the viewed process, so they are only good
     /// for their addresses.
-    pub fn slice<T: Zeroed>(&self, address: usize, len: usize) -> Option<&[T]> {
+    pub fn slice<T: Viewable>(&self, address: usize, len: usize) -> Option<&[T]> {
         let start =
             if address == 0 { None } else { self.bytes(address, len.checked_mul(size_of::<T>())?) };
         // SAFETY: the bytes are there and aligned, and these structures are made of atomic
@@ -32,12 +41,12 @@ impl dyn View + '_ {
     }
 
     /// One value, likewise.
-    pub fn get<T: Zeroed>(&self, address: usize) -> Option<&T> {
+    pub fn get<T: Viewable>(&self, address: usize) -> Option<&T> {
         self.slice(address, 1)?.first()
     }
 
     /// The nodes of a stack that nobody pops.
-    pub fn nodes<'a, T: Node + Zeroed>(
+    pub fn nodes<'a, T: Node + Viewable>(
         &'a self,
         stack: &Stack<T>,
     ) -> impl Iterator<Item = &'a T> + use<'a, T> {

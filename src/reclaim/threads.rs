@@ -18,10 +18,10 @@ const ASKED: usize = 128;
 /// with both fences.
 const HELD_SLABS: usize = 4 * SLABS;
 const HOLDING_US: u64 = 2 * WAIT_US + 2 * PIECE_US;
-/// A record with less than this is left alone for so many passes. It would cost a quiet
+/// A record with less than this is left alone for so long. It would cost a quiet
 /// connection's thread more to refill its caches after each request than to serve that.
 const LITTLE: usize = 256 << 10;
-const PASSES_FOR_LITTLE: usize = 8;
+const LITTLE_STAYS_MS: u64 = 3000;
 
 /// Pressure concerns any record with more partial slabs than this.
 const MANY_SLABS: usize = 64;
@@ -129,9 +129,7 @@ fn is_to_be_held(thread: &Enrolled, reason: Reason, least: usize) -> bool {
     }
     let bytes = thread.reclaimable();
     if reason == Reason::Age {
-        return thread
-            .ask(reason)
-            .is_some_and(|passes| passes >= PASSES_FOR_LITTLE || bytes >= LITTLE);
+        return thread.ask(reason).is_some_and(|away| away >= LITTLE_STAYS_MS || bytes >= LITTLE);
     }
     (bytes >= least || thread.slub.partial_slabs() > MANY_SLABS) && thread.ask(reason).is_some()
 }

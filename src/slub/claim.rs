@@ -258,11 +258,6 @@ pub struct FastPaths {
     mask: Plain<usize>,
 }
 
-// SAFETY: null pointers are valid values; `reset` replaces them before any use.
-unsafe impl Zeroed for FastPaths {}
-// SAFETY: as above.
-unsafe impl<const N: usize, const AT: usize> Zeroed for Actives<N, AT> {}
-
 impl FastPaths {
     /// For a thread that must take the slow path for everything.
     pub const fn closed() -> FastPaths {

@@ -13,7 +13,7 @@ use super::word::Word;
 use crate::block::{Class, PerClass, UNIT};
 use crate::budget::Allowance;
 use crate::os::notes::notes;
-use crate::os::plain::{Link, Plain, zeroed_struct};
+use crate::os::plain::{Link, Plain};
 use crate::page::{self, List, meta};
 
 const FIRST_TABLE: usize = 64;
@@ -28,49 +28,47 @@ pub(super) const SHARED_IN_ALL: usize = 256;
 pub(super) const FOREIGN: usize = 0;
 pub(super) const OWN: usize = 1;
 
-zeroed_struct! {
-    /// A thread's state for one class.
-    pub(super) struct ClassSlabs {
-        active: Actives<1>,
-        // Oldest first, so that a slab gathers frees before it is used again.
-        pub partial: [List; 2],
-        pub calls: Calls,
-        // The claim that `active` led to, while a reclaimer has it shut.
-        pub shut: Link<Claim>,
-        // The bytes of the active slab that are counted against the budget.
-        pub charged: Plain<u32>,
-        // Objects taken one at a time from the node, and slabs filled, since the last flush.
-        pub shared: Plain<u8>,
-        pub filled: Plain<u8>,
-        // Refills in a row that brought few objects.
-        pub poor: Plain<u8>,
-    }
+/// A thread's state for one class.
+#[repr(C)]
+pub(super) struct ClassSlabs {
+    active: Actives<1>,
+    // Oldest first, so that a slab gathers frees before it is used again.
+    pub partial: [List; 2],
+    pub calls: Calls,
+    // The claim that `active` led to, while a reclaimer has it shut.
+    pub shut: Link<Claim>,
+    // The bytes of the active slab that are counted against the budget.
+    pub charged: Plain<u32>,
+    // Objects taken one at a time from the node, and slabs filled, since the last flush.
+    pub shared: Plain<u8>,
+    pub filled: Plain<u8>,
+    // Refills in a row that brought few objects.
+    pub poor: Plain<u8>,
 }
 
-zeroed_struct! {
-    /// One thread at a time writes it; the statistics read it.
-    ///
-    /// Each claim with a run is for a frozen slab that is either active or on a partial list.
-    pub struct Local {
-        pub fast: FastPaths,
-        // Requests up to this size are looked up directly.
-        direct_max: Plain<usize>,
-        // Objects taken one at a time from the node's slabs, of all classes.
-        pub(super) shared: Plain<usize>,
-        // The slabs on the `FOREIGN` lists, and on the `OWN` ones.
-        pub(super) partials: [Plain<usize>; 2],
-        // Empty slabs of no class.
-        pub(super) spare: List,
-        pub(super) spare_allowance: Allowance,
-        pub(super) active_allowance: Allowance,
-        // The bytes that the thread has allocated less those that it has freed, which wraps. The
-        // fast paths on a slab count once its `out` has been brought up to date.
-        pub(super) live: Plain<usize>,
-        pub(super) paths: [Plain<usize>; PATHS],
-        pub(super) pending: Pending,
-        first_table: [Claim; FIRST_TABLE],
-        pub(super) classes: PerClass<ClassSlabs>,
-    }
+/// One thread at a time writes it; the statistics read it.
+///
+/// Each claim with a run is for a frozen slab that is either active or on a partial list.
+#[repr(C)]
+pub struct Local {
+    pub fast: FastPaths,
+    // Requests up to this size are looked up directly.
+    direct_max: Plain<usize>,
+    // Objects taken one at a time from the node's slabs, of all classes.
+    pub(super) shared: Plain<usize>,
+    // The slabs on the `FOREIGN` lists, and on the `OWN` ones.
+    pub(super) partials: [Plain<usize>; 2],
+    // Empty slabs of no class.
+    pub(super) spare: List,
+    pub(super) spare_allowance: Allowance,
+    pub(super) active_allowance: Allowance,
+    // The bytes that the thread has allocated less those that it has freed, which wraps. The
+    // fast paths on a slab count once its `out` has been brought up to date.
+    pub(super) live: Plain<usize>,
+    pub(super) paths: [Plain<usize>; PATHS],
+    pub(super) pending: Pending,
+    first_table: [Claim; FIRST_TABLE],
+    pub(super) classes: PerClass<ClassSlabs>,
 }
 
 impl ClassSlabs {
@@ -90,7 +88,7 @@ impl ClassSlabs {
 }
 
 impl Local {
-    /// Prepares a new `Local`.
+    /// Makes zeroes into a `Local`, which until then is none.
     pub fn start(&'static self, direct_max: usize) {
         self.fast.reset(&self.first_table);
         self.classes.iter().for_each(|slabs| slabs.active.set(0, None));

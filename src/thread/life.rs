@@ -4,17 +4,16 @@ use super::fast::InRecord;
 use super::gate::{self, IfHeld};
 use super::local::{self, ATTACHING, EXITED, NEW, current, open_fast_paths, set_word};
 use super::reach::Mark;
-use super::record::{THREADS, Thread};
+use super::record::{Blank, Thread};
 use crate::os::glibc::functions;
 use crate::os::notes::{self, NOBODYS};
 use crate::os::plain::{Link, Plain, Zeroed};
 use crate::os::{signal_fence, single_threaded};
 use crate::page::meta;
-use crate::settings::{Tier, settings};
-use crate::slub::DIRECT_MAX;
+use crate::settings::settings;
 use core::ffi::c_void;
+use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicBool, AtomicUsize};
 use libc::{pthread_mutex_t, pthread_mutexattr_t};
 use once_cell::race::OnceNonZeroUsize;
 
@@ -122,7 +121,7 @@ pub fn without_handlers<T>(work: impl FnOnce() -> T) -> Option<T> {
 /// One more than the key whose destructor gives a record back.
 static EXIT_KEY: OnceNonZeroUsize = OnceNonZeroUsize::new();
 /// Serves one call at a time for threads that cannot get memory for a record.
-static SPARE: Thread = Zeroed::ZERO;
+static SPARE: Blank = Zeroed::ZERO;
 static SPARE_TAKEN: AtomicBool = AtomicBool::new(false);
 
 /// Asks for the key early, while low ones are to be had.
@@ -160,20 +159,6 @@ fn exit_key() -> Option<u32> {
         .map(|key| key as u32)
 }
 
-fn register(thread: &'static Thread) -> &'static Thread {
-    static COUNT: AtomicUsize = AtomicUsize::new(0);
-    if thread.number.get() == 0 {
-        let [(small, small_end), _] = settings().tiers();
-        let direct_end = if small == Tier::Slub { small_end } else { 0 };
-        thread.slub.start(direct_end.saturating_sub(1).min(DIRECT_MAX));
-        thread.bounds.set(0);
-        // Relaxed: it only has to differ.
-        thread.number.set(COUNT.fetch_add(1, Relaxed) + 1);
-        THREADS.push(thread);
-    }
-    thread
-}
-
 /// Gives this thread a record: for good, or for one call if it is past its destructors.
 fn attach() -> Option<&'static Thread> {
     let word = Some(local::word()).filter(|&word| word != ATTACHING)?;
@@ -186,11 +171,12 @@ fn attach() -> Option<&'static Thread> {
     gate::examine_if_new(None);
     // Acquire pairs with the Release in `give_back`.
     let spare = || (!SPARE_TAKEN.swap(true, Acquire)).then_some(&SPARE);
-    let Some(thread) = Thread::take_idle().or_else(meta::new).or_else(spare).map(register) else {
+    let Some(thread) = Thread::take_idle().or_else(|| meta::new().or_else(spare).map(Blank::start))
+    else {
         set_word(word);
         return None;
     };
-    let borrowed = word == EXITED || thread.is(&SPARE);
+    let borrowed = word == EXITED || SPARE.is(thread);
     thread.life.is_borrowed.set(borrowed);
     thread.life.resume.set(word);
     thread.life.used_in.set(gate::generation());
@@ -254,7 +240,7 @@ fn give_back(thread: &'static Thread) {
         // SAFETY: this thread locked it. After a `fork` the call fails, and no list has the mutex.
         MUTEX_UNLOCK.in_glibc().map(|unlock| unsafe { unlock(life(thread)) });
     }
-    if thread.is(&SPARE) {
+    if SPARE.is(thread) {
         // Release pairs with the Acquire in `attach`.
         SPARE_TAKEN.store(false, Release);
     } else {

@@ -59,10 +59,10 @@ zeroed_struct! {
         pub(super) link: AtomicU64,
         // Belongs to whoever has the record. It stays true while a reclaimer has it from the roll.
         pub(super) is_enrolled: Plain<bool>,
-        // These belong to that reclaimer: when the owner was asked, by the fine clock, and for how
-        // many passes it has stayed away since.
+        // These belong to that reclaimer: when the owner was asked, by the fine clock and by the
+        // coarse one.
         pub(super) asked_at_us: Plain<u64>,
-        pub(super) passes_away: Plain<usize>,
+        pub(super) asked_at_ms: Plain<u64>,
     }
 }
 

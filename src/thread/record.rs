@@ -5,36 +5,67 @@ use super::bounds::Bounds;
 use super::parts::{Aging, Folded, Life, Pace, RollEntry, Sampling};
 use super::reach::Reach;
 use crate::os::notes::Notes;
-use crate::os::plain::{Plain, Zeroed, zeroed_struct};
+use crate::os::plain::{Plain, Zeroed};
 use crate::os::stack::{Node, Stack};
-use crate::settings::settings;
+use crate::os::view::Viewable;
+use crate::settings::{Tier, settings};
 use crate::slab::CacheSlot;
 use crate::slab::general::Arrays;
 use crate::{genalloc, magazine, page, slub};
-use core::sync::atomic::AtomicU64;
+use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
-zeroed_struct! {
-    /// `reach` says who may write the caches, and each other part says who may write it.
-    #[repr(align(64))]
-    pub struct Thread {
-        // These three begin as `FastPaths` does.
-        pub reach: Reach,
-        pub(super) bounds: Bounds,
-        pub slub: slub::Local,
-        pub pace: Pace,
-        pub notes: Notes,
-        pub number: Plain<usize>,
-        pub node: Plain<usize>,
-        pub(super) life: Life,
-        pub aging: Aging,
-        pub sampling: Sampling,
-        pub(super) roll: RollEntry,
-        pub(super) folded: Folded,
-        all_link: AtomicU64,
-        pub magazines: magazine::Local,
-        pub chunks: genalloc::Held,
-        pub arrays: Arrays,
-        pub slots: [CacheSlot; 64],
+/// `reach` says who may write the caches, and each other part says who may write it.
+#[repr(C, align(64))]
+pub struct Thread {
+    // These three begin as `FastPaths` does.
+    pub reach: Reach,
+    pub(super) bounds: Bounds,
+    pub slub: slub::Local,
+    pub pace: Pace,
+    pub notes: Notes,
+    pub number: Plain<usize>,
+    pub node: Plain<usize>,
+    pub(super) life: Life,
+    pub aging: Aging,
+    pub sampling: Sampling,
+    pub(super) roll: RollEntry,
+    pub(super) folded: Folded,
+    all_link: AtomicU64,
+    pub magazines: magazine::Local,
+    pub chunks: genalloc::Held,
+    pub arrays: Arrays,
+    pub slots: [CacheSlot; 64],
+}
+
+// SAFETY: it consists of atomic integers and pointers.
+unsafe impl Viewable for Thread {}
+
+/// Room for a record. Zeroes are no record yet: its fast paths would follow null pointers.
+#[repr(transparent)]
+pub(super) struct Blank(Thread);
+
+// SAFETY: the fields are atomic integers and pointers, and only `start` leads to them.
+unsafe impl Zeroed for Blank {}
+
+impl Blank {
+    /// The record, which the first call prepares. The caller has it to itself.
+    pub(super) fn start(&'static self) -> &'static Thread {
+        static COUNT: AtomicUsize = AtomicUsize::new(0);
+        let thread = &self.0;
+        if thread.number.get() == 0 {
+            let [(small, small_end), _] = settings().tiers();
+            let direct_end = if small == Tier::Slub { small_end } else { 0 };
+            thread.slub.start(direct_end.saturating_sub(1).min(slub::DIRECT_MAX));
+            thread.bounds.set(0);
+            // Relaxed: it only has to differ.
+            thread.number.set(COUNT.fetch_add(1, Relaxed) + 1);
+            THREADS.push(thread);
+        }
+        thread
+    }
+
+    pub(super) fn is(&self, thread: &Thread) -> bool {
+        self.0.is(thread)
     }
 }
 

@@ -71,19 +71,18 @@ impl Thread {
 }
 
 impl Enrolled {
-    /// Asks for the record, and says for how many passes of this `reason` its owner has stayed
+    /// Asks for the record, and says for how many milliseconds its owner has stayed
     /// away; `None` if it has come since it was last asked.
-    pub fn ask(&self, reason: Reason) -> Option<usize> {
+    pub fn ask(&self, reason: Reason) -> Option<u64> {
         let entry = &self.roll;
         if self.reach.ask(reason) {
             // The first half of the heavy fence.
             core::sync::atomic::fence(SeqCst);
             entry.asked_at_us.set(sys::now_us());
-            entry.passes_away.set(0);
+            entry.asked_at_ms.set(sys::now_ms());
             return None;
         }
-        entry.passes_away.add(usize::from(reason == Reason::Age));
-        Some(entry.passes_away.get())
+        Some(sys::now_ms().wrapping_sub(entry.asked_at_ms.get()))
     }
 
     pub fn asked_at_us(&self) -> u64 {
