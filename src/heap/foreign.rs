@@ -2,7 +2,8 @@
 
 use crate::os::glibc::{Function, functions};
 use crate::os::output::die;
-use crate::os::sys::{self, page_size};
+use crate::os::readable;
+use crate::os::sys::page_size;
 use crate::os::{Misuse, misuse};
 use core::ffi::c_void;
 
@@ -60,7 +61,7 @@ pub unsafe fn usable_size(block: *mut c_void) -> usize {
 
 /// Where the kernel will not say, the block gets the benefit of the doubt, as it would from glibc.
 fn is_readable(address: usize) -> bool {
-    crate::os::readable::is_readable(address).unwrap_or(true)
+    readable::is_readable(address).unwrap_or(true)
 }
 
 /// The word at `address`, if it can be read.
