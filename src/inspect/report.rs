@@ -148,6 +148,7 @@ fn json(out: &mut dyn Write, now: &Snapshot) -> Result {
             ("stashed", now.in_magazines_and_depots()),
             ("metadata", now.metadata),
             ("kernel_resident", now.kernel_resident()),
+            ("lazily_freed", now.pages.lazy),
             ("peak_allocated", totals.peak_allocated),
             ("peak_resident", totals.peak_resident),
         ],

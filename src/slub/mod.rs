@@ -8,6 +8,9 @@
 //! | full | none | no list | makes it a partial slab of that thread |
 //! | spare | a thread (frozen) | the thread's spare list | cannot come: it is empty |
 //!
+//! A *claim* is a slot of a thread's table, and what the fast paths work on. It stands for a frozen
+//! slab, or for a batch of frees to another's. `claim` has its states.
+//!
 //! The only lock is that of a node's list. It is held to list a slab, to take one, and for the free
 //! that empties one. Any thread uses a slab's remote word. The rest of a frozen slab is its
 //! owner's, as is a `Local`; the reclaimer stands in for an owner that sleeps (see `shrink`).
