@@ -1,5 +1,5 @@
 /* What the patterns share. Each takes a number of threads, prints "name value" lines, and writes
- * to its blocks as a program would. With -DLATENCY each call is timed instead, and with -DSTALLS
+ * to its blocks as a program would. With -DLATENCY each call is timed instead, and with STALLS defined
  * its CPU time is taken. */
 #pragma once
 #define _GNU_SOURCE

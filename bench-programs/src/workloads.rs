@@ -129,14 +129,13 @@ pub fn synthetic(builder: &Builder) -> Result<Vec<Workload>> {
     // `kind` is pattern, latency, stall or life.
     let job =
         |program: &str, kind: &str, threads: usize, variables: &[(&str, usize)]| -> Result<Job> {
-            let (folder, mode) = match kind {
-                LIFE => ("lives", "-ULATENCY"),
-                STALL => ("stalls", "-DSTALLS"),
-                LATENCY => ("patterns", "-DLATENCY"),
-                _ => ("patterns", "-ULATENCY"),
+            let folder = match kind {
+                LIFE => "lives",
+                STALL => "stalls",
+                _ => "patterns",
             };
             let source = Path::new(SOURCES).join(format!("{folder}/{program}.c"));
-            let flags = ["-fno-builtin", mode];
+            let flags = ["-fno-builtin", if kind == LATENCY { "-DLATENCY" } else { "-ULATENCY" }];
             let binary = builder.compile(&format!("{program}-{kind}"), &source, &flags)?;
             let variables = variables
                 .iter()

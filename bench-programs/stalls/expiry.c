@@ -1,4 +1,5 @@
 /* 400 MiB of values of 1 to 16 KiB expire in the order in which they came. Only the frees count. */
+#define STALLS
 #include "../patterns/pattern.h"
 
 static void run(int index) {

@@ -1,5 +1,6 @@
 /* A callback wakes every few milliseconds for eight small blocks. Other threads load data, drop most of
  * it and sleep. Only the callback's calls count. */
+#define STALLS
 #include "../patterns/pattern.h"
 
 static void *load(void *seed) {

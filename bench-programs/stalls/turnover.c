@@ -1,4 +1,5 @@
 /* For some seconds, a cache replaces random values of 16 B to 32 KiB, and now and then loses half. */
+#define STALLS
 #include "../patterns/pattern.h"
 
 static void run(int index) {
