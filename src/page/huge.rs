@@ -1,10 +1,12 @@
 //! Huge pages under `HugePages::Auto`. They go only where no page will stay untouched: under slabs
 //! and spans in which every page holds the start of a block.
 
-use super::map::STEP;
+use super::map::{Plane, STEP};
+use crate::os::align_down;
 use crate::os::discard::discard;
 use crate::os::sys::{self, Advice};
 use crate::settings::{HugePages, settings};
+use core::ops::Range;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 pub const HUGE: usize = 2 << 20;
@@ -22,6 +24,16 @@ pub fn mode() -> HugePages {
         HugePages::Auto if settings().backend.lean => HugePages::Never,
         mode => mode,
     }
+}
+
+/// Whether the page of `address` is likely to be a part of a huge one.
+pub fn is_in_huge_page(address: usize) -> bool {
+    mode() == HugePages::Always || Plane::Huge.get(align_down(address, HUGE))
+}
+
+/// Notes that pages of `range` have gone, so that no huge page there is whole.
+pub fn note_broken(range: Range<usize>) {
+    Plane::Huge.fill(align_down(range.start, HUGE)..range.end, false);
 }
 
 /// Whether a huge page is worth trying for the next `len` bytes.
@@ -55,6 +67,7 @@ pub unsafe fn fault_in(start: usize) -> bool {
     }
     let quick = sys::now_us().saturating_sub(started) <= SLOW_US;
     sys::advise(start, HUGE, Advice::NoHuge);
+    Plane::Huge.fill(start..start + STEP, true);
     let slow = if quick { 0 } else { (SLOW.load(Relaxed) + 1).min(6) };
     SLOW.store(slow, Relaxed);
     PAUSE.store(if quick { 0 } else { (4 * HUGE) << slow }, Relaxed);

@@ -39,6 +39,8 @@ pub enum Plane {
     Lazy,
     /// It is free and counts as clean, but the kernel has refused to discard it.
     Refused,
+    /// It starts a huge page that is whole, as far as we know. Any thread may clear this.
+    Huge,
 }
 
 zeroed_struct! {
@@ -47,8 +49,8 @@ zeroed_struct! {
         runs: [Link<Run>; FANOUT],
         // The address of its `side::Part`, once it needs one.
         side: AtomicUsize,
-        // The last two planes, which most processes never touch.
-        rare_planes: [[AtomicU64; 2]; FANOUT / 64],
+        // The other planes, which most processes never touch.
+        rare_planes: [[AtomicU64; 3]; FANOUT / 64],
     }
 }
 
@@ -276,7 +278,7 @@ impl Plane {
     #[inline]
     fn word_in(self, leaf: &Leaf, address: usize) -> &AtomicU64 {
         let index = address / WORD_SPAN % (FANOUT / 64);
-        leaf.planes[index].get(self as usize).unwrap_or(&leaf.rare_planes[index][self as usize % 2])
+        leaf.planes[index].get(self as usize).unwrap_or(&leaf.rare_planes[index][self as usize % 3])
     }
     #[inline]
     fn word(self, address: usize) -> Option<&'static AtomicU64> {
@@ -315,8 +317,10 @@ impl Plane {
             }
             if mask == u64::MAX || single_threaded() {
                 word.store(bits ^ changed, Relaxed);
+            } else if value {
+                word.fetch_or(changed, Relaxed);
             } else {
-                word.fetch_xor(changed, Relaxed);
+                word.fetch_and(!changed, Relaxed);
             }
         }
     }

@@ -42,6 +42,7 @@ pub use arena::Usage;
 pub use arenas::validate;
 pub use arenas::{ARENAS, Arenas, below_limit, set_up, take_low_water, usage};
 pub use contents::{clean_pages, clear, clear_reused, move_out};
+pub use huge::note_broken;
 pub use list::{BINS, Bins, List, bin_of, least_in_bin};
 pub use map::{
     ROOT, STEP, for_each_owned, get as lookup, keep_mapped, owns, prepare_side_table, side_entry,

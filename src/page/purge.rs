@@ -2,7 +2,7 @@
 
 use super::arena::{Free, Pages, Usage};
 use super::arenas::{self, Locked};
-use super::huge::HUGE;
+use super::huge::{self, HUGE};
 use super::map::{self, Plane};
 use super::region;
 use super::run::Run;
@@ -68,6 +68,7 @@ fn purge_carved(run: &'static Run, dirty: usize) {
         map::discard_entries(part.clone());
     }
     Plane::Dirty.fill(part.clone(), false);
+    huge::note_broken(part.clone());
     let arena = arenas::of(run).lock();
     arena.returned.add(dirty - refused);
     arena.refused.add(refused);
@@ -100,8 +101,8 @@ fn top_of(run: &Run, most: usize) -> Range<usize> {
     let first = run.payload::<Free>().first_dirty.get();
     let end = Plane::Dirty.last_end(first..run.end(), None).unwrap_or(run.end());
     // The kernel frees a huge page at once, but a piece of one only when it is short of memory.
-    let step = if most >= HUGE { HUGE } else { page_size() };
-    let start = align_down(end.saturating_sub(most.max(1)), step);
+    let start = end.saturating_sub(most.max(1)).max(run.start());
+    let start = align_down(start, if huge::is_in_huge_page(start) { HUGE } else { page_size() });
     let start = if start <= first { align_down(first, HUGE).max(run.start()) } else { start };
     start..align_up(end, HUGE).min(run.end())
 }

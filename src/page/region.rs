@@ -50,6 +50,7 @@ pub fn disown(range: Range<usize>) {
         add_border(range.end);
     }
     MAPPINGS.fetch_sub(Plane::Border.count(range.clone()) / STEP, Relaxed);
+    huge::note_broken(range.clone());
     for plane in [Plane::Owned, Plane::Dirty, Plane::Border] {
         plane.fill(range.clone(), false);
     }

@@ -20,7 +20,7 @@ pub fn after_call(me: &Thread, allocating: bool) {
 fn clean_up(me: &Thread, allocating: bool) {
     let mut slice = Slice::default();
     // Frees that only make holes move no pages, but the loans may have to fall with them.
-    let may_owe = || !allocating && me.pace.is_polling() && BUDGET.lent() > FIRM_LENDABLE;
+    let may_owe = || !allocating && me.pace.is_freeing() && BUDGET.lent() > FIRM_LENDABLE;
     if direct::is_due(me) || may_owe() {
         let (pressure, stranded) = (direct::reclaim(me), me.notes.stranded.take());
         if pressure | stranded != 0

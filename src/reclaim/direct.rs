@@ -47,14 +47,14 @@ pub fn reclaim(me: &Thread) -> usize {
     }
     let moved = taken + freed + notes.freed.get();
     let mut usage = if pressure > 0 || moved > taken + freed { page::usage() } else { usage };
-    let (most, mut slice) = ((CATCH_UP * moved).max(2 * MIB), Slice::default());
+    let (most, mut slice) = (CATCH_UP * moved, Slice::default());
     if let excess @ 1.. = pages::excess(usage.dirty, most_free) {
-        pressure += pages::purge(excess.min(most), CATCH_UP * moved, Cause::Budget, &mut slice).0;
+        pressure += pages::purge(excess.min(most), most, Cause::Budget, &mut slice).0;
         usage = page::usage();
     }
     // This may be the last call, and then nothing else would run.
     if freed > 0 && !background::is_running() {
-        pages::free_lazily(usage, CATCH_UP * moved, &mut slice);
+        pages::free_lazily(usage, most, &mut slice);
     }
     pressure
 }

@@ -1,18 +1,18 @@
 //! Bringing the free pages within the terms.
 
 use super::policy::{Cause, FIRM, Policy, Terms};
-use super::slice::{PIECE_US, Slice};
+use super::slice::Slice;
 use super::terms::{RECLAIMER, purged, with_policy};
 use crate::budget::BUDGET;
 use crate::page::{self, Usage};
 use crate::slab::general;
 use crate::thread;
 
-const MIB: usize = 1 << 20;
-/// A huge page, which goes back best as a whole, and what that may take if it is small ones.
-const FRAME: usize = 2 * MIB;
-const FRAME_US: u64 = 280;
-const SMALL_PIECE: usize = 256 << 10;
+/// The least that is asked for at once, and the most time that it takes. A whole huge page takes
+/// less.
+const PIECE: usize = 512 << 10;
+const PURGE_US: u64 = 130;
+const MOST_MARGIN: usize = 2 << 20;
 
 /// The bytes of the pages that are in use and in no cache.
 pub fn live(usage: Usage) -> usize {
@@ -41,7 +41,7 @@ pub fn most_free_beside(free: usize) -> usize {
 
 /// By how much `free` bytes are over `most`, with a margin so that the next free is not over again.
 pub fn excess(free: usize, most: usize) -> usize {
-    if free > most { free - most + (most / 4).min(FRAME) } else { 0 }
+    if free > most { free - most + (most / 4).min(MOST_MARGIN) } else { 0 }
 }
 
 /// Has `give_up` take about `bytes`: `owed` of them at least, and the rest as far as `slice` goes.
@@ -52,20 +52,14 @@ fn in_pieces(
     owed: usize,
     slice: &mut Slice,
 ) -> (usize, bool) {
-    // A part of a huge page is only taken where there is little to do, or the runs are short.
-    let (mut gone, mut are_runs_long) = (0, bytes >= FRAME);
+    let mut gone = 0;
     while gone < bytes {
-        let piece = match owed.min(bytes).saturating_sub(gone) {
-            owed @ FRAME.. => owed,
-            0 if !slice.has_room_for(PIECE_US) => return (gone, false),
-            0 if bytes >= FRAME && slice.has_room_for(FRAME_US) => FRAME,
-            0 if are_runs_long => return (gone, false),
-            1.. if bytes >= FRAME => FRAME,
-            _ => (bytes - gone).min(owed.max(SMALL_PIECE)),
-        };
-        match give_up(piece) {
+        if gone >= owed && !slice.has_room_for(PURGE_US) {
+            return (gone, false);
+        }
+        match give_up(owed.saturating_sub(gone).max(PIECE).min(bytes - gone)) {
             0 => break,
-            fall => (gone, are_runs_long) = (gone + fall, are_runs_long && fall >= SMALL_PIECE),
+            fall => gone += fall,
         }
     }
     (gone, true)

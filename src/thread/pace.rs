@@ -34,6 +34,10 @@ impl Pace {
         self.polls_left.get() > 0
     }
 
+    pub fn is_freeing(&self) -> bool {
+        self.is_freeing.get()
+    }
+
     pub fn has_time_to_spare(&self) -> bool {
         self.spare_us.get() > 0
     }
@@ -122,6 +126,7 @@ impl Thread {
         let (pace, now) = (&self.pace, sys::now_ms());
         if allocating {
             self.notes.loosened.set(0);
+            pace.is_freeing.set(false);
         }
         let mut polls = pace.polls_left.get().saturating_sub(allocating.into());
         let pause = now.saturating_sub(pace.looked_at.get());
@@ -134,6 +139,7 @@ impl Thread {
             });
         } else if self.has_freed_much() {
             polls = polls.max(POLLS_AFTER_FREEING);
+            pace.is_freeing.set(!allocating);
         } else if polls == 0 {
             pace.spare_us.set(0);
         }

@@ -35,6 +35,8 @@ zeroed_struct! {
         pub(super) polls_left: Plain<usize>,
         // The most bytes that it has had live in the front end since it last freed much.
         pub(super) most_live: Plain<usize>,
+        // It has freed much since it last looked in an allocation.
+        pub(super) is_freeing: Plain<bool>,
         // What it can still spare after its last pause.
         pub(super) spare_us: Plain<u64>,
     }
