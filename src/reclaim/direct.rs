@@ -63,12 +63,13 @@ pub fn reclaim(me: &Thread) -> usize {
 fn report(me: &Thread, live: usize, faulted: usize) -> Option<Growth> {
     let (terms, unlent, missed) =
         (RECLAIMER.terms(), me.notes.unlent.take(), me.notes.missed.take());
-    let allocated = (BUDGET.lendable().max(BUDGET.lent()) >= FIRM_LENDABLE).then(|| {
-        me.fold();
-        pages::allocated()
-    });
+    let allocated =
+        (faulted > 0 || BUDGET.lendable().max(BUDGET.lent()) >= FIRM_LENDABLE).then(|| {
+            me.fold();
+            pages::allocated()
+        });
     let matters = allocated.is_some()
-        || faulted | unlent | missed != 0
+        || unlent | missed != 0
         || live >= terms.high + HIGH_STEP
         || HEADROOM_PER_LIVE * live < terms.headroom;
     if !matters {

@@ -220,7 +220,8 @@ impl Policy {
             self.pages.missed(if is_large { below_peak } else { below_peak - shed }, BUDGET_GAIN);
         // A few huge blocks can leave more free pages between them than they have ever had live.
         self.pages.lower_to(2 * self.peak);
-        if refaults > 0 {
+        // A heap of steady size refaults now and then too, but is in no cycle.
+        if refaults > 0 && self.clock.is_building(self.allocated) {
             self.hold_longer(refaults);
         }
         let ceiling = self.peak + LEAST_HEADROOM + self.headroom.raised();

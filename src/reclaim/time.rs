@@ -28,6 +28,12 @@ impl Clock {
         self.now
     }
 
+    /// Whether data is being built, now that `allocated` bytes are live.
+    pub fn is_building(&self, allocated: usize) -> bool {
+        let step = if self.trend == Ordering::Greater { 1 } else { 8 };
+        allocated >= self.allocated + step * LEAST_CHANGE
+    }
+
     /// Lets time pass until `real`, which may have stepped back.
     pub fn advance(&mut self, real: u64, allocated: usize, free: usize) {
         let elapsed = self.real.replace(real).map_or(0, |last| real.saturating_sub(last));

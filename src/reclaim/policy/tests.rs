@@ -30,6 +30,7 @@ impl Heap {
         let faulted = bytes.saturating_sub(self.free);
         (self.used, self.free) = (self.used + bytes, self.free + faulted - bytes);
         self.low_water = self.low_water.min(self.free);
+        self.policy.counted(self.used);
         self.policy.resized(self.used, faulted);
         faulted
     }
@@ -125,6 +126,20 @@ fn a_slow_machine_takes_the_faults_of_a_quick_one() {
         [(); 5].map(round)[2..].iter().sum::<usize>()
     });
     assert_eq!(faults, [0; 3]);
+}
+
+#[test]
+fn only_a_cycle_lengthens_the_holding_time() {
+    let holding = [0, 100 * MIB].map(|rebuilt| {
+        let mut heap = Heap::new(PurgeDelay::Auto);
+        heap.take(200 * MIB);
+        heap.give(100 * MIB);
+        heap.trickle(2500);
+        heap.policy.counted(100 * MIB + rebuilt);
+        heap.policy.resized(200 * MIB, 100 * MIB);
+        heap.policy.terms().holding_ms
+    });
+    assert!(holding[0] == MIN_HOLD_MS && holding[1] > 2500, "{holding:?}");
 }
 
 #[test]
