@@ -120,6 +120,7 @@ mod native {
             "shuffled 1100", "elsewhere 1100";
         memory/a_process_that_stops_calling_holds_little.c: DEFAULT,
             "200 1 0", "3000 1 0", "100000 1 0", "4000000 4 0", "4000000 1 300";
+        memory/a_filled_calloc_is_reused_without_faults.c: BACKENDS;
         memory/untouched_pages_are_not_resident.c: BACKENDS;
         memory/a_vast_block_grows_without_a_copy.c: DEFAULT;
         limits/address_space_limit_gives_enomem_then_recovers.c: BACKENDS, "from-the-start", "lowered";

@@ -33,6 +33,7 @@ zeroed_struct! {
         // The shard of the thread that has had it cut.
         pub home: Plain<u8>,
         has_entry: Plain<bool>,
+        was_cleared: Plain<bool>,
         pub sample: Sample,
     }
 }
@@ -113,6 +114,7 @@ pub fn alloc(
         page::clear(run, offset + len);
     }
     let fields = run.payload::<Fields>();
+    fields.was_cleared.set(zero);
     fields.len.set(len);
     fields.offset.set(offset as u16);
     fields.is_rationed.set(is_rationed);
@@ -142,6 +144,9 @@ pub unsafe fn free(run: &'static Run) {
     }
     // SAFETY: the caller's promise.
     unsafe {
+        if run.payload::<Fields>().was_cleared.get() {
+            page::note_use_of_zeroes(run);
+        }
         remove_entry(run);
         page::free(run);
     }

@@ -4,15 +4,20 @@ use super::map::{Plane, STEP};
 use super::region::is_keeping_pages;
 use super::run::Run;
 use crate::os::discard::{discard, discard_within};
+use crate::os::plain::Plain;
 use crate::os::sys::page_size;
 use crate::os::{align_down, align_up};
 use core::ops::Range;
 
 /// Below this size, writing zeroes costs less than finding out whether to.
 const SAMPLE_FROM: usize = 64 << 10;
-/// From this size, it is cheaper to drop dirty pages than to clear them; glibc's `calloc` also
-/// leaves such blocks untouched.
+/// glibc's `calloc` leaves blocks of this size untouched, and programs with vast sparse tables
+/// count on that. So their dirty pages are dropped, unless the program has filled the last such
+/// block.
 const DISCARD_FROM: usize = 33 << 20;
+
+/// Whether it has. A hint.
+static FILLS_ZEROES: Plain<bool> = Plain::zero();
 
 /// # Safety
 /// The caller holds the bytes.
@@ -76,14 +81,31 @@ unsafe fn clear_piece(bytes: Range<usize>) {
 
 /// Clears the first `len` bytes of a run that `alloc` has just returned, skipping clean pages.
 pub fn clear(run: &Run, len: usize) {
+    let drops = len >= DISCARD_FROM && !FILLS_ZEROES.get() && !is_keeping_pages();
     let wanted = run.start()..run.start() + align_up(len, page_size());
     for stretch in Plane::Dirty.stretches(wanted, true) {
         // SAFETY: the caller holds the run, and has put nothing in it.
         unsafe {
-            if len < DISCARD_FROM || is_keeping_pages() || !discard(stretch.clone()) {
+            if !drops || !discard(stretch.clone()) {
                 clear_reused(stretch);
             }
         }
+    }
+}
+
+/// Looks at what the program has made of a run that it had had cleared.
+///
+/// # Safety
+/// The caller holds the run.
+#[inline]
+pub unsafe fn note_use_of_zeroes(run: &Run) {
+    const SAMPLES: usize = 8;
+    if run.len() >= DISCARD_FROM {
+        // Odd pages, as in `clear_piece`.
+        let page =
+            |index: usize| run.start() + (align_down(run.len() / SAMPLES * index, STEP) | STEP);
+        // SAFETY: the caller's promise.
+        FILLS_ZEROES.set((0..SAMPLES).map(page).all(|at| !unsafe { is_zero(at..at + STEP) }));
     }
 }
 

@@ -41,7 +41,7 @@ pub use arena::Usage;
 #[cfg(any(test, feature = "unstable-internals"))]
 pub use arenas::validate;
 pub use arenas::{ARENAS, Arenas, below_limit, set_up, take_low_water, usage};
-pub use contents::{clean_pages, clear, clear_reused, move_out};
+pub use contents::{clean_pages, clear, clear_reused, move_out, note_use_of_zeroes};
 pub use huge::note_broken;
 pub use list::{BINS, Bins, List, bin_of, least_in_bin};
 pub use map::{
