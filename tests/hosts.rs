@@ -91,6 +91,7 @@ mod native {
     const DELAYS: [&str; 3] = ["PURGE_DELAY=0", "PURGE_DELAY=200ms", "PURGE_DELAY=never"];
     const BACKGROUND: [&str; 2] = ["BACKGROUND=1", "BACKGROUND=1 PURGE_DELAY=100ms"];
 
+    const HUGE_PAGES: [&str; 1] = ["HUGEPAGES=always"];
     const SMALL_PAGES: [&str; 1] = ["HUGEPAGES=never"];
 
     programs! {
@@ -121,6 +122,7 @@ mod native {
         memory/a_process_that_stops_calling_holds_little.c: DEFAULT,
             "200 1 0", "3000 1 0", "100000 1 0", "4000000 4 0", "4000000 1 300";
         memory/a_filled_calloc_is_reused_without_faults.c: BACKENDS;
+        memory/a_dense_heap_keeps_its_huge_pages.c: HUGE_PAGES;
         memory/untouched_pages_are_not_resident.c: BACKENDS;
         memory/a_vast_block_grows_without_a_copy.c: DEFAULT;
         limits/address_space_limit_gives_enomem_then_recovers.c: BACKENDS, "from-the-start", "lowered";

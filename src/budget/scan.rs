@@ -1,13 +1,24 @@
 //! How the reclaimer asks a holder to shrink.
 
+use crate::page::{self, Run};
+
 /// One pass of the reclaimer over one holder.
 pub struct Scan {
     /// Numbers the pass, for `List::visit_front`.
     pub pass: u32,
     /// Give up all that is free, and not only what was unused at the last pass too.
     pub everything: bool,
+    /// Leave the runs that are in huge pages as they are.
+    pub spares_huge_pages: bool,
     /// The holder's note of how far it has got; starts at 0.
     pub cursor: usize,
+}
+
+impl Scan {
+    /// Whether the free pages inside `run` are to stay.
+    pub fn spares(&self, run: &Run) -> bool {
+        self.spares_huge_pages && page::is_in_huge_page(run.start())
+    }
 }
 
 /// Does a small piece of a pass, such as one slab, and says whether there may be more. After the

@@ -195,7 +195,7 @@ impl Heap {
         };
         if !self.release_if_free(Chunk(run)) {
             // Signal handlers use the reserve, and may not touch a thread's count of absent pages.
-            if run.kind() == Kind::Chunk {
+            if run.kind() == Kind::Chunk && !scan.spares(run) {
                 Chunk(run).shrink(scan.everything);
             }
             self.push(band, run);

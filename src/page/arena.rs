@@ -121,8 +121,8 @@ impl Hints<'_> {
     }
 
     /// The key that `Arena::oldest` gives.
-    pub fn age(self) -> Option<(usize, usize)> {
-        Some(self.0.oldest()?.0)
+    pub fn age(self, accept: impl Fn(&Run) -> bool) -> Option<(usize, usize)> {
+        Some(self.0.oldest(accept)?.0)
     }
 }
 
@@ -366,14 +366,18 @@ impl Arena {
         (lowest <= highest).then(|| (run, wanted.clamp(lowest, highest)))
     }
 
-    /// Of the runs with dirty pages that are last in their bins, the one that was freed longest
-    /// ago, and of those the largest. It comes after a key that is least for that one. Without the
-    /// lock, it is a hint.
-    pub fn oldest(&self) -> Option<((usize, usize), &'static Run)> {
+    /// Of the runs with dirty pages that are last in their bins and that `accept` takes, the one
+    /// that was freed longest ago, and of those the largest. It comes after a key that is least for
+    /// that one. Without the lock, it is a hint.
+    pub fn oldest(&self, accept: impl Fn(&Run) -> bool) -> Option<((usize, usize), &'static Run)> {
         let lists =
             self.resident().flat_map(|bins| bins.occupied.down_to(0).map(|bin| bins.list(bin)));
         let keyed = |run: &'static Run| ((run.payload::<Free>().freed_at.get(), !run.len()), run);
-        lists.filter_map(List::back).map(keyed).min_by_key(|&(key, _)| key)
+        lists
+            .filter_map(List::back)
+            .filter(|run| accept(run))
+            .map(keyed)
+            .min_by_key(|&(key, _)| key)
     }
 
     pub fn largest_warm(&self) -> Option<&'static Run> {

@@ -2,9 +2,9 @@
 //! and spans in which every page holds the start of a block.
 
 use super::map::{Plane, STEP};
-use crate::os::align_down;
 use crate::os::discard::discard;
 use crate::os::sys::{self, Advice};
+use crate::os::{align_down, align_up};
 use crate::settings::{HugePages, settings};
 use core::ops::Range;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -29,6 +29,14 @@ pub fn mode() -> HugePages {
 /// Whether the page of `address` is likely to be a part of a huge one.
 pub fn is_in_huge_page(address: usize) -> bool {
     mode() == HugePages::Always || Plane::Huge.get(align_down(address, HUGE))
+}
+
+/// `range` without its ends that are parts of huge pages.
+pub fn without_breaking(range: Range<usize>) -> Range<usize> {
+    let start =
+        if is_in_huge_page(range.start) { align_up(range.start, HUGE) } else { range.start };
+    let end = if is_in_huge_page(range.end) { align_down(range.end, HUGE) } else { range.end };
+    start..end.max(start)
 }
 
 /// Notes that pages of `range` have gone, so that no huge page there is whole.

@@ -42,13 +42,13 @@ pub use arena::Usage;
 pub use arenas::validate;
 pub use arenas::{ARENAS, Arenas, below_limit, set_up, take_low_water, usage};
 pub use contents::{clean_pages, clear, clear_reused, move_out, note_use_of_zeroes};
-pub use huge::note_broken;
+pub use huge::{is_in_huge_page, note_broken};
 pub use list::{BINS, Bins, List, bin_of, least_in_bin};
 pub use map::{
     ROOT, STEP, for_each_owned, get as lookup, keep_mapped, owns, prepare_side_table, side_entry,
 };
 pub use numa::current_node;
-pub use purge::{free_lazily, purge, release_huge_pages, retry_refused};
+pub use purge::{Breaking, free_lazily, purge, release_huge_pages, retry_refused};
 pub use region::keep_pages;
 pub use resize::resize;
 pub use run::{Kind, Payload, Run};

@@ -24,14 +24,37 @@ fn pieces(range: Range<usize>) -> impl Iterator<Item = Range<usize>> {
     starts.map(move |at| at.max(range.start)..range.end.min(at + piece))
 }
 
+/// Whether a purge may take a part of a huge page. The rest then stays in small pages.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Breaking {
+    Never,
+    /// Once nothing else is left.
+    IfNeeded,
+}
+
 /// Purges about `most` bytes of the dirty pages that were freed longest ago, from one run. Says by
-/// how much the dirty bytes have fallen; 0 if there are none.
-pub fn purge(most: usize) -> usize {
-    let oldest = arenas::all().filter_map(|arena| Some((arena.peek().age()?, arena)));
+/// how much the dirty bytes have fallen; 0 if there are none that it may take.
+pub fn purge(most: usize, breaking: Breaking) -> usize {
+    match purge_within(most, |run| huge::without_breaking(run.range())) {
+        0 if breaking == Breaking::IfNeeded => purge_within(most, Run::range),
+        fall => fall,
+    }
+}
+
+/// The same for the part of a run that is `within`.
+fn purge_within(most: usize, within: fn(&Run) -> Range<usize>) -> usize {
+    let has_any = |run: &Run| {
+        let Range { start, end } = within(run);
+        start < end
+            && Plane::Dirty
+                .find(start.max(run.payload::<Free>().first_dirty.get())..end, true)
+                .is_some()
+    };
+    let oldest = arenas::all().filter_map(|arena| Some((arena.peek().age(has_any)?, arena)));
     let Some((_, arena)) = oldest.min_by_key(|&(age, _)| age) else { return 0 };
     let arena = arenas::lock_stocked(arena);
-    let Some((_, run)) = arena.oldest() else { return 0 };
-    let part = if arena.can_carve() { top_of(run, most) } else { run.range() };
+    let Some((_, run)) = arena.oldest(has_any) else { return 0 };
+    let part = if arena.can_carve() { top_of(run, within(run), most) } else { run.range() };
     let before = arena.dirty.get();
     let dirty = arena.carve(run, part);
     let fall = before - arena.dirty.get();
@@ -97,14 +120,14 @@ fn unmap_if_large(arena: Locked, run: &'static Run, purged: usize) {
 /// About `most` bytes at the top of a warm run's dirty pages, since runs are used from below. It
 /// takes in the clean pages beside them as far as a page of the map reaches, so that this can go
 /// too.
-fn top_of(run: &Run, most: usize) -> Range<usize> {
-    let first = run.payload::<Free>().first_dirty.get();
-    let end = Plane::Dirty.last_end(first..run.end(), None).unwrap_or(run.end());
+fn top_of(run: &Run, within: Range<usize>, most: usize) -> Range<usize> {
+    let first = run.payload::<Free>().first_dirty.get().max(within.start);
+    let end = Plane::Dirty.last_end(first..within.end, None).unwrap_or(within.end);
     // The kernel frees a huge page at once, but a piece of one only when it is short of memory.
-    let start = end.saturating_sub(most.max(1)).max(run.start());
+    let start = end.saturating_sub(most.max(1)).max(within.start);
     let start = align_down(start, if huge::is_in_huge_page(start) { HUGE } else { page_size() });
-    let start = if start <= first { align_down(first, HUGE).max(run.start()) } else { start };
-    start..align_up(end, HUGE).min(run.end())
+    let start = if start <= first { align_down(first, HUGE).max(within.start) } else { start };
+    start..align_up(end, HUGE).min(within.end)
 }
 
 /// Lets the kernel take about `most` bytes of dirty pages when it needs them, from one run. Says

@@ -2,9 +2,10 @@
 
 use super::policy::{Cause, FIRM, Policy, Terms};
 use super::slice::Slice;
-use super::terms::{RECLAIMER, purged, with_policy};
+use super::terms::{RECLAIMER, purge_delay, purged, with_policy};
 use crate::budget::BUDGET;
-use crate::page::{self, Usage};
+use crate::page::{self, Breaking, Usage};
+use crate::settings::{HugePages, PurgeDelay, settings};
 use crate::slab::general;
 use crate::thread;
 
@@ -22,6 +23,15 @@ pub fn live(usage: Usage) -> usize {
 /// About how many bytes are in live blocks.
 pub fn allocated() -> usize {
     thread::totals().live + general::caches().map_or(0, general::live_bytes)
+}
+
+/// Whether live blocks fill so much of the resident heap that its huge pages are worth more than
+/// the free parts of them.
+pub fn is_dense() -> bool {
+    let usage = page::usage();
+    let resident = (usage.used + usage.dirty).saturating_sub(thread::totals().absent);
+    let share = if settings().huge_pages == HugePages::Always { 4 } else { 16 };
+    allocated() >= resident - resident / share && purge_delay() == PurgeDelay::Auto
 }
 
 /// The most free resident bytes that may stay.
@@ -47,7 +57,7 @@ pub fn excess(free: usize, most: usize) -> usize {
 /// Has `give_up` take about `bytes`: `owed` of them at least, and the rest as far as `slice` goes.
 /// Says how many it has taken, and whether that was all that it could.
 fn in_pieces(
-    give_up: fn(usize) -> usize,
+    give_up: impl Fn(usize) -> usize,
     bytes: usize,
     owed: usize,
     slice: &mut Slice,
@@ -67,14 +77,18 @@ fn in_pieces(
 
 /// Returns about `bytes` of free pages to the system, as `in_pieces` does.
 pub fn purge(bytes: usize, owed: usize, cause: Cause, slice: &mut Slice) -> (usize, bool) {
-    let purge_for_budget = |most: usize| match page::purge(most) {
-        0 => {
+    if bytes == 0 {
+        return (0, true);
+    }
+    let breaking =
+        if cause != Cause::Budget && is_dense() { Breaking::Never } else { Breaking::IfNeeded };
+    let give_up = |most: usize| match page::purge(most, breaking) {
+        0 if cause == Cause::Budget => {
             page::release_huge_pages();
-            page::purge(most)
+            page::purge(most, breaking)
         }
         fall => fall,
     };
-    let give_up = if cause == Cause::Budget { purge_for_budget } else { page::purge };
     let (gone, is_done) = in_pieces(give_up, bytes, owed, slice);
     if gone > 0 {
         purged(gone, cause);
@@ -105,7 +119,7 @@ pub fn free_lazily(usage: Usage, owed: usize, slice: &mut Slice) {
 /// Returns all free pages but `keep` bytes.
 pub fn purge_down_to(keep: usize) {
     in_pieces(
-        page::purge,
+        |most| page::purge(most, Breaking::IfNeeded),
         page::usage().dirty.saturating_sub(keep),
         usize::MAX,
         &mut Slice::default(),

@@ -24,6 +24,7 @@ zeroed_struct! {
     pub struct Pass {
         // Zero if none is under way.
         number: Plain<u32>,
+        spares_huge_pages: Plain<bool>,
         shrinker: Plain<usize>,
         cursor: Plain<usize>,
     }
@@ -31,9 +32,10 @@ zeroed_struct! {
 
 impl Pass {
     /// Starts it, unless the last one is still under way.
-    pub fn start(&self) {
+    pub fn start(&self, spares_huge_pages: bool) {
         if self.number.get() == 0 {
             self.number.set(next_pass());
+            self.spares_huge_pages.set(spares_huge_pages);
             self.shrinker.set(0);
             self.cursor.set(0);
         }
@@ -43,7 +45,12 @@ impl Pass {
     pub fn step(&self, shrinkers: &[Shrinker], everything: bool) -> bool {
         while self.number.get() != 0 {
             let Some(shrinker) = shrinkers.get(self.shrinker.get()) else { break };
-            let mut scan = Scan { pass: self.number.get(), everything, cursor: self.cursor.get() };
+            let mut scan = Scan {
+                pass: self.number.get(),
+                everything,
+                spares_huge_pages: self.spares_huge_pages.get(),
+                cursor: self.cursor.get(),
+            };
             let worked = shrinker(&mut scan);
             self.cursor.set(if worked { scan.cursor } else { 0 });
             if worked {
@@ -59,6 +66,6 @@ impl Pass {
 /// Has `shrinkers` give up all that is free, now.
 pub fn shrink_all(shrinkers: &[Shrinker]) {
     let pass: Pass = crate::os::plain::Zeroed::ZERO;
-    pass.start();
+    pass.start(false);
     while pass.step(shrinkers, true) {}
 }

@@ -155,13 +155,13 @@ fn tick(me: &Thread, now: u64, is_first: bool) {
         WORK.next_aging.at.set(now + CACHE_PERIOD_MS);
         if !is_first {
             want(Occasion::Time);
-            WORK.caches.start();
+            WORK.caches.start(false);
             page::release_huge_pages();
             tell_observer(me);
         }
     }
     if orders.sweep && !is_first {
-        WORK.runs.start();
+        WORK.runs.start(pages::is_dense());
     }
 }
 

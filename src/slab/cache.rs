@@ -335,7 +335,7 @@ impl Cache {
         };
         let fields = slab.fields();
         let due = fields.pages.age(slab.free_pages(), scan.everything);
-        if due != 0 {
+        if due != 0 && !scan.spares(slab.0) {
             slabs.set(slab, fields.in_use.get(), true);
             drop(slabs);
             // SAFETY: the pages are free, and a slab that is away serves no request.

@@ -384,7 +384,7 @@ pub fn shrink(scan: &mut Scan) -> bool {
             continue;
         };
         let due = span.pages.age(span.free_pages(), scan.everything);
-        if due != 0 {
+        if due != 0 && !scan.spares(span.0) {
             shard.update(span, |span| span.away.set(true));
             drop(shard);
             // SAFETY: the pages are free, and a span that is away serves no request.

@@ -215,7 +215,9 @@ pub fn shrink(scan: &mut Scan) -> bool {
             return false;
         }
         let place = (node, Class::from_index(class as u8), list);
-        let Some(due) = node::visit(place, scan.pass, |slab| is_due(slab, scan.everything)) else {
+        let Some(due) = node::visit(place, scan.pass, |slab| {
+            is_due(slab, scan.everything) && !scan.spares(slab.0)
+        }) else {
             scan.cursor += 1;
             continue;
         };
