@@ -34,7 +34,7 @@ zeroed_struct! {
         borrowed: Plain<usize>,
         earned: Plain<usize>,
         misses: Plain<usize>,
-        }
+    }
 }
 
 impl Allowance {

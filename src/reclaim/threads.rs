@@ -12,7 +12,7 @@ use crate::thread::roll::{self, Enrolled};
 use crate::thread::{Reason, Thread};
 
 /// The most records that are held at once, and the most that one piece of work asks for.
-pub const HELD: usize = 16;
+const HELD: usize = 16;
 const ASKED: usize = 128;
 /// The partial slabs that the held records give up in one piece of work, and how long that may take
 /// with both fences.
