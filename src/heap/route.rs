@@ -153,10 +153,7 @@ fn alloc_outside(request: Request, is_sparse: bool) -> Option<usize> {
 /// space.
 pub(super) fn retry<T>(thread: &Thread, attempt: impl Fn() -> Option<T>) -> Option<T> {
     carry_out_deferred(thread, usize::MAX);
-    (0..2).find_map(|round| {
-        reclaim::release_address_space(thread, round);
-        attempt()
-    })
+    reclaim::retry(thread, attempt)
 }
 
 /// For a request that its tier has failed. It fails only if no larger one could be served.

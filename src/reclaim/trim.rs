@@ -4,59 +4,69 @@ use super::pages::purge_down_to;
 use super::shrinkers::{CACHES, RUNS, next_pass, shrink_all};
 use super::terms::with_policy;
 use super::threads::Batch;
+use super::work;
 use crate::os::fence::HeavyFence;
 use crate::os::stack::Stack;
 use crate::os::sys;
 use crate::thread::{Reason, Thread, roll};
 use crate::{genalloc, page};
 
+/// One try at emptying the caches of all other threads. Gives the bytes of those that were in a
+/// call, if any were.
+fn try_others(me: &Thread) -> Option<usize> {
+    let (asked, again) = (Stack::default(), Stack::default());
+    for thread in core::iter::from_fn(roll::take_any).take(roll::len()) {
+        if thread.is(me) {
+            again.push(thread);
+        } else {
+            thread.ask(Reason::Trim);
+            asked.push(thread);
+        }
+    }
+    let mut missed = None;
+    loop {
+        let mut batch = Batch::default();
+        while !batch.is_full()
+            && let Some(thread) = asked.pop()
+        {
+            batch.add(thread);
+        }
+        if batch.is_empty() {
+            break;
+        }
+        let empty = |thread: &Thread| thread.flush_all_but_slub(usize::MAX);
+        batch.drain(me, HeavyFence::Wait, usize::MAX, empty, |thread, _| {
+            missed = Some(missed.unwrap_or(0) + thread.reclaimable());
+            again.push(thread);
+        });
+    }
+    core::iter::from_fn(|| again.pop()).for_each(|thread| thread.put_back());
+    missed
+}
+
 /// Empties the caches of all other threads. A busy one may be in a call at each of a few tries, and
-/// then does it itself.
-pub fn empty_others(me: &Thread) {
-    const TRIES: usize = 4;
-    for tries_left in (0..TRIES).rev() {
-        let (asked, again) = (Stack::default(), Stack::default());
-        let (mut is_mine_enrolled, enrolled) = (false, roll::len());
-        let mut taken = 0;
-        for thread in core::iter::from_fn(roll::take_any).take(enrolled) {
-            taken += 1;
-            if thread.is(me) {
-                is_mine_enrolled = true;
-                again.push(thread);
-            } else {
-                thread.ask(Reason::Trim);
-                asked.push(thread);
-            }
-        }
-        loop {
-            let mut batch = Batch::default();
-            while !batch.is_full()
-                && let Some(thread) = asked.pop()
-            {
-                batch.add(thread);
-            }
-            if batch.is_empty() {
-                break;
-            }
-            let empty = |thread: &Thread| thread.flush_all_but_slub(usize::MAX);
-            batch.drain(me, HeavyFence::Wait, usize::MAX, empty, |thread, _| again.push(thread));
-        }
-        // Another reclaimer may have had some from the roll.
-        let missed = enrolled - taken
-            + core::iter::from_fn(|| again.pop()).map(|thread| thread.put_back()).count();
-        if missed == usize::from(is_mine_enrolled) || tries_left == 0 {
-            return;
+/// then does it itself. Says how many bytes those have.
+pub fn empty_others(me: &Thread) -> usize {
+    let (mut tries_left, mut missed) = (4, None);
+    loop {
+        work::exclusively(|| missed = try_others(me));
+        tries_left -= 1;
+        if missed.is_none() || tries_left == 0 {
+            return missed.unwrap_or(0);
         }
         sys::sleep_us(200);
     }
 }
 
-/// Moves all free memory that is in any cache to the page allocator.
-fn empty_caches(me: &Thread) {
-    empty_others(me);
+/// Moves the free memory of all caches to the page allocator, and says how much it has missed. The
+/// caller's goes first, since no other thread can reach that while it waits.
+fn empty_caches(me: &Thread) -> usize {
+    me.flush();
+    let missed = empty_others(me);
     me.flush();
     shrink_all(CACHES);
     page::release_huge_pages();
+    missed
 }
 
 /// Returns all free pages but `keep` bytes to the system, and says how many bytes went. The caller
@@ -76,13 +86,19 @@ pub fn trim(me: &Thread, keep: usize) -> usize {
     returned().wrapping_sub(before)
 }
 
-/// Makes room for a request that has failed: on the first `attempt` in the page allocator, and on
-/// the second in the address space.
-pub fn release_address_space(me: &Thread, attempt: usize) {
-    if attempt == 0 {
-        empty_caches(me);
+/// Runs `attempt`, which has failed, again after making room: in the page allocator, for as long as
+/// busy threads may yet give up much, and then in the address space.
+pub fn retry<T>(me: &Thread, attempt: impl Fn() -> Option<T>) -> Option<T> {
+    const MOST_ROUNDS: usize = 32;
+    for _ in 0..MOST_ROUNDS {
+        let missed = empty_caches(me);
         shrink_all(&[genalloc::shrink]);
-    } else {
-        page::unmap_free(true);
+        match attempt() {
+            None if missed < 256 << 10 => break,
+            None => {}
+            found => return found,
+        }
     }
+    page::unmap_free(true);
+    attempt()
 }

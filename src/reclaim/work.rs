@@ -9,7 +9,9 @@ use super::terms::{RECLAIMER, purge_delay, tell_observer, with_policy};
 use super::threads::{self, Occasion};
 use super::time::TICK_MS;
 use crate::os::fence::HeavyFence;
+use crate::os::notes::notes;
 use crate::os::plain::{Plain, Zeroed, zeroed_struct};
+use crate::os::{signal_fence, sys};
 use crate::page;
 use crate::settings::PurgeDelay;
 use crate::thread::{self, Thread, gate, roll};
@@ -64,7 +66,7 @@ zeroed_struct! {
 
 static SIGNALS: Signals = Zeroed::ZERO;
 static WORK: Work = Zeroed::ZERO;
-/// The generation of the process in which a thread is working, or zero. Nobody waits for it.
+/// The generation of the process in which a thread is working, or zero. Only a trim waits for it.
 static WORKER: AtomicU32 = AtomicU32::new(0);
 /// The bytes that the heap has grown by or been made to return, and those freed into other threads'
 /// slabs, since the last pass for that reason. Relaxed: hints.
@@ -105,13 +107,27 @@ fn want(occasion: Occasion) {
     SIGNALS.wanted.set(SIGNALS.wanted.get().max(occasion as u8));
 }
 
-fn as_worker(work: impl FnOnce()) {
+/// False if another thread is working.
+fn as_worker(work: impl FnOnce()) -> bool {
     let generation = gate::generation();
     // A worker from before a `fork` is gone. Acquire pairs with the Release below.
     let take = |worker: u32| (worker != generation).then_some(generation);
-    if WORKER.fetch_update(Acquire, Relaxed, take).is_ok() {
-        work();
-        WORKER.store(0, Release);
+    if WORKER.fetch_update(Acquire, Relaxed, take).is_err() {
+        return false;
+    }
+    work();
+    WORKER.store(0, Release);
+    true
+}
+
+/// Runs `work` once no other thread is working, and so has no record from the roll.
+pub fn exclusively(mut work: impl FnMut()) {
+    while !as_worker(&mut work) {
+        // As on a lock, for a `fork` from a signal handler that has interrupted the worker.
+        notes().asleep.set(true);
+        sys::sleep_us(100);
+        notes().asleep.set(false);
+        signal_fence();
     }
 }
 
