@@ -32,12 +32,18 @@ pub unsafe fn discard(pages: Range<usize>) -> bool {
 unsafe fn works_on(page: usize) -> bool {
     // SAFETY: the caller's promise.
     unsafe {
-        (page as *mut u8).write_volatile(1);
-        if !sys::take_away(page..page + page_size(), libc::MADV_DONTNEED) {
-            return false;
+        let byte = page as *mut u8;
+        let before = byte.read_volatile();
+        byte.write_volatile(1);
+        let is_taken = sys::take_away(page..page + page_size(), libc::MADV_DONTNEED);
+        let is_zero = byte.read_volatile() == 0;
+        if !is_zero {
+            // The page may be one that counts as zero already, such as a clean one or the map's.
+            byte.write_volatile(before);
         }
-        let is_zero = (page as *const u8).read_volatile() == 0;
-        (if is_zero { &HAS_WORKED } else { &IS_IGNORED }).set(true);
+        if is_taken {
+            (if is_zero { &HAS_WORKED } else { &IS_IGNORED }).set(true);
+        }
         is_zero
     }
 }
