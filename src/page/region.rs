@@ -102,16 +102,17 @@ pub fn grow(Wanted { bytes, mapped, frontier, node, for_large }: Wanted) -> Opti
     let try_map = |size: usize, align: usize| {
         let hint = align_down(frontier.saturating_sub(size), align);
         let size = if hint == 0 { size } else { frontier - hint };
-        sys::map(hint, size).map(|start| start..start + size)
+        let range = sys::map(hint, size).map(|start| start..start + size)?;
+        if map::prepare(range.clone(), None).is_none() {
+            // SAFETY: just mapped, and not yet known to anyone.
+            unsafe { sys::unmap(range.start, range.len()) };
+            return None;
+        }
+        Some(range)
     };
     let roomy = || try_map(usual, if usual >= huge::HUGE { huge::HUGE } else { 64 << 10 });
     let range =
         (bytes <= usual).then(roomy).flatten().or_else(|| try_map(bytes, sys::page_size()))?;
-    if map::prepare(range.clone(), None).is_none() {
-        // SAFETY: just mapped, and not yet known to anyone.
-        unsafe { sys::unmap(range.start, range.len()) };
-        return None;
-    }
     match huge::mode() {
         HugePages::Always => _ = sys::advise(range.start, range.len(), Advice::Huge),
         // A large block gets what the system gives any mapping, as under glibc.
