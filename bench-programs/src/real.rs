@@ -9,7 +9,7 @@ use std::fmt::Write;
 use std::path::Path;
 use std::process::Command;
 
-const THREADED: [&str; 3] = ["workers", "git", "rocksdb"];
+const THREADED: [&str; 6] = ["workers", "git", "rocksdb", "photos", "tables", "mariadb"];
 const PACK: &str =
     "pack-objects --quiet --revs --stdout --threads=4 --no-reuse-delta --window=30 --compression=1";
 const ROCKSDB: &str = "db_bench --benchmarks=fillrandom,readrandom,seekrandom --threads=4 --num=15000 --seed=1 --value_size=400 \
@@ -36,6 +36,17 @@ fn solver_input() -> String {
         );
     }
     text
+}
+
+/// A catalogue of 18 MB.
+fn document() -> String {
+    let item = |n: usize| {
+        let (words, price) = ("some words ".repeat(n % 9), n * 31 % 1000);
+        format!(
+            "<item id=\"i{n}\"><name>{words}</name><price unit=\"cent\">{price}</price></item>\n"
+        )
+    };
+    format!("<items>{}</items>", (0..150_000).map(item).collect::<String>())
 }
 
 /// Commands that write, grow and delete values of all kinds.
@@ -165,6 +176,23 @@ pub fn workloads(builder: &Builder) -> Result<Vec<Workload>> {
         ("workers", job("/usr/bin/perl", file("workers.pl"))),
         ("git", pack),
         ("rocksdb", Job { reports: true, ..job(ROCKSDB, "--db=@SCRATCH@/db".into()) }),
+        (
+            "xmllint",
+            job(
+                "xmllint --xpath count(//item[price>500]/name)",
+                builder.generate("items.xml", document())?,
+            ),
+        ),
+        ("photos", job("/usr/bin/python3", file("photos.py"))),
+        ("tables", job("/usr/bin/python3", file("tables.py"))),
+        (
+            "mariadb",
+            Job {
+                client: [file("load-mariadb"), "@SCRATCH@/socket".into()].into(),
+                reports: true,
+                ..Job::new([file("start-mariadb"), "@SCRATCH@".into()])
+            },
+        ),
     ];
     let program = |(name, job)| Workload {
         counts_sharing: THREADED.contains(&name),

@@ -9,7 +9,9 @@ pub fn count(job: &Job, ours: &Contestant) -> Result<Cell> {
     job.variables.push(("SLUBMALLOC_STATS".into(), "json".into()));
     job.variables.push(("SLUBMALLOC_OUTPUT".into(), file.path().display().to_string()));
     let mut run = job.run(ours)?;
-    let statistics: serde_json::Value = serde_json::from_reader(file).context("no statistics")?;
+    // The program's helpers end before it does.
+    let reports = serde_json::Deserializer::from_reader(file).into_iter::<serde_json::Value>();
+    let statistics = reports.last().context("no statistics")??;
     let tiers = statistics["tiers"].as_object().context("no tiers")?.values();
     let calls: f64 =
         tiers.flat_map(|tier| [&tier["allocs"], &tier["frees"]]).filter_map(|n| n.as_f64()).sum();
