@@ -156,7 +156,7 @@ impl Policy {
     }
 
     pub fn terms(&self) -> Terms {
-        let budget = LEAST_BUDGET + self.loans.raised() + self.pages.raised();
+        let budget = LEAST_BUDGET - MIN_LENDABLE + self.lendable().0 + self.pages.raised();
         Terms {
             budget,
             most_free: self.kept_for_good().unwrap_or(match self.delay {

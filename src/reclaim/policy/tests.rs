@@ -168,6 +168,8 @@ fn caches_borrow_more_only_for_refaults_and_beside_live_data() {
     let lendable = [0, 30 * MIB, 1 << 40]
         .map(|bytes| (heap.policy.counted(bytes), heap.policy.lendable().0).1);
     assert_eq!(lendable, [40 * MIB, 100 * MIB, MAX_LENDABLE]);
+    heap.policy.counted(0);
+    assert_eq!(heap.policy.terms().budget, 48 * MIB, "what may not be lent keeps no free pages");
     heap.trickle(12_000);
     assert!(heap.policy.lendable().0 < MIN_LENDABLE + MIB);
 }
