@@ -124,6 +124,8 @@ mod native {
             "200 1 0", "3000 1 0", "100000 1 0", "4000000 4 0", "4000000 1 300";
         memory/a_filled_calloc_is_reused_without_faults.c: BACKENDS;
         memory/a_dense_heap_keeps_its_huge_pages.c: HUGE_PAGES;
+        memory/filled_blocks_get_huge_pages.c: DEFAULT;
+        memory/a_partly_purged_huge_page_is_split.c: DEFAULT | HUGE_PAGES, "200", "3000", "100000";
         memory/untouched_pages_are_not_resident.c: BACKENDS;
         memory/a_vast_block_grows_without_a_copy.c: DEFAULT;
         limits/address_space_limit_gives_enomem_then_recovers.c: BACKENDS, "from-the-start", "lowered";

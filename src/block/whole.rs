@@ -34,6 +34,7 @@ zeroed_struct! {
         pub home: Plain<u8>,
         has_entry: Plain<bool>,
         was_cleared: Plain<bool>,
+was_resized: Plain<bool>,
         pub sample: Sample,
     }
 }
@@ -133,19 +134,22 @@ pub unsafe fn resize(run: &'static Run, len: usize, may_move: bool) -> Option<us
         return None;
     }
     run.payload::<Fields>().len.set(len);
+    run.payload::<Fields>().was_resized.set(true);
     Some(of(run).address)
 }
 
 /// # Safety
 /// The caller gives up the block in `run`.
 pub unsafe fn free(run: &'static Run) {
-    if run.payload::<Fields>().is_rationed.get() {
+    let fields = run.payload::<Fields>();
+    if fields.is_rationed.get() {
         colour::give_back();
     }
     // SAFETY: the caller's promise.
     unsafe {
-        if run.payload::<Fields>().was_cleared.get() {
-            page::note_use_of_zeroes(run);
+        // Blocks that grow are better off where `mremap` can move them.
+        if !fields.was_resized.get() {
+            page::note_use(run, fields.was_cleared.get());
         }
         remove_entry(run);
         page::free(run);

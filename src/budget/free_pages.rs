@@ -126,7 +126,7 @@ impl FreePages {
             let whole = align_up(stretch.start, page_size())..align_down(stretch.end, page_size());
             if !whole.is_empty() {
                 gone |= Self::within(run, stretch);
-                page::note_broken(whole.clone());
+                page::break_up(whole.clone());
                 // SAFETY: the caller's promise.
                 unsafe { discard_around(whole, &mut |kept| gone &= !Self::within(run, kept)) };
             }

@@ -116,6 +116,7 @@ pub enum Advice {
     Huge = 14,
     NoHuge = 15,
     WipeOnFork = 18,
+    Cold = 20,
     Populate = 23,
 }
 

@@ -1,15 +1,16 @@
 //! Allocating and freeing runs.
 
 use super::arena::{Arena, Pages, Place};
-use super::arenas::{self, Locked, admit, dismiss, stocked};
-use super::huge::{self, HUGE};
+use super::arenas::{self, LARGE, Locked, admit, dismiss, stocked};
+use super::filling;
+use super::frames::{self, DENSE_STEP};
+use super::huge::HUGE;
 use super::map::{self, Plane, STEP};
 use super::region::{self, Wanted};
 use super::run::{Kind, Run};
 use crate::os::align_up;
 use crate::os::notes::notes;
 use crate::os::sys::{self, Advice, page_size};
-use crate::settings::{PurgeDelay, settings};
 use core::ops::Range;
 
 /// No request is larger, so sums of sizes and alignments cannot overflow.
@@ -17,14 +18,6 @@ pub const MAX_REQUEST: usize = 1 << 47;
 /// Among blocks of up to this size, nine pages in ten or more hold the start of one. It takes in a
 /// page with a header, as SQLite allocates them.
 pub const DENSE_MAX: usize = 4608;
-/// Blocks from this size have arenas of their own, and move by `mremap` rather than by copying.
-pub(super) const LARGE: usize = 512 << 10;
-/// From this much memory in use, dense runs get huge pages. The last, partly used one costs 1 MiB
-/// on average. Set by the real programs of the benchmark.
-const HUGE_FROM: usize = 16 << 20;
-/// Dense runs are a multiple of this, and so stay aligned to it in a huge page.
-const DENSE_STEP: usize = 64 << 10;
-
 /// What is asked of the page allocator.
 #[derive(Clone, Copy)]
 pub struct Order {
@@ -82,8 +75,8 @@ fn find_pages(order: Order) -> Option<(&'static Run, usize)> {
     if let Some(place) = arena.find_resident(len, align) {
         return take(&arena, place);
     }
-    if dense && arena.huge_left.get() >= len {
-        return Some((take_from_huge_page(&arena, order), len));
+    if dense && frames::can_cut(&arena, len) {
+        return Some((frames::cut(&arena, len, kind, node), len));
     }
     let own = arena.number.get();
     drop(arena);
@@ -97,10 +90,22 @@ fn find_pages(order: Order) -> Option<(&'static Run, usize)> {
     }
 
     if dense
-        && wants_huge_page(len)
-        && let Some(arena) = add_huge_page(node)
+        && frames::are_wanted()
+        && let Some((arena, (run, start))) = find_or_grow(node, false, HUGE, HUGE)
+        && let Some(arena) = frames::add(arena, run, start)
     {
-        return Some((take_from_huge_page(&arena, order), len));
+        return Some((frames::cut(&arena, len, kind, node), len));
+    }
+    if large && filling::is_filled(len) && frames::are_wanted() {
+        filling::spend(len);
+        // The block may then go on where the last one has ended.
+        arenas::lock_own(node, false)?.release_huge_page();
+        let (arena, place) = find_or_grow(node, false, len, align)?;
+        let (run, fresh) = take(&arena, place)?;
+        drop(arena);
+        // SAFETY: the run is new.
+        unsafe { frames::back(run) };
+        return Some((run, fresh));
     }
     let (arena, place) = find_or_grow(node, large, len, align)?;
     take(&arena, place)
@@ -127,52 +132,13 @@ fn find_or_grow(node: usize, large: bool, len: usize, align: usize) -> Option<(L
     Some((arena, place))
 }
 
-fn wants_huge_page(len: usize) -> bool {
-    let used = arenas::usage().used;
-    used >= HUGE_FROM
-        && settings().limit.is_none_or(|limit| used + HUGE <= limit)
-        && settings().purge_delay != PurgeDelay::After(0)
-        && huge::is_worth_trying(len)
-}
-
-/// The thread's arena, with a whole resident huge page for dense requests.
-fn add_huge_page(node: usize) -> Option<Locked> {
-    let (arena, (run, start)) = find_or_grow(node, false, HUGE, HUGE)?;
-    let dirty = arena.carve(run, start..start + HUGE);
-    drop(arena);
-    // SAFETY: the pages are free, and now ours alone.
-    let is_resident = unsafe { huge::fault_in(start) };
-    let arena = arenas::of(run).lock();
-    if !is_resident {
-        arena.give(run, Pages::dirty(dirty));
-        return None;
-    }
-    Plane::Dirty.fill(run.range(), true);
-    arena.release_huge_page();
-    arena.huge.set(Some(run));
-    arena.huge_left.set(HUGE);
-    stocked(arena).filter(|arena| arena.huge_left.get() >= LARGE)
-}
-
-/// Needs a spare descriptor, and enough left of the huge page.
-fn take_from_huge_page(arena: &Arena, Order { len, kind, node, .. }: Order) -> &'static Run {
-    let rest = arena.huge.get().expect("some is left");
-    let (start, left) = (rest.start(), rest.len() - len);
-    let run = if left == 0 { rest } else { arena.descriptor() };
-    rest.describe(start + len, left, Kind::Free, node);
-    run.describe(start, len, kind, node);
-    arena.huge.set((left > 0).then_some(rest));
-    arena.huge_left.set(left);
-    arena.used.add(len);
-    run
-}
-
 /// Frees a run.
 ///
 /// # Safety
 /// The caller holds `run`, which came from [`alloc`], and nothing uses it or its memory again.
 pub unsafe fn free(run: &'static Run) {
     let len = run.len();
+    frames::withdraw(run);
     map::set(entries(run), None);
     Plane::Dirty.fill(run.range(), true);
     let arena = arenas::of(run).lock();

@@ -15,6 +15,8 @@ use crate::os::sys;
 use crate::settings::{MAX_NODES, settings};
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+/// Blocks from this size have arenas of their own, and move by `mremap` rather than by copying.
+pub(super) const LARGE: usize = 512 << 10;
 const MAX_SHARDS: usize = 16;
 /// The most descriptors that one operation needs.
 const DESCRIPTORS: usize = 4;

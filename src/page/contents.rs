@@ -1,10 +1,10 @@
 //! Clearing and copying runs without making pages resident that need not be.
 
+use super::filling::{is_filled, is_zero};
 use super::map::{Plane, STEP};
 use super::region::is_keeping_pages;
 use super::run::Run;
 use crate::os::discard::{discard, discard_within};
-use crate::os::plain::Plain;
 use crate::os::sys::page_size;
 use crate::os::{align_down, align_up};
 use core::ops::Range;
@@ -12,21 +12,8 @@ use core::ops::Range;
 /// Below this size, writing zeroes costs less than finding out whether to.
 const SAMPLE_FROM: usize = 64 << 10;
 /// glibc's `calloc` leaves blocks of this size untouched, and programs with vast sparse tables
-/// count on that. So their dirty pages are dropped, unless the program has filled the last such
-/// block.
+/// count on that. So their dirty pages are dropped, unless the program fills such blocks.
 const DISCARD_FROM: usize = 33 << 20;
-
-/// Whether it has. A hint.
-static FILLS_ZEROES: Plain<bool> = Plain::zero();
-
-/// # Safety
-/// The caller holds the bytes.
-unsafe fn is_zero(bytes: Range<usize>) -> bool {
-    // SAFETY: the caller's promise.
-    let bytes = unsafe { core::slice::from_raw_parts(bytes.start as *const u8, bytes.len()) };
-    let (lines, rest) = bytes.as_chunks::<64>();
-    lines.iter().all(|line| *line == [0; 64]) && rest.iter().all(|&byte| byte == 0)
-}
 
 /// # Safety
 /// The caller holds the bytes.
@@ -81,7 +68,7 @@ unsafe fn clear_piece(bytes: Range<usize>) {
 
 /// Clears the first `len` bytes of a run that `alloc` has just returned, skipping clean pages.
 pub fn clear(run: &Run, len: usize) {
-    let drops = len >= DISCARD_FROM && !FILLS_ZEROES.get() && !is_keeping_pages();
+    let drops = len >= DISCARD_FROM && !is_filled(run.len()) && !is_keeping_pages();
     let wanted = run.start()..run.start() + align_up(len, page_size());
     for stretch in Plane::Dirty.stretches(wanted, true) {
         // SAFETY: the caller holds the run, and has put nothing in it.
@@ -90,22 +77,6 @@ pub fn clear(run: &Run, len: usize) {
                 clear_reused(stretch);
             }
         }
-    }
-}
-
-/// Looks at what the program has made of a run that it had had cleared.
-///
-/// # Safety
-/// The caller holds the run.
-#[inline]
-pub unsafe fn note_use_of_zeroes(run: &Run) {
-    const SAMPLES: usize = 8;
-    if run.len() >= DISCARD_FROM {
-        // Odd pages, as in `clear_piece`.
-        let page =
-            |index: usize| run.start() + (align_down(run.len() / SAMPLES * index, STEP) | STEP);
-        // SAFETY: the caller's promise.
-        FILLS_ZEROES.set((0..SAMPLES).map(page).all(|at| !unsafe { is_zero(at..at + STEP) }));
     }
 }
 

@@ -1,29 +1,45 @@
-//! Huge pages under `HugePages::Auto`. They go only where no page will stay untouched: under slabs
-//! and spans in which every page holds the start of a block.
+//! Huge pages. A *frame* is the aligned 2 MiB that one can back.
+//!
+//! Under `HugePages::Auto` they go only where no page will stay untouched, and only for as long as
+//! they save more time than they cost. The advice that brings them is withdrawn before any page of
+//! theirs is free. Left in place, it would let the kernel fill in again what we purge.
 
 use super::map::{Plane, STEP};
 use crate::os::discard::discard;
-use crate::os::sys::{self, Advice};
+use crate::os::plain::Plain;
+use crate::os::sys::{self, Advice, page_size};
 use crate::os::{align_down, align_up};
 use crate::settings::{HugePages, settings};
 use core::ops::Range;
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 pub const HUGE: usize = 2 << 20;
-/// A huge page that takes longer than this costs several times its 512 small ones, as when the
-/// kernel must compact memory or a hypervisor must supply it. We then do without for a while.
-const SLOW_US: u64 = 1000;
 
-// Relaxed throughout: these guard no data, and a lost update costs one decision.
-/// Slow huge pages in a row, and the bytes to allocate before trying another.
-static SLOW: AtomicUsize = AtomicUsize::new(0);
-static PAUSE: AtomicUsize = AtomicUsize::new(0);
+/// What a huge page saves at once: the faults of 512 small ones, and unmapping those. It takes 60
+/// µs itself, or some 5 ms where the kernel must compact memory or a hypervisor must supply it.
+const SAVED_US: u64 = 1300;
+/// It counts for no more than this, since the thread may have been preempted.
+const SLOWEST_US: u64 = 6000;
+/// Huge pages also save about one part in this many of a program's time, in misses of the TLB.
+const TIME_PER_SAVING: u64 = 64;
+/// The most savings that can be spent on slow faults in a row.
+const MOST_SAVINGS_US: u64 = 5000;
+
+// Hints: a lost update costs one decision.
+/// The time, by the fine clock, from which huge pages have saved more than they have cost.
+static IN_CREDIT_FROM: Plain<u64> = Plain::zero();
+static ARE_REFUSED: Plain<bool> = Plain::zero();
+static ARE_USED: Plain<bool> = Plain::zero();
 
 pub fn mode() -> HugePages {
     match settings().huge_pages {
         HugePages::Auto if settings().backend.lean => HugePages::Never,
         mode => mode,
     }
+}
+
+/// Whether the heap has had any, so that a purge may have to break one up.
+pub fn has_huge_pages() -> bool {
+    ARE_USED.get() || mode() == HugePages::Always
 }
 
 /// Whether the page of `address` is likely to be a part of a huge one.
@@ -39,45 +55,97 @@ pub fn without_breaking(range: Range<usize>) -> Range<usize> {
     start..end.max(start)
 }
 
-/// Notes that pages of `range` have gone, so that no huge page there is whole.
+/// Notes that pages of `range` are going, so that no huge page there is whole.
 pub fn note_broken(range: Range<usize>) {
     Plane::Huge.fill(align_down(range.start, HUGE)..range.end, false);
 }
 
-/// Whether a huge page is worth trying for the next `len` bytes.
-pub fn is_worth_trying(len: usize) -> bool {
-    let counted_down = |left: usize| (left > 0).then(|| left.saturating_sub(len));
-    mode() == HugePages::Auto
-        && sys::page_size() == STEP
-        && PAUSE.fetch_update(Relaxed, Relaxed, counted_down).is_err()
+/// The same, and has the kernel split any huge page of which `range` is a part. Otherwise it would
+/// keep all of that page, and charge the cgroup for it, until memory runs short. The program or the
+/// system may have asked for huge pages that we do not know of.
+pub fn break_up(range: Range<usize>) {
+    note_broken(range.clone());
+    let cuts_first = !range.start.is_multiple_of(HUGE);
+    let is_in_one_frame = range.end <= align_up(range.start, HUGE);
+    if cuts_first {
+        sys::advise(range.start, page_size(), Advice::Cold);
+    }
+    if !range.end.is_multiple_of(HUGE) && !is_in_one_frame {
+        sys::advise(range.end - page_size(), page_size(), Advice::Cold);
+    }
 }
 
-/// Faults in the huge page at `start`; false if the kernel has none.
-///
-/// The advice is withdrawn at once. Left in place, it would let the kernel fill in again what we
-/// purge later.
+/// When huge pages are in credit again, after `frames` of them have taken `each_us` at `now`.
+fn charged(in_credit_from: u64, now: u64, frames: u64, each_us: u64) -> u64 {
+    let from = in_credit_from.max(now.saturating_sub(MOST_SAVINGS_US * TIME_PER_SAVING));
+    let time_to_save = |us: u64| frames * us * TIME_PER_SAVING;
+    (from + time_to_save(each_us.min(SLOWEST_US))).saturating_sub(time_to_save(SAVED_US))
+}
+
+pub fn is_worth_trying() -> bool {
+    /// A longer wait means that the clock has stepped back.
+    const LONGEST_WAIT_US: u64 = 60_000_000;
+    let is_waiting =
+        || (1..LONGEST_WAIT_US).contains(&IN_CREDIT_FROM.get().wrapping_sub(sys::now_us()));
+    mode() == HugePages::Auto && page_size() == STEP && !ARE_REFUSED.get() && !is_waiting()
+}
+
+/// Has the kernel back `frames` with huge pages; false if it has none. The last is faulted in now,
+/// and its time stands for all. The others come as they are touched, until [`withdraw`].
 ///
 /// # Safety
-/// The caller holds the pages, and nothing needs their contents.
-pub unsafe fn fault_in(start: usize) -> bool {
-    if !sys::advise(start, HUGE, Advice::Huge) {
-        PAUSE.store(usize::MAX, Relaxed);
+/// The caller holds the pages, and nothing needs the contents of the last frame.
+pub unsafe fn back(frames: Range<usize>) -> bool {
+    if !sys::advise(frames.start, frames.len(), Advice::Huge) {
+        ARE_REFUSED.set(true);
         return false;
     }
+    ARE_USED.set(true);
+    let last = frames.end - HUGE;
     // Small pages, or the page table that they have left behind, would keep a huge one out.
     // SAFETY: the caller's promise.
-    unsafe { discard(start..start + HUGE) };
+    unsafe { discard(last..frames.end) };
     let started = sys::now_us();
-    if !sys::advise(start, HUGE, Advice::Populate) {
+    if !sys::advise(last, HUGE, Advice::Populate) {
         // That advice came with Linux 5.14. One write brings in a huge page as well.
         // SAFETY: the caller's promise.
-        unsafe { (start as *mut u8).write_volatile(0) };
+        unsafe { (last as *mut u8).write_volatile(0) };
     }
-    let quick = sys::now_us().saturating_sub(started) <= SLOW_US;
-    sys::advise(start, HUGE, Advice::NoHuge);
-    Plane::Huge.fill(start..start + STEP, true);
-    let slow = if quick { 0 } else { (SLOW.load(Relaxed) + 1).min(6) };
-    SLOW.store(slow, Relaxed);
-    PAUSE.store(if quick { 0 } else { (4 * HUGE) << slow }, Relaxed);
+    let (now, count) = (sys::now_us(), (frames.len() / HUGE) as u64);
+    IN_CREDIT_FROM.set(charged(IN_CREDIT_FROM.get(), now, count, now.saturating_sub(started)));
+    withdraw(last..frames.end);
+    frames.step_by(HUGE).for_each(|frame| Plane::Huge.fill(frame..frame + STEP, true));
     true
+}
+
+/// Has no more huge pages come in `frames`. Those that are there stay.
+pub fn withdraw(frames: Range<usize>) {
+    sys::advise(frames.start, frames.len(), Advice::NoHuge);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// How many of 1,000 frames are huge, if one is wanted every `period_us` and one in `slow` is.
+    fn granted(period_us: u64, slow: u64) -> u64 {
+        let (mut from, mut count) = (0, 0);
+        for now in (0..1000).map(|frame| (1 << 40) + frame * period_us) {
+            if now >= from {
+                from = charged(from, now, 1, if count % slow == 0 { 5000 } else { 60 });
+                count += 1;
+            }
+        }
+        count
+    }
+
+    #[test]
+    fn quick_faults_pay_for_slow_ones() {
+        assert_eq!(granted(1000, 5), 1000);
+    }
+
+    #[test]
+    fn slow_faults_alone_take_a_small_share_of_the_time() {
+        assert_eq!([1000, 10_000, 200_000].map(|period_us| granted(period_us, 1)), [6, 44, 846]);
+    }
 }

@@ -24,6 +24,8 @@ mod arena;
 mod arenas;
 mod contents;
 pub mod direct;
+mod filling;
+mod frames;
 mod huge;
 mod list;
 mod map;
@@ -41,8 +43,9 @@ pub use arena::Usage;
 #[cfg(any(test, feature = "unstable-internals"))]
 pub use arenas::validate;
 pub use arenas::{ARENAS, Arenas, below_limit, set_up, take_low_water, usage};
-pub use contents::{clean_pages, clear, clear_reused, move_out, note_use_of_zeroes};
-pub use huge::{is_in_huge_page, note_broken};
+pub use contents::{clean_pages, clear, clear_reused, move_out};
+pub use filling::{forget_use, note_use};
+pub use huge::{break_up, has_huge_pages, is_in_huge_page};
 pub use list::{BINS, Bins, List, bin_of, least_in_bin};
 pub use map::{
     ROOT, STEP, for_each_owned, get as lookup, keep_mapped, owns, prepare_side_table, side_entry,

@@ -66,6 +66,7 @@ fn purge_within(most: usize, within: fn(&Run) -> Range<usize>) -> usize {
 /// Returns the pages of a run that has been carved out with `dirty` bytes, and puts it back.
 fn purge_carved(run: &'static Run, dirty: usize) {
     let part = run.range();
+    huge::break_up(part.clone());
     // SAFETY: the pages are free, and ours alone.
     let rest = pieces(part.clone()).find(|piece| !unsafe { discard::discard(piece.clone()) });
     // Locked pages cannot be discarded, but they can be unmapped.
@@ -91,7 +92,6 @@ fn purge_carved(run: &'static Run, dirty: usize) {
         map::discard_entries(part.clone());
     }
     Plane::Dirty.fill(part.clone(), false);
-    huge::note_broken(part.clone());
     let arena = arenas::of(run).lock();
     arena.returned.add(dirty - refused);
     arena.refused.add(refused);

@@ -1,10 +1,9 @@
 //! Changing the length of a block without copying it.
 
-use super::alloc::LARGE;
-use super::arenas::{self, Locked, admit, dismiss, stocked};
+use super::arenas::{self, LARGE, Locked, admit, dismiss, stocked};
 use super::map::{self, Plane, STEP, Stock};
 use super::run::{Kind, Run};
-use super::{region, unmap};
+use super::{frames, region, unmap};
 use crate::os::notes::notes;
 use crate::os::sys::{self, page_size};
 use crate::os::{align_down, align_up};
@@ -17,6 +16,7 @@ pub fn resize(run: &'static Run, len: usize, may_move: bool) -> bool {
     if len == run.len() {
         return true;
     }
+    frames::withdraw(run);
     let Some(arena) = stocked(arenas::of(run).lock()) else { return false };
     if more == 0 {
         let tail = run.start() + len..run.end();

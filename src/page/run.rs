@@ -54,7 +54,9 @@ zeroed_struct! {
         key: Plain<u16>,
         // One more than the index of the arena that the descriptor belongs to for good; 0 for none.
         pub(super) arena: Plain<u8>,
-        // The reclaimer's pass that last visited it.
+        // It is a block, and the kernel has been asked for huge pages inside it.
+pub(super) is_advised: Plain<bool>,
+// The reclaimer's pass that last visited it.
         pub(super) visited: Plain<u32>,
         pub(super) prev: Link<Run>,
         pub(super) next: Link<Run>,

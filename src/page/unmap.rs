@@ -1,8 +1,8 @@
 //! Returning free address space to the system.
 
-use super::alloc::LARGE;
 use super::arena::{Arena, COLD, Free};
-use super::arenas::{self, Locked};
+use super::arenas::{self, LARGE, Locked};
+use super::huge;
 use super::map::{self, Plane, STEP};
 use super::region::{self, MIN_REGION};
 use super::run::{Kind, Run};
@@ -36,6 +36,9 @@ pub(super) fn unmap(arena: Locked, run: &'static Run, dirty: usize) -> bool {
     let range = run.range();
     region::disown(range.clone());
     drop(arena);
+    if dirty > 0 {
+        huge::break_up(range.clone());
+    }
     // SAFETY: the pages are free, and ours alone.
     let done = unsafe { sys::unmap(range.start, range.len()) };
     let arena = arenas::of(run).lock();

@@ -1,7 +1,7 @@
 //! Bringing the free pages within the terms.
 
 use super::policy::{Cause, FIRM, Policy, Terms};
-use super::slice::Slice;
+use super::slice::{SPLIT_US, Slice};
 use super::terms::{RECLAIMER, purge_delay, purged, with_policy};
 use crate::budget::BUDGET;
 use crate::page::{self, Breaking, Usage};
@@ -58,13 +58,14 @@ pub fn excess(free: usize, most: usize) -> usize {
 /// Says how many it has taken, and whether that was all that it could.
 fn in_pieces(
     give_up: impl Fn(usize) -> usize,
+    piece_us: u64,
     bytes: usize,
     owed: usize,
     slice: &mut Slice,
 ) -> (usize, bool) {
     let mut gone = 0;
     while gone < bytes {
-        if gone >= owed && !slice.has_room_for(PURGE_US) {
+        if gone >= owed && !slice.has_room_for(piece_us) {
             return (gone, false);
         }
         match give_up(owed.saturating_sub(gone).max(PIECE).min(bytes - gone)) {
@@ -80,16 +81,20 @@ pub fn purge(bytes: usize, owed: usize, cause: Cause, slice: &mut Slice) -> (usi
     if bytes == 0 {
         return (0, true);
     }
-    let breaking =
-        if cause != Cause::Budget && is_dense() { Breaking::Never } else { Breaking::IfNeeded };
-    let give_up = |most: usize| match page::purge(most, breaking) {
-        0 if cause == Cause::Budget => {
-            page::release_huge_pages();
-            page::purge(most, breaking)
-        }
-        fall => fall,
-    };
-    let (gone, is_done) = in_pieces(give_up, bytes, owed, slice);
+    let whole = |most: usize| page::purge(most, Breaking::Never);
+    let (mut gone, mut is_done) = in_pieces(whole, PURGE_US, bytes, owed, slice);
+    if is_done && gone < bytes && (cause == Cause::Budget || !is_dense()) {
+        let any = |most: usize| match page::purge(most, Breaking::IfNeeded) {
+            0 if cause == Cause::Budget => {
+                page::release_huge_pages();
+                page::purge(most, Breaking::IfNeeded)
+            }
+            fall => fall,
+        };
+        let (more, is_all) =
+            in_pieces(any, PURGE_US + SPLIT_US, bytes - gone, owed.saturating_sub(gone), slice);
+        (gone, is_done) = (gone + more, is_all);
+    }
     if gone > 0 {
         purged(gone, cause);
     }
@@ -111,7 +116,7 @@ pub fn free_lazily(usage: Usage, owed: usize, slice: &mut Slice) {
     }
     let kept = usage.used.saturating_sub(allocated + thread::totals().absent).min(most_kept);
     let bytes = excess(firm, FIRM.saturating_sub(kept));
-    if in_pieces(page::free_lazily, bytes, owed, slice).1 {
+    if in_pieces(page::free_lazily, PURGE_US, bytes, owed, slice).1 {
         with_policy(|policy| policy.settled(live(usage)));
     }
 }
@@ -120,6 +125,7 @@ pub fn free_lazily(usage: Usage, owed: usize, slice: &mut Slice) {
 pub fn purge_down_to(keep: usize) {
     in_pieces(
         |most| page::purge(most, Breaking::IfNeeded),
+        PURGE_US,
         page::usage().dirty.saturating_sub(keep),
         usize::MAX,
         &mut Slice::default(),

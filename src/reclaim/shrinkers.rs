@@ -4,7 +4,7 @@ use crate::budget::{Scan, Shrinker};
 use crate::os::plain::{Plain, zeroed_struct};
 use crate::slab::general;
 use crate::thread::reserve;
-use crate::{genalloc, magazine, slob, slub};
+use crate::{genalloc, magazine, page, slob, slub};
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 /// These pass free blocks and slabs on, and so cost no page fault.
@@ -39,6 +39,10 @@ impl Pass {
             self.shrinker.set(0);
             self.cursor.set(0);
         }
+    }
+
+    pub fn may_split_huge_pages(&self) -> bool {
+        self.number.get() != 0 && !self.spares_huge_pages.get() && page::has_huge_pages()
     }
 
     /// Does a small piece of the work; false if there was none left.

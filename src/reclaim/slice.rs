@@ -6,6 +6,8 @@ use crate::os::sys::now_us;
 const SLICE_US: u64 = 450;
 /// What the usual piece takes at most: a slab, a span, or a few dozen blocks.
 pub const PIECE_US: u64 = 70;
+/// What the kernel takes to split a huge page.
+pub const SPLIT_US: u64 = 190;
 /// Ends a slice if the clock has failed.
 const MOST_PIECES: usize = 4096;
 

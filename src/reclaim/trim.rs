@@ -83,6 +83,7 @@ pub fn trim(me: &Thread, keep: usize) -> usize {
     page::unmap_free(false);
     me.fold();
     with_policy(|policy| policy.reset());
+    page::forget_use();
     returned().wrapping_sub(before)
 }
 

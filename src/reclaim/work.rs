@@ -4,7 +4,7 @@
 use super::pages;
 use super::policy::{Cause, Sample};
 use super::shrinkers::{CACHES, Pass, RUNS};
-use super::slice::{PIECE_US, Slice};
+use super::slice::{PIECE_US, SPLIT_US, Slice};
 use super::terms::{RECLAIMER, purge_delay, tell_observer, with_policy};
 use super::threads::{self, Occasion};
 use super::time::TICK_MS;
@@ -188,7 +188,8 @@ fn carry_out(me: &Thread, fence: HeavyFence, slice: &mut Slice) -> bool {
     let is_at_once = purge_delay() == PurgeDelay::After(0);
     // In what is left of the slice, which may be too little for a piece of the above.
     let mut is_shrinking = true;
-    while is_shrinking && slice.has_room_for(PIECE_US) {
+    let piece_us = PIECE_US + if WORK.runs.may_split_huge_pages() { SPLIT_US } else { 0 };
+    while is_shrinking && slice.has_room_for(piece_us) {
         is_shrinking = WORK.caches.step(CACHES, true) || WORK.runs.step(RUNS, is_at_once);
     }
     if let returned @ 1.. = me.notes.returned.get().wrapping_sub(before) {

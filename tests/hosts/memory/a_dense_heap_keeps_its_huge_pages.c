@@ -1,19 +1,7 @@
 /* Buffers of all sizes are replaced for some seconds, and then most are freed. */
 // flags: -rdynamic
 #include "clock.h"
-
-static long in_huge_pages(void) { return proc_bytes("/proc/self/smaps_rollup", "AnonHugePages:"); }
-
-static int kernel_has_huge_pages(void) {
-    const size_t size = 256 * MIB;
-    char *trial = mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-    CHECK(trial != MAP_FAILED);
-    madvise(trial, size, MADV_HUGEPAGE);
-    memset(trial, 1, size);
-    int has_them = in_huge_pages() >= (long)(size - 4 * MIB);
-    munmap(trial, size);
-    return has_them;
-}
+#include "huge.h"
 
 int main(void) {
     enum { BLOCKS = 1000 };

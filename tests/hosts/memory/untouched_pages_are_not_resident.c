@@ -1,5 +1,5 @@
 /* Each case starts after dense use of the heap, which must not be taken as a forecast. */
-#include "check.h"
+#include "huge.h"
 
 static long before;
 
@@ -12,24 +12,11 @@ static void use_densely(size_t size) {
     before = resident();
 }
 
-/* Whether the mapping of `address` has advice about huge pages, for or against. */
-static int is_advised(uintptr_t address) {
-    char line[512];
-    FILE *maps = fopen("/proc/self/smaps", "r");
-    int inside = 0, advised = 0;
-    for (uintptr_t start, end; fgets(line, sizeof line, maps);) {
-        if (sscanf(line, "%lx-%lx ", &start, &end) == 2) inside = start <= address && address < end;
-        if (inside && !strncmp(line, "VmFlags:", 8)) advised = strstr(line, " hg") || strstr(line, " nh");
-    }
-    fclose(maps);
-    return advised;
-}
-
 static void large_block(void) {
     use_densely(16 * MIB);
     char *block = calloc(1, 200 * MIB);
     CHECK(block);
-    CHECK(setting_is("SLUBMALLOC_BACKEND", "slob") || !is_advised((uintptr_t)block + 100 * MIB));
+    CHECK(setting_is("SLUBMALLOC_BACKEND", "slob") || !(has_flag(block + 100 * MIB, " hg") || has_flag(block + 100 * MIB, " nh")));
     CHECK_AT_MOST(resident() - before, 2 * MIB);
     free(block);
 }
