@@ -121,7 +121,7 @@ mod native {
         fork/cleaning_up_copies_no_shared_page.c: BACKENDS, "in-order 40", "shuffled 40", "elsewhere 40",
             "shuffled 1100", "elsewhere 1100";
         memory/a_process_that_stops_calling_holds_little.c: DEFAULT,
-            "200 1 0", "3000 1 0", "100000 1 0", "4000000 4 0", "4000000 1 300";
+            "200 1 0", "3000 1 0", "100000 1 0", "4000000 4 0", "4000000 1 300", "3000 1 300";
         memory/a_filled_calloc_is_reused_without_faults.c: BACKENDS;
         memory/a_dense_heap_keeps_its_huge_pages.c: HUGE_PAGES;
         memory/filled_blocks_get_huge_pages.c: DEFAULT;

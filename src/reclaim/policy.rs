@@ -71,8 +71,12 @@ impl Terms {
 
     /// Whether a heap of `live` bytes has lately been much larger.
     pub fn is_draining(&self, live: usize) -> bool {
-        live + FIRM - 8 * MIB <= self.high
+        is_draining(live, self.high)
     }
+}
+
+fn is_draining(live: usize, high: usize) -> bool {
+    live + FIRM - 8 * MIB <= high
 }
 
 /// What to do after the heap has faulted pages in.
@@ -112,9 +116,12 @@ pub struct Policy {
     headroom: Limit,
     has_overflowed: bool,
     hold_ms: u64,
-    /// The bytes in live blocks.
+    /// The bytes in live blocks, and the fewest that there have lately been while loans were
+    /// raised.
     allocated: usize,
-    /// The bytes of pages that are in use and in no cache: at most, and at most lately.
+    low: usize,
+    /// The bytes of pages that are in use and in no cache: now, at most, and at most lately.
+    live: usize,
     peak: usize,
     high: usize,
     clock: Clock,
@@ -132,6 +139,8 @@ impl Policy {
         has_overflowed: false,
         hold_ms: MIN_HOLD_MS,
         allocated: 0,
+        low: 0,
+        live: 0,
         peak: 0,
         high: 0,
         clock: Clock::START,
@@ -176,7 +185,9 @@ impl Policy {
     /// The part of the budget that caches may borrow, and whether their misses could raise it.
     pub fn lendable(&self) -> (usize, bool) {
         // Cached blocks cannot be left for the kernel to take, so most need live ones beside them.
-        let most = MAX_LENDABLE.min(FIRM_LENDABLE + 2 * self.allocated);
+        // In a heap that drains, those that outlast each round do not count.
+        let lasting = if is_draining(self.live, self.high) { self.low } else { 0 };
+        let most = MAX_LENDABLE.min(FIRM_LENDABLE + 2 * (self.allocated - lasting));
         let wanted = MIN_LENDABLE + self.loans.raised();
         (wanted.min(most), self.loans.ghosts() > 0 && wanted < MAX_LENDABLE)
     }
@@ -199,13 +210,14 @@ impl Policy {
     /// Notes that `allocated` bytes are in live blocks.
     pub fn counted(&mut self, allocated: usize) {
         self.allocated = allocated;
+        self.low = if self.loans.raised() == 0 { allocated } else { self.low.min(allocated) };
     }
 
     /// Notes that the heap has `live` bytes in use and in no cache, after `faulted` were taken and
     /// not resident.
     pub fn resized(&mut self, live: usize, faulted: usize) -> Option<Growth> {
         let past_peak = live.saturating_sub(self.peak);
-        (self.peak, self.high) = (self.peak.max(live), self.high.max(live));
+        (self.live, self.peak, self.high) = (live, self.peak.max(live), self.high.max(live));
         let below_peak = faulted.saturating_sub(past_peak);
         let is_large = faulted >= MIB;
         let shed = self
@@ -270,6 +282,8 @@ impl Policy {
         };
         self.high =
             self.high.saturating_sub(faded(self.high.saturating_sub(heap.live))).max(heap.live);
+        self.live = heap.live;
+        self.low = self.allocated.min(self.low + faded(self.allocated - self.low));
         self.loans.lower_by(faded(self.loans.raised()));
         self.loans.forget_if_old(now);
         self.headroom.forget_if_old(now);
