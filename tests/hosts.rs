@@ -7,6 +7,7 @@ use support::*;
 
 const DEFAULT: [&str; 1] = [""];
 const GLIBC: [&str; 1] = ["BACKEND=glibc"];
+const MANY_CPUS: [&str; 2] = ["CPUS=64", "CPUS=4096 NUMA=simulate:3"];
 /// A correct program gets no report.
 const CHECKED: [&str; 1] = ["DEBUG=FZP"];
 const WATCHED: [&str; 2] = ["GUARD=3", "PROFILE=/dev/null"];
@@ -63,10 +64,10 @@ mod life_cycle {
         start/first_call_can_come_from_anywhere.c: BACKENDS | EARLY_CHECKED, "free", "atexit", "atfork", "dlsym", "setspecific";
         start/wrappers_that_allocate_are_not_called.c: BACKENDS;
         other_allocators/libc_blocks_go_back_to_libc.c: BACKENDS | CHECKED, plugin();
-        threads/threads_free_each_others_blocks.c: BACKENDS | GLIBC | WATCHED;
+        threads/threads_free_each_others_blocks.c: BACKENDS | GLIBC | WATCHED | MANY_CPUS;
         threads/taking_caches_survives_signals_and_fork.c: BACKENDS;
         threads/trimming_hands_out_no_block_twice.c: DEFAULT, stress_seconds();
-        threads/blocks_pass_from_consumer_to_producer.c: DEFAULT, "48 0", "16 1000", "3000 0", "1100 20000", "65536 0";
+        threads/blocks_pass_from_consumer_to_producer.c: DEFAULT | MANY_CPUS, "48 0", "16 1000", "3000 0", "1100 20000", "65536 0";
         threads/ordered_blocks_seldom_take_a_lock.c: DEFAULT, "forwards", "backwards";
         fork/fork_while_threads_allocate.c: BACKENDS | CHECKED, "fork";
         fork/fork_from_a_handler_inside_malloc.c: BACKENDS;
@@ -151,7 +152,7 @@ mod native {
         memory/a_freed_spike_goes_back.c: DEFAULT,
             "100 in-order", "400 shuffled", "3000 shuffled", "8192 shuffled", "100000 shuffled",
             "400 threaded", "3000 threaded", "100000 threaded", "209715200 whole";
-        memory/a_spike_on_many_threads_goes_back.c: DEFAULT,
+        memory/a_spike_on_many_threads_goes_back.c: DEFAULT | MANY_CPUS,
             "200 4 own", "200 32 other", "3000 4 other", "3000 32 own", "3000 64 other", "20000 8 own",
             "100000 32 other";
         memory/trim_returns_all_free_pages.c: DEFAULT, "64 0", "64 500", "3000 0", "3000 50", "100000 0";

@@ -5,6 +5,7 @@ use crate::figures::{
     P999, P9999_CPU, PER_CALL, PER_REQUEST, RSS_AFTER, WORST_CPU, by_rounds, growth, mean, names,
     rows,
 };
+use crate::sharing::{BUSY, COUNTS};
 use crate::workloads::{CURVES, LATENCY, LIFE, PATTERN, SHARING, STALL, STARTUP, TIMED};
 use slubmalloc_measure::{Figure, Results, Row, table};
 
@@ -74,12 +75,14 @@ fn intervals(results: &Results, group: &str, title: &str) -> String {
 }
 
 fn sharing(results: &Results) -> String {
-    let columns = ["locks", "lock_waits", "shared_writes"];
+    let columns = [&COUNTS[..], &[BUSY]].concat();
     let row = |row: &Row| {
         line(&row.name, &columns, |name| number(row.best(OURS, Figure::Reported(name)), 2))
     };
     titled(
-        &format!("What threads share in {OURS}, for each 1,000 calls"),
+        &format!(
+            "What threads share in {OURS}, for each 1,000 calls, and the estimate for 64 CPUs"
+        ),
         &columns,
         rows(results, SHARING).map(row).collect(),
     )

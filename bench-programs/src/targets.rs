@@ -4,7 +4,8 @@ use crate::contestants::{BASE, OURS, PREVIOUS};
 use crate::figures::{
     P999, PER_REQUEST, RSS_AFTER, WORST_CPU, against_best_peer, best_peer, mean, names, rows,
 };
-use crate::workloads::{LATENCY, LIFE, PAIR, PATTERN, REAL, STALL, STARTUP};
+use crate::sharing::BUSY;
+use crate::workloads::{LATENCY, LIFE, PAIR, PATTERN, REAL, SHARING, STALL, STARTUP};
 use slubmalloc_measure::{Figure, Results, geometric_mean};
 
 /// Added to both sides of a life's ratio, in KiB, so that two nearly empty heaps count as alike.
@@ -87,9 +88,15 @@ pub fn table(results: &Results) -> String {
         lines.check("start-up, µs more than an empty library", microseconds, 100.0);
         lines.check("start-up, KiB more than an empty library", extra(RSS_AFTER), 300.0);
     }
-    let times =
-        [REAL, PATTERN].into_iter().flat_map(|group| each(group, "time", Figure::Seconds, 0.0));
-    lines.check_each(times, 1.15);
+    lines.check_each(each(REAL, "time", Figure::Seconds, 0.0), 1.03);
+    lines.check_each(each(PATTERN, "time", Figure::Seconds, 0.0), 1.15);
+    let busy = rows(results, SHARING).filter_map(|row| {
+        Some((
+            format!("busiest lock or word of {} on 64 CPUs, %", row.name),
+            row.best(OURS, Figure::Reported(BUSY))?,
+        ))
+    });
+    lines.check_each(busy, 5.0);
     let pairs = rows(results, PAIR).filter_map(|row| {
         Some((
             format!("time of {}, over tcmalloc's", row.name),

@@ -6,6 +6,7 @@
 //! the run is *padded* with one more page, unless that page would matter.
 
 use crate::os::align_up;
+use crate::os::notes::notes;
 use crate::os::sys::page_size;
 use crate::page::STEP;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -55,5 +56,7 @@ fn take_from_ration() -> bool {
 }
 
 pub fn give_back() {
+    // For taking it too.
+    (0..2).for_each(|_| notes().count_central_write());
     RATIONED.fetch_sub(1, Relaxed);
 }

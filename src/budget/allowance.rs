@@ -171,7 +171,8 @@ impl Allowance {
     #[inline]
     pub fn settle(&self) {
         let excess = self.borrowed.get().saturating_sub(self.earned.get()).min(self.room());
-        if excess >= LEAST_LOAN || excess > 0 && self.earned.get() == 0 {
+        let step = (self.borrowed.get() / 2).clamp(LEAST_LOAN, SPARE_ROOM);
+        if excess >= step || excess > 0 && self.earned.get() == 0 {
             self.repay(excess);
         }
     }

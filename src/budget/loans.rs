@@ -4,7 +4,8 @@ use crate::os::notes::notes;
 use crate::os::plain::{Plain, Zeroed, zeroed_struct};
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-/// The reclaimer lends between these amounts, however many threads there are.
+/// The reclaimer lends between these amounts, however many threads there are. With many CPUs,
+/// the most is the least for each.
 pub const MIN_LENDABLE: usize = 16 << 20;
 pub const MAX_LENDABLE: usize = 256 << 20;
 /// More than this is lent only beside live blocks, so the reclaimer hears of each such loan.
@@ -57,13 +58,13 @@ impl Budget {
     pub(super) fn lend(&self, bytes: usize, spare: usize) -> bool {
         let more = |lent: usize| Some(lent + bytes).filter(|lent| lent + spare <= self.lendable());
         let Ok(before) = self.lent.fetch_update(Relaxed, Relaxed, more) else { return false };
-        notes().shared_writes.add(1);
+        notes().count_central_write();
         notes().borrowed.add(if before + bytes > FIRM_LENDABLE { bytes } else { 0 });
         true
     }
 
     pub(super) fn repay(&self, bytes: usize) {
-        notes().shared_writes.add(1);
+        notes().count_central_write();
         self.lent.fetch_sub(bytes, Relaxed);
     }
 }

@@ -4,7 +4,7 @@ use super::route;
 use crate::os::{glibc, output, sys};
 use crate::settings::modes::{self, CHECKED, GUARDED, LIBC, PROFILED, UNSTARTED};
 use crate::settings::{self, settings};
-use crate::{page, reclaim, thread};
+use crate::{page, reclaim, slob, thread};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// Starts the allocator if need be. False in a signal handler that has interrupted the start.
@@ -27,6 +27,7 @@ fn start() {
             output::pin(settings.output.as_ref());
         }
         page::set_up();
+        slob::set_up();
         route::set_up();
         thread::set_up();
         reclaim::set_up();

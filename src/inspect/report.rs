@@ -168,7 +168,7 @@ fn json(out: &mut dyn Write, now: &Snapshot) -> Result {
         ],
     )?;
     out.write_str(r#"},"threads":{"#)?;
-    let super::stats::Sums { threads, locks, waits, shared_writes, .. } = now.sums;
+    let super::stats::Sums { threads, locks, waits, shared_writes, central_writes, .. } = now.sums;
     numbers(
         out,
         [
@@ -176,6 +176,7 @@ fn json(out: &mut dyn Write, now: &Snapshot) -> Result {
             ("locks", locks),
             ("lock_waits", waits),
             ("shared_writes", shared_writes),
+            ("central_writes", central_writes),
         ],
     )?;
     out.write_str(r#"},"tiers":{"#)?;

@@ -129,19 +129,23 @@ pub struct Sums {
     pub locks: usize,
     pub waits: usize,
     pub shared_writes: usize,
+    pub central_writes: usize,
 }
 
 impl Sums {
     fn add_notes(&mut self, notes: &Notes) {
-        let Notes { absent, returned, locks, waits, shared_writes, .. } = notes;
+        let Notes { absent, returned, locks, waits, shared_writes, central_writes, .. } = notes;
         let sums = [
             &mut self.absent,
             &mut self.returned,
             &mut self.locks,
             &mut self.waits,
             &mut self.shared_writes,
+            &mut self.central_writes,
         ];
-        for (sum, count) in sums.into_iter().zip([absent, returned, locks, waits, shared_writes]) {
+        for (sum, count) in
+            sums.into_iter().zip([absent, returned, locks, waits, shared_writes, central_writes])
+        {
             *sum = sum.wrapping_add(count.get());
         }
     }

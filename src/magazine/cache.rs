@@ -168,7 +168,7 @@ impl Local {
     fn is_large_enough(&self, len: usize) -> bool {
         let earned = self.magazines.allowance.earned();
         // Blocks that change hands can leave the thread's own count anywhere.
-        let live = || (self.live_bytes() as isize).clamp(0, page::usage().used as isize) as usize;
+        let live = || (self.live_bytes() as isize).clamp(0, page::used_lately() as isize) as usize;
         self.cached() > earned / 8
             && earned >= ENOUGH_BYTES.max(ENOUGH_BLOCKS * len)
             && (earned >= MOST_BLOCKS * len || earned >= live() / LIVE_SHARE)

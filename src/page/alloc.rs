@@ -70,7 +70,7 @@ fn find_pages(order: Order) -> Option<(&'static Run, usize)> {
         Some((run, fresh))
     };
 
-    // Resident pages: the thread's own arena's, then any other's.
+    // Resident pages: the thread's own arena's, then a few others'.
     let arena = arenas::lock_own(node, large)?;
     if let Some(place) = arena.find_resident(len, align) {
         return take(&arena, place);
@@ -80,15 +80,16 @@ fn find_pages(order: Order) -> Option<(&'static Run, usize)> {
     }
     let own = arena.number.get();
     drop(arena);
-    for other in arenas::all() {
-        if other.peek().may_lend(own, node, len)
-            && let Some(other) = stocked(other.lock())
-            && let Some(place) = other.find_resident(len, align)
-        {
-            return take(&other, place);
+    let borrowed = arenas::search_nearby(own, |other| {
+        if !other.peek().may_lend(own, node, len) {
+            return None;
         }
+        let other = stocked(other.lock())?;
+        take(&other, other.find_resident(len, align)?)
+    });
+    if borrowed.is_some() {
+        return borrowed;
     }
-
     if dense
         && frames::are_wanted()
         && let Some((arena, (run, start))) = find_or_grow(node, false, HUGE, HUGE)

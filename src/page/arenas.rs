@@ -1,7 +1,7 @@
 //! The table of arenas, and the sums over it.
 //!
-//! Each NUMA node has a shard for each CPU, up to 16. Threads start on the first, and one that
-//! finds its shard locked moves to the next, so a process has as many in use as its contention
+//! Each NUMA node has a shard for each CPU, up to 64 in all. Threads start on the first, and one
+//! that finds its shard locked moves to the next, so a process has as many in use as its contention
 //! needs. A shard has two arenas: one for large blocks, whose mappings get no advice about huge
 //! pages, and one for everything else.
 
@@ -17,7 +17,8 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// Blocks from this size have arenas of their own, and move by `mremap` rather than by copying.
 pub(super) const LARGE: usize = 512 << 10;
-const MAX_SHARDS: usize = 16;
+/// A thread looks for resident pages in this many arenas at a time.
+const NEIGHBOURS: usize = 8;
 /// The most descriptors that one operation needs.
 const DESCRIPTORS: usize = 4;
 
@@ -26,10 +27,15 @@ zeroed_struct! {
     pub struct Arenas {
         // One more than the highest index in use.
         count: AtomicUsize,
-        // The shards of each node.
-        shards: Plain<usize>,
+        // The CPUs to plan for, and the shards of each node.
+cpus: Plain<usize>,
+shards: Plain<usize>,
+// There are fewer CPUs than planned for, so contention would not spread the threads.
+is_simulated: Plain<bool>,
+// The bytes in use at some recent time.
+used_lately: Plain<usize>,
         // The bytes in use, kept only under a limit.
-        admitted: AtomicUsize,
+        admitted: Padded<AtomicUsize>,
         arenas: [Padded<Lock<Arena>>; 2 * MAX_NODES],
     }
 }
@@ -39,7 +45,45 @@ pub static ARENAS: Arenas = Zeroed::ZERO;
 pub(super) type Locked = Guard<'static, Arena>;
 
 pub fn set_up() {
-    ARENAS.shards.set(sys::cpus().min(MAX_SHARDS).min(MAX_NODES / settings().nodes));
+    let real = sys::cpus();
+    let cpus = settings().cpus.unwrap_or(real);
+    ARENAS.cpus.set(cpus);
+    ARENAS.shards.set(cpus.min(MAX_NODES / settings().nodes));
+    ARENAS.is_simulated.set(cpus > real);
+}
+
+/// The CPUs to plan for.
+pub fn cpus() -> usize {
+    ARENAS.cpus.get()
+}
+
+/// The shard that thread number `thread`, from 1, starts on.
+pub fn first_shard(thread: usize) -> u8 {
+    if ARENAS.is_simulated.get() { ((thread - 1) % ARENAS.shards.get()) as u8 } else { 0 }
+}
+
+/// How many times more arenas are in use than it is cheap to read the counts of; 1 at least.
+#[inline]
+pub fn crowding() -> usize {
+    ARENAS.count.load(Relaxed).div_ceil(NEIGHBOURS).max(1)
+}
+
+/// Gives the first result of `visit` in a few arenas: the other one of the shard of arena number
+/// `own`, and then some in turn. The next search starts at the one that has given it.
+pub(super) fn search_nearby<T>(
+    own: u8,
+    visit: impl Fn(&'static Lock<Arena>) -> Option<T>,
+) -> Option<T> {
+    let (count, hand) = (ARENAS.count.load(Relaxed), &notes().arena_hand);
+    let at = |index: usize| visit(&ARENAS.arenas[index % ARENAS.arenas.len()]);
+    let in_turn = |_| {
+        let found = at(hand.get().into());
+        if found.is_none() {
+            hand.set(((usize::from(hand.get()) + 1) % count) as u8);
+        }
+        found
+    };
+    at((usize::from(own) - 1) ^ 1).or_else(|| (0..count.min(NEIGHBOURS)).find_map(in_turn))
 }
 
 /// The arenas that are in use.
@@ -97,6 +141,7 @@ pub(super) fn lock_stocked(arena: &'static Lock<Arena>) -> Locked {
 pub(super) fn admit(len: usize) -> bool {
     let Some(limit) = settings().limit else { return true };
     let more = |used: usize| Some(used + len).filter(|&used| used <= limit);
+    notes().count_central_write();
     ARENAS.admitted.fetch_update(Relaxed, Relaxed, more).is_ok()
 }
 
@@ -104,6 +149,7 @@ pub(super) fn admit(len: usize) -> bool {
 #[inline]
 pub(super) fn dismiss(len: usize) {
     if settings().limit.is_some() {
+        notes().count_central_write();
         ARENAS.admitted.fetch_sub(len, Relaxed);
     }
 }
@@ -124,8 +170,19 @@ impl Arenas {
     }
 }
 
+/// Reads a cache line of each arena in use.
 pub fn usage() -> Usage {
-    ARENAS.usage()
+    let (usage, lately) = (ARENAS.usage(), ARENAS.used_lately.get());
+    if usage.used.abs_diff(lately) > lately / 16 {
+        ARENAS.used_lately.set(usage.used);
+    }
+    usage
+}
+
+/// About what [`usage`] has last found in use, in one load.
+#[inline]
+pub fn used_lately() -> usize {
+    ARENAS.used_lately.get()
 }
 
 /// The dirty bytes that no request has needed since the last call. The reclaimer calls it each

@@ -27,10 +27,10 @@ static ADVISED: AtomicUsize = AtomicUsize::new(0);
 const MOST_ADVISED: usize = 256;
 
 pub fn are_wanted() -> bool {
-    let has_room = |used: usize| settings().limit.is_none_or(|limit| used + HUGE <= limit);
-    settings().purge_delay != PurgeDelay::After(0)
+    arenas::used_lately() >= HUGE_FROM
+        && arenas::below_limit() >= HUGE
+        && settings().purge_delay != PurgeDelay::After(0)
         && huge::is_worth_trying()
-        && Some(arenas::usage().used).is_some_and(|used| used >= HUGE_FROM && has_room(used))
 }
 
 /// Makes `rest`, which has been carved out and is resident, what is left of the latest frame.

@@ -42,7 +42,10 @@ pub use alloc::{DENSE_MAX, MAX_REQUEST, Order, alloc, free};
 pub use arena::Usage;
 #[cfg(any(test, feature = "unstable-internals"))]
 pub use arenas::validate;
-pub use arenas::{ARENAS, Arenas, below_limit, set_up, take_low_water, usage};
+pub use arenas::{
+    ARENAS, Arenas, below_limit, cpus, crowding, first_shard, set_up, take_low_water, usage,
+    used_lately,
+};
 pub use contents::{clean_pages, clear, clear_reused, move_out};
 pub use filling::{forget_use, note_use};
 pub use huge::{break_up, has_huge_pages, is_in_huge_page};

@@ -63,12 +63,13 @@ pub fn reclaim(me: &Thread) -> usize {
 fn report(me: &Thread, live: usize, faulted: usize) -> Option<Growth> {
     let (terms, unlent, missed) =
         (RECLAIMER.terms(), me.notes.unlent.take(), me.notes.missed.take());
-    let allocated =
-        (faulted > 0 || BUDGET.lendable().max(BUDGET.lent()) >= FIRM_LENDABLE).then(|| {
-            me.fold();
-            pages::allocated()
-        });
-    let matters = allocated.is_some()
+    let allocated = (faulted > 0 || BUDGET.lent() >= FIRM_LENDABLE / 2).then(|| {
+        me.fold();
+        pages::allocated()
+    });
+    let matters = faulted > 0
+        || allocated
+            .is_some_and(|bytes| bytes.abs_diff(terms.allocated) >= 4 * RECLAIMER.report_bytes())
         || unlent | missed != 0
         || live >= terms.high + HIGH_STEP
         || HEADROOM_PER_LIVE * live < terms.headroom;

@@ -61,6 +61,8 @@ pub struct Terms {
     pub high: usize,
     pub headroom: usize,
     pub holding_ms: u64,
+    /// The bytes in live blocks that the loans have been set for.
+    pub allocated: usize,
 }
 
 impl Terms {
@@ -111,6 +113,7 @@ pub struct Policy {
     /// The user's choices. The second is `M_TRIM_THRESHOLD`: exactly so many free bytes stay.
     pub delay: PurgeDelay,
     pub threshold: Option<usize>,
+    pub cpus: usize,
     pages: Limit,
     loans: Limit,
     headroom: Limit,
@@ -133,6 +136,7 @@ impl Policy {
     pub const START: Policy = Policy {
         delay: PurgeDelay::Auto,
         threshold: None,
+        cpus: 1,
         pages: Limit::LEAST,
         loans: Limit::LEAST,
         headroom: Limit::LEAST,
@@ -150,8 +154,8 @@ impl Policy {
 
     /// Forgets the evidence, after the program has asked for everything to go back.
     pub fn reset(&mut self) {
-        let Policy { delay, threshold, peak, .. } = *self;
-        *self = Policy { delay, threshold, peak, ..Policy::START };
+        let Policy { delay, threshold, cpus, peak, .. } = *self;
+        *self = Policy { delay, threshold, cpus, peak, ..Policy::START };
     }
 
     /// The threshold, if it counts: a chosen delay comes before all but the wish to keep
@@ -177,9 +181,14 @@ impl Policy {
             is_automatic: self.delay == PurgeDelay::Auto && self.threshold.is_none(),
             keeps_all: self.kept_for_good() == Some(usize::MAX),
             high: self.high,
+            allocated: self.allocated,
             headroom: self.headroom.raised(),
             holding_ms: if let PurgeDelay::After(ms) = self.delay { ms } else { self.hold_ms },
         }
+    }
+
+    fn most_lendable(&self) -> usize {
+        MAX_LENDABLE.max(self.cpus * MIN_LENDABLE)
     }
 
     /// The part of the budget that caches may borrow, and whether their misses could raise it.
@@ -187,9 +196,9 @@ impl Policy {
         // Cached blocks cannot be left for the kernel to take, so most need live ones beside them.
         // In a heap that drains, those that outlast each round do not count.
         let lasting = if is_draining(self.live, self.high) { self.low } else { 0 };
-        let most = MAX_LENDABLE.min(FIRM_LENDABLE + 2 * (self.allocated - lasting));
+        let most = self.most_lendable().min(FIRM_LENDABLE + 2 * (self.allocated - lasting));
         let wanted = MIN_LENDABLE + self.loans.raised();
-        (wanted.min(most), self.loans.ghosts() > 0 && wanted < MAX_LENDABLE)
+        (wanted.min(most), self.loans.ghosts() > 0 && wanted < self.most_lendable())
     }
 
     /// How long until `tick` is worth calling again.
@@ -203,7 +212,7 @@ impl Policy {
     /// Notes that caches have `missed` bytes, and have then had no loan for `unlent` ones.
     pub fn caches_fell_short(&mut self, missed: usize, unlent: usize) {
         self.loans.missed(missed, LENDING_GAIN);
-        self.loans.lower_to(MAX_LENDABLE - MIN_LENDABLE);
+        self.loans.lower_to(self.most_lendable() - MIN_LENDABLE);
         self.loans.evicted(unlent, self.clock.now());
     }
 

@@ -3,13 +3,16 @@
 use super::policy::{Cause, Policy, Terms};
 use crate::budget::BUDGET;
 use crate::os::lock::Mutex;
+use crate::os::notes::notes;
 use crate::os::plain::{Plain, Zeroed, zeroed_struct};
+use crate::os::single_threaded;
 use crate::page;
 use crate::settings::{PurgeDelay, settings};
 use crate::thread::Thread;
 use once_cell::race::OnceRef;
 
-/// A thread reports to the policy once it has moved this many bytes.
+/// A thread reports to the policy once it has moved this many bytes, or more where a report has to
+/// read the counts of many arenas.
 pub const REPORT_BYTES: usize = 256 << 10;
 
 zeroed_struct! {
@@ -21,7 +24,7 @@ zeroed_struct! {
         most_free: Plain<usize>,
         high: Plain<usize>,
         headroom: Plain<usize>,
-        holding_ms: Plain<u64>,
+        holding_ms: Plain<u64>, allocated: Plain<usize>,
         is_automatic: Plain<bool>,
         keeps_all: Plain<bool>,
         // 0 for `Auto`, `u64::MAX` for `Never`, and else one more than the delay.
@@ -51,6 +54,7 @@ impl Reclaimer {
             is_automatic: self.is_automatic.get(),
             keeps_all: self.keeps_all.get(),
             high: self.high.get(),
+            allocated: self.allocated.get(),
             headroom: self.headroom.get(),
             holding_ms: self.holding_ms.get(),
         }
@@ -72,11 +76,12 @@ impl Reclaimer {
         BUDGET.set_terms(lendable, is_short);
         update(
             &self.report_bytes,
-            if terms.most_free < 4 * REPORT_BYTES { 1 } else { REPORT_BYTES },
+            if terms.most_free < 4 * REPORT_BYTES { 1 } else { REPORT_BYTES * page::crowding() },
         );
         update(&self.budget, terms.budget);
         update(&self.most_free, terms.most_free);
         update(&self.high, terms.high);
+        update(&self.allocated, terms.allocated);
         update(&self.headroom, terms.headroom);
         update(&self.holding_ms, terms.holding_ms);
         update(&self.is_automatic, terms.is_automatic);
@@ -92,6 +97,7 @@ impl Reclaimer {
 
 /// For a thread that is inside, or is starting the allocator.
 pub(super) fn with_policy<T>(change: impl FnOnce(&mut Policy) -> T) -> T {
+    notes().central_writes.add(usize::from(!single_threaded()));
     POLICY.with(|policy| {
         let result = change(policy);
         RECLAIMER.publish(policy);
@@ -113,7 +119,7 @@ fn choose(choice: impl FnOnce(&mut Policy)) {
 }
 
 pub fn set_up() {
-    choose(|policy| policy.delay = settings().purge_delay);
+    choose(|policy| (policy.delay, policy.cpus) = (settings().purge_delay, page::cpus()));
 }
 
 pub fn purge_delay() -> PurgeDelay {

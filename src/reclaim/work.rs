@@ -88,14 +88,14 @@ pub fn has_backlog() -> bool {
 pub fn press(me: &Thread, pressure: usize, stranded: usize) -> bool {
     let add = |count: &AtomicUsize, more: usize, least: usize, occasion: Occasion| {
         let least = least.max(4 * MIB).max(roll::len() * (64 << 10));
-        me.notes.shared_writes.add(1);
+        me.notes.count_central_write();
         if count.fetch_add(more, Relaxed) + more >= least {
             count.store(0, Relaxed);
             want(occasion);
         }
     };
     if pressure > 0 {
-        add(&PRESSURE[0], pressure, page::usage().used / 16, Occasion::Pressure);
+        add(&PRESSURE[0], pressure, page::used_lately() / 16, Occasion::Pressure);
     }
     if stranded > 0 {
         add(&PRESSURE[1], stranded, 0, Occasion::RemoteFrees);

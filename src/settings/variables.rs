@@ -94,6 +94,8 @@ pub struct Settings<'a> {
     pub numa: Numa,
     /// Start-up derives it from `numa`.
     pub nodes: usize,
+    /// The CPUs to plan for, in place of those that the process may run on.
+    pub cpus: Option<usize>,
     pub stats: Option<Format>,
     pub signal: Option<i32>,
     pub output: Option<Pattern<'a>>,
@@ -132,7 +134,7 @@ pub fn path(name: &[u8]) -> Option<Option<Pattern<'_>>> {
 const SWITCH: &str = "1 or 0";
 const PROFILE: &str = "a path of under 4096 bytes, such as heap.%p, or 0";
 
-static VARIABLES: [Variable; 18] = [
+static VARIABLES: [Variable; 19] = [
     ("BACKEND", "hybrid, slub, slob, slab, genalloc, page or glibc", |s, v| {
         word(v, &BACKENDS.map(|backend| (backend.name, backend))).map(|backend| s.backend = backend)
     }),
@@ -166,6 +168,10 @@ static VARIABLES: [Variable; 18] = [
             after(v, "simulate:").and_then(integer).filter(|n| (1..=MAX_NODES as u64).contains(n));
         let real = switch(v).map(|on| if on { Numa::On } else { Numa::Off });
         real.or(nodes.map(|n| Numa::Simulated(n as usize))).map(|numa| s.numa = numa)
+    }),
+    ("CPUS", "a whole number from 1 to 4096, or auto", |s, v| {
+        let cpus = integer(v).filter(|n| (1..=4096).contains(n)).map(|n| n as usize);
+        (cpus.is_some() || v.eq_ignore_ascii_case(b"auto")).then(|| s.cpus = cpus)
     }),
     ("STATS", "text or json", |s, v| {
         let format = word(v, &[("text", Format::Text), ("json", Format::Json)]).map(Some);
@@ -240,6 +246,7 @@ impl<'a> Settings<'a> {
         limit_share: None,
         numa: Numa::Off,
         nodes: 1,
+        cpus: None,
         stats: None,
         signal: None,
         output: None,

@@ -16,8 +16,8 @@ use crate::page::{self, Bins, DENSE_MAX, Kind, Order, Run, STEP, bin_of};
 use crate::settings::{MAX_NODES, settings};
 use core::ops::Range;
 
-/// The shards of a machine with one node. With more, each node has one at least.
-const USUAL_SHARDS: usize = 16;
+/// There is a shard for each CPU, between these numbers. Each node has one at least.
+const LEAST_SHARDS: usize = 16;
 pub const MAX_SHARDS: usize = MAX_NODES;
 /// The longest block of each list but the last, and the size of a span on each. The kernel has the
 /// first two breaks. The third keeps blocks that may be used sparsely out of spans that are faulted
@@ -64,6 +64,7 @@ impl core::ops::Deref for Place {
 
 zeroed_struct! {
     pub struct Shards {
+per_node: Plain<usize>,
         // A bit for each shard that has had a span. A lost update is made good by the next span.
         in_use: core::sync::atomic::AtomicU64,
         shards: [Padded<Place>; MAX_SHARDS],
@@ -107,21 +108,23 @@ impl Shards {
     }
 }
 
+/// A power of two for each node.
 #[inline(always)]
 fn shards_of(node: usize) -> Range<usize> {
-    match settings().nodes {
-        1 => 0..USUAL_SHARDS,
-        nodes => node * (USUAL_SHARDS / nodes).max(1)..(node + 1) * (USUAL_SHARDS / nodes).max(1),
-    }
+    let each = SHARDS.per_node.get();
+    node * each..(node + 1) * each
+}
+
+pub fn set_up() {
+    let shards = page::cpus().next_power_of_two().clamp(LEAST_SHARDS, MAX_SHARDS);
+    SHARDS.per_node.set(1 << (shards / settings().nodes).max(1).ilog2());
 }
 
 /// The shard that thread number `thread` allocates from.
 #[inline(always)]
 pub fn shard_of(thread: usize, node: usize) -> usize {
-    match shards_of(node) {
-        shards if shards.len() == USUAL_SHARDS => thread % USUAL_SHARDS,
-        shards => shards.start + thread % shards.len(),
-    }
+    let each = SHARDS.per_node.get();
+    node * each + (thread & each.wrapping_sub(1))
 }
 
 /// The shard that `run`, a span, is in.

@@ -24,7 +24,7 @@ pub use length::measure;
 #[cfg(any(test, feature = "unstable-internals"))]
 pub use lists::validate;
 pub use lists::{
-    MAX_SHARDS, SHARDS, Shards, Usage, shard_of, shard_of_span, shrink, slob_alloc_in_any_hole,
-    slob_free,
+    MAX_SHARDS, SHARDS, Shards, Usage, set_up, shard_of, shard_of_span, shrink,
+    slob_alloc_in_any_hole, slob_free,
 };
 pub use span::Search;

@@ -3,7 +3,7 @@
 use crate::block::{Class, PerClass};
 use crate::os::notes::notes;
 use crate::os::plain::{Plain, Zeroed, zeroed_struct};
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 macro_rules! paths {
     ($($(#[$doc:meta])* $path:ident $name:literal,)*) => {
@@ -58,9 +58,8 @@ zeroed_struct! {
 }
 
 zeroed_struct! {
-    /// The number of slabs in each class. Relaxed: a statistic.
-    pub struct SlabCounts {
-        slabs: PerClass<AtomicUsize>,
+    /// The number of slabs in each class, as a sum that wraps. Relaxed: a statistic.
+pub struct SlabCounts { shards: [PerClass<AtomicU32>; 16],
     }
 }
 
@@ -69,10 +68,12 @@ pub static SLAB_COUNTS: SlabCounts = Zeroed::ZERO;
 impl SlabCounts {
     pub(super) fn add(&self, class: Class, slabs: isize) {
         notes().shared_writes.add(1);
-        self.slabs[class.index()].fetch_add(slabs as usize, Relaxed);
+        let shard = &self.shards[notes().number.get() % self.shards.len()];
+        shard[class.index()].fetch_add(slabs as u32, Relaxed);
     }
 
     pub fn of(&self, class: Class) -> usize {
-        self.slabs[class.index()].load(Relaxed)
+        let counts = self.shards.iter().map(|shard| shard[class.index()].load(Relaxed));
+        (counts.fold(0, u32::wrapping_add) as i32).max(0) as usize
     }
 }

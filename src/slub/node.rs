@@ -3,9 +3,10 @@
 use super::remote::{Freed, Thawed};
 use super::slab::{Loose, Slab};
 use crate::block::{Class, PerClass};
-use crate::os::lock::{Lock, hints};
+use crate::os::lock::{Guard, Lock, hints};
 use crate::os::notes::notes;
 use crate::os::plain::{Padded, Zeroed, zeroed_struct};
+use crate::os::single_threaded;
 use crate::page::{List, Run};
 use crate::settings::MAX_NODES;
 
@@ -32,6 +33,13 @@ static NODES: [PerClass<Padded<Lock<Partial>>>; MAX_NODES] = Zeroed::ZERO;
 
 fn partial(node: usize, class: Class) -> &'static Lock<Partial> {
     &NODES[node % MAX_NODES][class.index()]
+}
+
+/// The machine's threads all share it.
+#[inline]
+fn lock(node: usize, class: Class) -> Guard<'static, Partial> {
+    notes().central_writes.add(usize::from(!single_threaded()));
+    partial(node, class).lock()
 }
 
 impl Partial {
@@ -75,7 +83,7 @@ impl Partial {
 
 /// Lets go of a frozen slab. If it is `Empty`, the caller still has it.
 pub fn unfreeze(slab: Slab) -> Thawed {
-    partial(slab.0.node(), slab.class()).lock().unfreeze(slab, List::push_back)
+    lock(slab.0.node(), slab.class()).unfreeze(slab, List::push_back)
 }
 
 /// Freezes one of the first few slabs that `accept` takes.
@@ -84,7 +92,7 @@ pub fn take(node: usize, class: Class, accept: impl Fn(Slab) -> bool) -> Option<
     if partial(node, class).peek().is_empty() {
         return None;
     }
-    let partial = partial(node, class).lock();
+    let partial = lock(node, class);
     let fit = |list: &List| list.next_fit(4, |run| Some(Slab(run)).filter(|&slab| accept(slab)));
     let slab = partial.lists.iter().find_map(fit)?;
     partial.freeze(slab);
@@ -93,7 +101,7 @@ pub fn take(node: usize, class: Class, accept: impl Fn(Slab) -> bool) -> Option<
 
 /// Freezes `slab`, of which the caller has a live object, if it is listed.
 pub fn take_if_listed(slab: Slab) -> bool {
-    let partial = partial(slab.0.node(), slab.class()).lock();
+    let partial = lock(slab.0.node(), slab.class());
     let is_listed = slab.remote.is_listed();
     if is_listed {
         partial.freeze(slab);
@@ -111,7 +119,7 @@ pub fn visit(
     if partial(node, class).peek().is_empty() {
         return None;
     }
-    let partial = partial(node, class).lock();
+    let partial = lock(node, class);
     let slab = Slab(partial.lists[list].visit_front(pass)?);
     if !wanted(slab) {
         return Some(None);
@@ -125,7 +133,7 @@ pub fn alloc_one(node: usize, class: Class) -> Option<usize> {
     if partial(node, class).peek().is_empty() {
         return None;
     }
-    let partial = partial(node, class).lock();
+    let partial = lock(node, class);
     let slab = partial.front()?;
     partial.freeze(slab);
     Some(partial.pop_and_list(slab))
@@ -133,7 +141,7 @@ pub fn alloc_one(node: usize, class: Class) -> Option<usize> {
 
 /// One object from a frozen slab, which then goes to the node.
 pub fn alloc_and_unfreeze(slab: Slab) -> usize {
-    partial(slab.0.node(), slab.class()).lock().pop_and_list(slab)
+    lock(slab.0.node(), slab.class()).pop_and_list(slab)
 }
 
 /// Frees objects of a slab that the caller does not own. After `Adopted` or `Emptied` it does.
@@ -142,7 +150,7 @@ pub fn free(objects: Loose) -> Freed {
     #[cold]
     fn free_last(objects: Loose) -> Freed {
         let slab = objects.slab();
-        let partial = partial(slab.0.node(), slab.class()).lock();
+        let partial = lock(slab.0.node(), slab.class());
         let freed = objects.free_remotely(true).unwrap_or(Freed::NeedsLock);
         if freed == Freed::Emptied {
             partial.list_of(slab).remove(slab.0);
@@ -158,7 +166,7 @@ pub fn free(objects: Loose) -> Freed {
 pub fn validate() {
     for node in 0..crate::settings::settings().nodes {
         for class in Class::all() {
-            let partial = partial(node, class).lock();
+            let partial = lock(node, class);
             for (index, list) in partial.lists.iter().enumerate() {
                 for slab in list.iter().map(Slab) {
                     assert!(slab.remote.is_listed() && usize::from(slab.list.get()) == index);

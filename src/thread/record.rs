@@ -23,7 +23,6 @@ pub struct Thread {
     pub slub: slub::Local,
     pub pace: Pace,
     pub notes: Notes,
-    pub number: Plain<usize>,
     pub node: Plain<usize>,
     pub(super) life: Life,
     pub aging: Aging,
@@ -52,13 +51,14 @@ impl Blank {
     pub(super) fn start(&'static self) -> &'static Thread {
         static COUNT: AtomicUsize = AtomicUsize::new(0);
         let thread = &self.0;
-        if thread.number.get() == 0 {
+        if thread.notes.number.get() == 0 {
             let [(small, small_end), _] = settings().tiers();
             let direct_end = if small == Tier::Slub { small_end } else { 0 };
             thread.slub.start(direct_end.saturating_sub(1).min(slub::DIRECT_MAX));
             thread.bounds.set(0);
             // Relaxed: it only has to differ.
-            thread.number.set(COUNT.fetch_add(1, Relaxed) + 1);
+            thread.notes.number.set(COUNT.fetch_add(1, Relaxed) + 1);
+            thread.notes.shard.set(page::first_shard(thread.notes.number.get()));
             THREADS.push(thread);
         }
         thread
@@ -96,7 +96,7 @@ impl Thread {
 
     /// How many records there are.
     pub fn count() -> usize {
-        Thread::all().next().map_or(0, |newest| newest.number.get())
+        Thread::all().next().map_or(0, |newest| newest.notes.number.get())
     }
 
     /// The records after this one in [`Thread::all`].

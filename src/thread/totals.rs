@@ -46,7 +46,7 @@ impl Thread {
             self.notes.returned.get(),
             self.magazines.kept(),
         ];
-        let sums = &SUMS[self.number.get() % SHARDS].counts;
+        let sums = &SUMS[self.notes.number.get() % SHARDS].counts;
         for ((folded, sum), now) in self.folded.counts.iter().zip(sums).zip(now) {
             if folded.load(Relaxed) != now {
                 sum.fetch_add(now.wrapping_sub(folded.swap(now, Relaxed)), Relaxed);

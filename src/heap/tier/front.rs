@@ -105,7 +105,7 @@ impl Front {
             }
             _ => {
                 // Threads that each take one array must not all start with the same colour.
-                let turn = thread.magazines.count_run().wrapping_add(thread.number.get());
+                let turn = thread.magazines.count_run().wrapping_add(thread.notes.number.get());
                 let run = whole::alloc(len, align, node, zero, turn)?;
                 run.payload::<whole::Fields>().home.set(home(thread, node) as u8);
                 Some(whole::of(run).address)
@@ -119,7 +119,7 @@ impl Front {
 #[inline(always)]
 fn home(thread: &Thread, node: usize) -> usize {
     let is_shared = settings().backend.medium.0 == Tier::Genalloc;
-    slob::shard_of(if is_shared { 0 } else { thread.number.get() }, node)
+    slob::shard_of(if is_shared { 0 } else { thread.notes.number.get() }, node)
 }
 
 #[inline(never)]

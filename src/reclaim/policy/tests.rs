@@ -168,9 +168,12 @@ fn caches_borrow_more_only_for_refaults_and_beside_live_data() {
     let lendable = [0, 30 * MIB, 1 << 40]
         .map(|bytes| (heap.policy.counted(bytes), heap.policy.lendable().0).1);
     assert_eq!(lendable, [40 * MIB, 100 * MIB, MAX_LENDABLE]);
+    heap.policy.cpus = 64;
+    (0..2).for_each(|_| heap.policy.caches_fell_short(1 << 30, 1 << 30));
+    assert_eq!(heap.policy.lendable().0, 1024 * MIB);
     heap.policy.counted(0);
     assert_eq!(heap.policy.terms().budget, 48 * MIB, "what may not be lent keeps no free pages");
-    heap.trickle(12_000);
+    heap.trickle(15_000);
     assert!(heap.policy.lendable().0 < MIN_LENDABLE + MIB);
 }
 
