@@ -22,9 +22,10 @@ const HIGH_STEP: usize = 8 * MIB;
 #[inline(always)]
 pub fn is_due(me: &Thread) -> bool {
     let notes = &me.notes;
-    let moved = notes.taken.get() | notes.freed.get() | notes.faulted.get();
+    let moved = notes.taken.get() | notes.freed.get();
     moved | notes.stranded.get() | notes.unlent.get() | notes.missed.get() | notes.borrowed.get()
         >= RECLAIMER.report_bytes()
+        || notes.faulted.get() >= RECLAIMER.report_bytes().min(REPORT_BYTES)
 }
 
 /// Reports what the thread has moved, and brings what is cached back within the terms. Says by how
@@ -33,7 +34,8 @@ pub fn reclaim(me: &Thread) -> usize {
     let notes = &me.notes;
     let (taken, freed, faulted) = (notes.taken.take(), notes.freed.take(), notes.faulted.take());
     // A thread that has turned to freeing may have taken its last faults long ago.
-    let faulted = if taken | faulted >= RECLAIMER.report_bytes() { faulted } else { 0 };
+    let faulted =
+        if taken | faulted >= RECLAIMER.report_bytes().min(REPORT_BYTES) { faulted } else { 0 };
     notes.loosened.add(freed.saturating_sub(taken));
     let usage = page::usage();
     watch_growth(me, usage);

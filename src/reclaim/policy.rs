@@ -187,6 +187,10 @@ impl Policy {
         }
     }
 
+    pub fn is_draining(&self) -> bool {
+        is_draining(self.live, self.high)
+    }
+
     fn most_lendable(&self) -> usize {
         MAX_LENDABLE.max(self.cpus * MIN_LENDABLE)
     }
@@ -195,7 +199,7 @@ impl Policy {
     pub fn lendable(&self) -> (usize, bool) {
         // Cached blocks cannot be left for the kernel to take, so most need live ones beside them.
         // In a heap that drains, those that outlast each round do not count.
-        let lasting = if is_draining(self.live, self.high) { self.low } else { 0 };
+        let lasting = if self.is_draining() { self.low } else { 0 };
         let most = self.most_lendable().min(FIRM_LENDABLE + 2 * (self.allocated - lasting));
         let wanted = MIN_LENDABLE + self.loans.raised();
         (wanted.min(most), self.loans.ghosts() > 0 && wanted < self.most_lendable())

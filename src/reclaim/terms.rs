@@ -11,8 +11,8 @@ use crate::settings::{PurgeDelay, settings};
 use crate::thread::Thread;
 use once_cell::race::OnceRef;
 
-/// A thread reports to the policy once it has moved this many bytes, or more where a report has to
-/// read the counts of many arenas.
+/// A thread reports to the policy once it has faulted in or moved this many bytes. It may move more
+/// where a report has to read the counts of many arenas.
 pub const REPORT_BYTES: usize = 256 << 10;
 
 zeroed_struct! {
@@ -74,9 +74,11 @@ impl Reclaimer {
         let terms = policy.terms();
         let (lendable, is_short) = policy.lendable();
         BUDGET.set_terms(lendable, is_short);
+        // What is unreported when a spike has been freed may stay for good.
+        let crowding = if policy.is_draining() { 1 } else { page::crowding() };
         update(
             &self.report_bytes,
-            if terms.most_free < 4 * REPORT_BYTES { 1 } else { REPORT_BYTES * page::crowding() },
+            if terms.most_free < 4 * REPORT_BYTES { 1 } else { REPORT_BYTES * crowding },
         );
         update(&self.budget, terms.budget);
         update(&self.most_free, terms.most_free);
