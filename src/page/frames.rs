@@ -16,7 +16,7 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// There are none with less memory in use. The last, partly used one costs 1 MiB on average. Set by
 /// the real programs of the benchmark.
-const HUGE_FROM: usize = 16 << 20;
+const HUGE_FROM: usize = 8 << 20;
 
 /// Slabs and spans that are cut from frames are a multiple of this, and aligned to it.
 pub const DENSE_STEP: usize = 64 << 10;
