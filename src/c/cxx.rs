@@ -9,7 +9,7 @@ use crate::entry::{self, Block};
 use crate::heap::Request;
 use crate::inspect::debug;
 pub use crate::inspect::debug::Family;
-use crate::os::glibc::{Function, functions};
+use crate::os::clib::{Function, functions};
 use crate::os::plain::Plain;
 use crate::os::{elf, output::die};
 use crate::settings::modes::{self, CHECKED};

@@ -3,7 +3,7 @@
 use crate::entry;
 use crate::heap::{self, foreign::own};
 use crate::inspect::{report, totals};
-use crate::os::glibc::functions;
+use crate::os::clib::functions;
 use crate::os::{set_errno, text::Writer};
 use crate::settings::Format;
 use crate::settings::modes::{self, LIBC};

@@ -1,8 +1,8 @@
 //! gperftools' functions that are more than another name for one of ours.
 
 use crate::entry::{self, Block};
+use crate::os::clib::functions;
 use crate::os::elf;
-use crate::os::glibc::functions;
 use crate::os::plain::Plain;
 use core::ffi::CStr;
 

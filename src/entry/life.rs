@@ -2,7 +2,7 @@
 
 use crate::heap;
 use crate::inspect::{endings, totals};
-use crate::os::glibc::functions;
+use crate::os::clib::functions;
 use crate::os::plain::Plain;
 use crate::os::text::warn;
 use crate::os::{elf, keeping_errno};
@@ -61,7 +61,7 @@ fn stay_loaded() {
     functions! { DLOPEN = c"dlopen": fn(*const c_char, c_int) -> *mut c_void; }
     if let Some(plugin) =
         elf::object_at(stay_loaded as *const () as usize).filter(|own| !own.path.is_empty())
-        && let Some(dlopen) = DLOPEN.in_glibc()
+        && let Some(dlopen) = DLOPEN.in_c_library()
     {
         // SAFETY: it only marks an object that is loaded.
         unsafe {

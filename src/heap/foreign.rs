@@ -1,6 +1,6 @@
 //! glibc's own allocator: for its blocks that reach us, and for the `glibc` backend.
 
-use crate::os::glibc::{Function, functions};
+use crate::os::clib::{Function, functions};
 use crate::os::output::die;
 use crate::os::readable;
 use crate::os::sys::page_size;

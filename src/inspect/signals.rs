@@ -5,7 +5,7 @@
 //! here, and get the answers that they would have got without us. That happens only where a setting
 //! asks for a handler.
 
-use crate::os::glibc::functions;
+use crate::os::clib::functions;
 use crate::os::imports;
 use crate::os::plain::{Plain, Zeroed, zeroed_struct};
 use core::ffi::{c_int, c_void};

@@ -1,7 +1,7 @@
 //! Call stacks, each stored once, with the sums that leak reports and profiles keep for it.
 
 use crate::os::arch::{tls_get, tls_set};
-use crate::os::glibc::FIND_OBJECT;
+use crate::os::clib::FIND_OBJECT;
 use crate::os::plain::{Plain, Zeroed, zeroed_struct};
 use crate::os::stack::{Node, Stack as List};
 use crate::os::tls::UNWINDING;

@@ -2,8 +2,8 @@
 //! remembered in one word, so a frame costs two loads.
 
 use super::frame_rules;
+use crate::os::clib::FIND_OBJECT;
 use crate::os::elf;
-use crate::os::glibc::FIND_OBJECT;
 use crate::os::plain::{Plain, Zeroed};
 use crate::page::meta;
 use core::arch::asm;

@@ -5,7 +5,7 @@
 //! its signal handlers and `fork` away from them.
 
 use super::bits::signal_fence;
-use super::glibc::single_threaded;
+use super::clib::single_threaded;
 use super::notes::notes;
 use super::plain::Zeroed;
 use super::sys;

@@ -3,8 +3,8 @@
 //! Programs close stderr and reuse its descriptor, so we keep a copy, and before each report check
 //! that a descriptor still leads to the same file. An output file is opened anew for each report.
 
+use super::clib;
 use super::file::{self, File};
-use super::glibc;
 use super::plain::{Link, Plain};
 use super::text::{Escaped, Writer};
 use core::ffi::CStr;
@@ -137,7 +137,7 @@ impl Pattern<'_> {
         if let Err(error) = result
             && !series.warned.swap(true, Relaxed)
         {
-            let (name, why) = (Escaped(self.name), Escaped(glibc::describe(error)));
+            let (name, why) = (Escaped(self.name), Escaped(clib::describe(error)));
             to_stderr(&mut |out| writeln!(out, "slubmalloc: cannot write \"{name}\": {why}"));
         }
         result.is_ok()

@@ -6,8 +6,8 @@
 //! Neither way passes through a wrapper that a program or a preloaded library has interposed.
 
 use super::arch::syscall;
+use super::clib::{Function, functions};
 use super::errno::keeping_errno;
-use super::glibc::{Function, functions};
 use core::num::NonZeroUsize;
 use core::ops::Range;
 use core::sync::atomic::AtomicU32;

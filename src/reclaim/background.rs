@@ -2,8 +2,8 @@
 
 use super::slice::Slice;
 use super::{aging, work};
+use crate::os::clib::functions;
 use crate::os::fence::HeavyFence;
-use crate::os::glibc::functions;
 use crate::os::{census, elf, sys};
 use crate::thread::{self, Thread, gate};
 use core::ffi::{CStr, c_void};
@@ -83,7 +83,7 @@ pub fn start() -> bool {
     let starter = thread::current().map_or(core::ptr::null(), |thread| thread as *const Thread);
     // SAFETY: the sets and the thread id are locals. The new thread inherits the full mask.
     let started = unsafe {
-        if CREATE.in_glibc().is_none() {
+        if CREATE.in_c_library().is_none() {
             // Before glibc 2.34, a program without threads has not loaded it.
             DLOPEN.in_libc().map(|open| open(c"libpthread.so.0".as_ptr(), libc::RTLD_NOW));
         }
@@ -91,9 +91,9 @@ pub fn start() -> bool {
         libc::sigfillset(&mut all);
         libc::sigprocmask(libc::SIG_SETMASK, &all, &mut old);
         let started = CREATE
-            .in_glibc()
+            .in_c_library()
             .is_some_and(|create| create(&mut id, core::ptr::null(), run, starter as _) == 0);
-        DETACH.in_glibc().filter(|_| started).map(|detach| detach(id));
+        DETACH.in_c_library().filter(|_| started).map(|detach| detach(id));
         libc::sigprocmask(libc::SIG_SETMASK, &old, core::ptr::null_mut());
         started
     };

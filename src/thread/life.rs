@@ -5,7 +5,7 @@ use super::gate::{self, IfHeld};
 use super::local::{self, ATTACHING, EXITED, NEW, current, open_fast_paths, set_word};
 use super::reach::Mark;
 use super::record::{Blank, Thread};
-use crate::os::glibc::functions;
+use crate::os::clib::functions;
 use crate::os::notes::{self, NOBODYS};
 use crate::os::plain::{Link, Plain, Zeroed};
 use crate::os::{signal_fence, single_threaded};
@@ -148,7 +148,7 @@ fn exit_key() -> Option<u32> {
         }
     }
     let create = || {
-        let (create, mut key) = (KEY_CREATE.in_glibc().ok_or(())?, u32::MAX);
+        let (create, mut key) = (KEY_CREATE.in_c_library().ok_or(())?, u32::MAX);
         // SAFETY: it writes `key`, and neither allocates nor locks.
         unsafe { create(&mut key, at_thread_exit) };
         (key as usize + 1).try_into().or(Err(()))
@@ -200,14 +200,14 @@ fn life(thread: &Thread) -> *mut pthread_mutex_t {
 /// allocates after the destructors, from the kernel's mark on a robust mutex.
 fn watch(thread: &'static Thread) {
     thread.life.resume.set(EXITED);
-    if let (Some(key), Some(set)) = (exit_key(), SET_SPECIFIC.in_glibc()) {
+    if let (Some(key), Some(set)) = (exit_key(), SET_SPECIFIC.in_c_library()) {
         // SAFETY: the key is ours, and low enough not to allocate.
         unsafe { set(key, thread) };
     }
     // The first thread can leak one record at most, and start-up is cheaper without this.
     if !single_threaded()
         && let (Some(set_robust), Some(init), Some(lock)) =
-            (SET_ROBUST.in_glibc(), MUTEX_INIT.in_glibc(), MUTEX_LOCK.in_glibc())
+            (SET_ROBUST.in_c_library(), MUTEX_INIT.in_c_library(), MUTEX_LOCK.in_c_library())
     {
         // SAFETY: nobody holds the mutex, which is aligned and never freed. Zeroes are glibc's
         // default attributes. None of these allocates.
@@ -238,7 +238,7 @@ fn give_back(thread: &'static Thread) {
     if thread.life.is_watched.get() {
         thread.life.is_watched.set(false);
         // SAFETY: this thread locked it. After a `fork` the call fails, and no list has the mutex.
-        MUTEX_UNLOCK.in_glibc().map(|unlock| unsafe { unlock(life(thread)) });
+        MUTEX_UNLOCK.in_c_library().map(|unlock| unsafe { unlock(life(thread)) });
     }
     if SPARE.is(thread) {
         // Release pairs with the Acquire in `attach`.

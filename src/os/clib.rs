@@ -75,7 +75,7 @@ impl<F: Copy> Function<F> {
 
     /// libc's own definition or, before glibc 2.34, that of libpthread or libdl.
     #[inline]
-    pub fn in_glibc(&self) -> Option<F> {
+    pub fn in_c_library(&self) -> Option<F> {
         self.in_libc().or_else(|| self.in_process())
     }
 }
@@ -83,9 +83,9 @@ impl<F: Copy> Function<F> {
 /// Declares statics of type [`Function`]: `NAME = c"symbol": fn(arguments) -> result;`
 macro_rules! functions {
     ($($vis:vis $name:ident = $symbol:literal: fn($($arg:ty),*) $(-> $result:ty)?;)*) => {$(
-        $vis static $name: $crate::os::glibc::Function<unsafe extern "C" fn($($arg),*) $(-> $result)?> =
+        $vis static $name: $crate::os::clib::Function<unsafe extern "C" fn($($arg),*) $(-> $result)?> =
             // SAFETY: as in an `extern` block, the declaration gives the function's C type.
-            unsafe { $crate::os::glibc::Function::new($symbol) };
+            unsafe { $crate::os::clib::Function::new($symbol) };
     )*};
 }
 pub(crate) use functions;
