@@ -3,7 +3,7 @@
 use crate::entry;
 use crate::heap::{self, foreign::own};
 use crate::inspect::{report, totals};
-use crate::os::clib::functions;
+use crate::os::clib::{functions, is_musl};
 use crate::os::{set_errno, text::Writer};
 use crate::settings::Format;
 use crate::settings::modes::{self, LIBC};
@@ -19,10 +19,10 @@ functions! {
     OPTION = c"mallopt": fn(c_int, c_int) -> c_int;
 }
 
-/// Under the `glibc` backend, returns what glibc's own function does.
+/// Under the `glibc` backend, returns what glibc's own function does. musl has none of them.
 macro_rules! pass_through {
     ($call:expr) => {
-        if heap::started() && modes::any(LIBC) {
+        if heap::started() && modes::any(LIBC) && !is_musl() {
             // SAFETY: its contract is ours.
             return unsafe { $call };
         }

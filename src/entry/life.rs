@@ -2,7 +2,7 @@
 
 use crate::heap;
 use crate::inspect::{endings, totals};
-use crate::os::clib::functions;
+use crate::os::clib::{self, functions};
 use crate::os::plain::Plain;
 use crate::os::text::warn;
 use crate::os::{elf, keeping_errno};
@@ -43,8 +43,7 @@ extern "C" fn at_start() {
     }
     if settings().background {
         start_background_thread();
-        // SAFETY: the handler lasts as long as the process.
-        unsafe { libc::pthread_atfork(None, None, Some(start_background_thread)) };
+        clib::at_fork([None, None, Some(start_background_thread)]);
     }
 }
 
@@ -70,7 +69,8 @@ fn stay_loaded() {
     }
 }
 
-/// Other libraries' destructors are still to come. An exit handler registered now runs after them.
+/// Other libraries' destructors are still to come. Under glibc, an exit handler registered now runs
+/// after them. musl has run its last.
 extern "C" fn at_finish() {
     unsafe extern "C" {
         fn __cxa_atexit(
@@ -84,7 +84,9 @@ extern "C" fn at_finish() {
     }
     let none = core::ptr::null_mut();
     // SAFETY: the library is never unloaded, so the handler outlasts this call.
-    if settings().reports_at_exit() && unsafe { __cxa_atexit(at_exit, none, none) } != 0 {
+    if settings().reports_at_exit()
+        && (clib::is_musl() || unsafe { __cxa_atexit(at_exit, none, none) } != 0)
+    {
         at_exit(none);
     }
 }

@@ -1,22 +1,25 @@
-//! glibc's own allocator: for its blocks that reach us, and for the `glibc` backend.
+//! libc's own allocator: for its blocks that reach us, and for the `glibc` backend.
 
-use crate::os::clib::{Function, functions};
+use crate::os::clib::{self, Function, functions, is_musl};
 use crate::os::output::die;
 use crate::os::readable;
 use crate::os::sys::page_size;
 use crate::os::{Misuse, misuse};
 use core::ffi::c_void;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use once_cell::race::OnceNonZeroUsize;
 
 functions! {
     MALLOC = c"malloc": fn(usize) -> *mut c_void;
     CALLOC = c"calloc": fn(usize, usize) -> *mut c_void;
     MEMALIGN = c"memalign": fn(usize, usize) -> *mut c_void;
+    ALIGNED_ALLOC = c"aligned_alloc": fn(usize, usize) -> *mut c_void;
     REALLOC = c"realloc": fn(*mut c_void, usize) -> *mut c_void;
     FREE = c"free": fn(*mut c_void);
     USABLE_SIZE = c"malloc_usable_size": fn(*mut c_void) -> usize;
 }
 
-/// libc's own definition of a function that every glibc has.
+/// libc's own definition of a function that every C library has.
 #[inline(always)]
 pub fn own<F: Copy>(function: &Function<F>) -> F {
     function.in_libc().unwrap_or_else(|| die(format_args!("cannot find libc's own malloc")))
@@ -29,7 +32,8 @@ pub fn alloc(size: usize, align: usize, zero: bool) -> *mut c_void {
         if align <= 16 {
             return if zero { own(&CALLOC)(1, size) } else { own(&MALLOC)(size) };
         }
-        let block = own(&MEMALIGN)(align, size);
+        // musl's `memalign` calls whichever `aligned_alloc` the process has.
+        let block = own(if is_musl() { &ALIGNED_ALLOC } else { &MEMALIGN })(align, size);
         if zero && !block.is_null() {
             block.write_bytes(0, size);
         }
@@ -38,7 +42,7 @@ pub fn alloc(size: usize, align: usize, zero: bool) -> *mut c_void {
 }
 
 /// # Safety
-/// `block` is one of glibc's, here and below.
+/// `block` is one of libc's, here and below.
 #[inline]
 pub unsafe fn free(block: *mut c_void) {
     // SAFETY: the caller's promise.
@@ -78,9 +82,7 @@ fn is_glibcs(block: usize) -> Option<bool> {
     const OTHER_ARENA: usize = 4;
     /// The size and the alignment of each heap of the other arenas.
     const HEAP: usize = 64 << 20;
-    unsafe extern "C" {
-        static __curbrk: core::sync::atomic::AtomicUsize;
-    }
+
     let chunk = block.checked_sub(16).filter(|_| block.is_multiple_of(16))?;
     let word = word_at(chunk + 8)?;
     let (size, flags) = (word & !7, word & 7);
@@ -110,8 +112,7 @@ fn is_glibcs(block: usize) -> Option<bool> {
         };
         return Some(holds(HEAP) || holds(HEAP / 8));
     }
-    // SAFETY: glibc defines the word. Relaxed: the block was made before it reached us.
-    let below_break = chunk < unsafe { __curbrk.load(core::sync::atomic::Ordering::Relaxed) };
+    let below_break = chunk < program_break()?;
     // Where the break cannot move, the main arena goes on in mappings. The next chunk must then
     // hold too.
     Some(
@@ -120,8 +121,27 @@ fn is_glibcs(block: usize) -> Option<bool> {
     )
 }
 
-/// Aborts unless `block`, which is not ours, looks like one of glibc's. Given another allocator's,
-/// glibc's functions would crash or corrupt that allocator's heap.
+fn program_break() -> Option<usize> {
+    static WORD: OnceNonZeroUsize = OnceNonZeroUsize::new();
+    let find = || clib::libc()?.symbol(c"__curbrk")?.try_into().ok();
+    let word = WORD.get_or_try_init(|| find().ok_or(())).ok()?.get() as *const AtomicUsize;
+    // SAFETY: glibc defines the word. Relaxed: the block was made before it reached us.
+    Some(unsafe { (*word).load(Relaxed) })
+}
+
+/// The same for musl from 1.2.1 on. The four bytes before a block say how many units it lies past
+/// the header of its group, or that the four before those do. That header leads to a record whose
+/// third word leads back.
+fn is_musls(block: usize) -> Option<bool> {
+    let before = word_at(block.checked_sub(8).filter(|_| block.is_multiple_of(16))?)?;
+    let units = if before >> 32 & 0xff == 0 { before >> 48 } else { before & 0xffff_ffff };
+    let group = block.checked_sub(16 * (units + 1))?;
+    let record = word_at(group).filter(|record| record.is_multiple_of(8))?;
+    Some(word_at(record.checked_add(16)?)? == group)
+}
+
+/// Aborts unless `block`, which is not ours, looks like one of libc's. Given another allocator's,
+/// libc's functions would crash or corrupt that allocator's heap.
 #[cold]
 pub fn check(block: usize) {
     if !is_valid(block) {
@@ -130,5 +150,5 @@ pub fn check(block: usize) {
 }
 
 pub fn is_valid(block: usize) -> bool {
-    is_glibcs(block) == Some(true)
+    (if is_musl() { is_musls(block) } else { is_glibcs(block) }) == Some(true)
 }

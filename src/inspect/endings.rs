@@ -3,6 +3,7 @@
 use super::signals::{self, action, pass_on};
 use super::stack::{self, Site};
 use super::{debug, fault, guard, leaks, profile, profile_file, report};
+use crate::os::arch::Registers;
 use crate::os::{keeping_errno, output};
 use crate::settings::{Format, PurgeDelay, settings};
 use crate::{heap, reclaim};
@@ -108,24 +109,24 @@ extern "C" fn on_death(signal: c_int, info: *mut siginfo_t, context: *mut c_void
     });
 }
 
-/// The faulting instruction, what it was doing, and the general registers.
-fn examine(context: &libc::ucontext_t) -> (usize, &'static str, impl Iterator<Item = usize>) {
+/// What the faulting instruction was doing, and the general registers.
+fn examine(context: &libc::ucontext_t) -> (&'static str, impl Iterator<Item = usize>) {
     let machine = &context.uc_mcontext;
     #[cfg(target_arch = "x86_64")]
-    let (at, access, registers) = (
-        machine.gregs[libc::REG_RIP as usize],
+    let (access, registers) = (
         if machine.gregs[libc::REG_ERR as usize] & 2 != 0 { "write" } else { "read" },
         &machine.gregs[..16],
     );
     #[cfg(target_arch = "aarch64")]
-    let (at, access, registers) = (machine.pc, "access", &machine.regs);
-    (at as usize, access, registers.iter().map(|&value| value as usize))
+    let (access, registers) = ("access", &machine.regs);
+    (access, registers.iter().map(|&value| value as usize))
 }
 
 extern "C" fn on_fault(signal: c_int, info: *mut siginfo_t, context: *mut c_void) {
     // SAFETY: the kernel passes both records.
-    let (code, address, (at, access, mut registers)) =
-        unsafe { ((*info).si_code, (*info).si_addr() as usize, examine(&*context.cast())) };
+    let (code, address, state) =
+        unsafe { ((*info).si_code, (*info).si_addr() as usize, &*context.cast()) };
+    let (at, (access, mut registers)) = (Registers::of(state), examine(state));
     if code > 0 {
         guard::report_if_ours(address, at, access);
     }

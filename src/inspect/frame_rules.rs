@@ -65,11 +65,17 @@ impl Reader {
 /// Signed, four bytes, and relative to where it is stored.
 const RELATIVE: u8 = 0x1b;
 
-/// The rule at `address`, in the object whose `.eh_frame_hdr` is at `index`.
+/// The entry of a function, and an offset in its code.
+pub struct Entry {
+    start: Reader,
+    offset: usize,
+}
+
+/// The entry that covers `address`, in the object whose `.eh_frame_hdr` is at `index`.
 ///
 /// # Safety
-/// That object is loaded.
-pub unsafe fn at(address: usize, index: usize) -> Option<Rule> {
+/// That object stays loaded while the entry is used.
+pub unsafe fn entry_for(address: usize, index: usize) -> Option<Entry> {
     let mut header = Reader(index);
     if header.fixed::<[u8; 4]>() != [1, RELATIVE, 0x03, 0x3b] {
         return None;
@@ -80,18 +86,26 @@ pub unsafe fn at(address: usize, index: usize) -> Option<Rule> {
     let place = |offset: i32| index.wrapping_add_signed(offset as isize);
     let [start, entry] =
         table[table.partition_point(|row| place(row[0]) <= address).checked_sub(1)?].map(place);
+    // Its length, its common entry, and the function's start and length.
+    let [_, _, _, len] = Reader(entry).fixed::<[u32; 4]>();
+    (address - start < len as usize)
+        .then_some(Entry { start: Reader(entry), offset: address - start })
+}
 
-    let mut own = Reader(entry);
-    let own_end = own.end_of_entry()?;
-    let mut common = Reader(own.0 - own.fixed::<u32>() as usize);
-    let [_, len] = own.fixed::<[u32; 2]>();
-    own.skip_block();
-    let common_end = common.end_of_entry()?;
-    if address - start >= len as usize || !skip_common_header(&mut common)? {
-        return None;
+impl Entry {
+    pub fn rule(self) -> Option<Rule> {
+        let mut own = self.start;
+        let own_end = own.end_of_entry()?;
+        let mut common = Reader(own.0 - own.fixed::<u32>() as usize);
+        own.fixed::<[u32; 2]>();
+        own.skip_block();
+        let common_end = common.end_of_entry()?;
+        if !skip_common_header(&mut common)? {
+            return None;
+        }
+        let initial = run(common, common_end, usize::MAX, Rule::default())?;
+        run(own, own_end, self.offset, initial).filter(|rule| rule.is_unusual == [false; 2])
     }
-    let initial = run(common, common_end, usize::MAX, Rule::default())?;
-    run(own, own_end, address - start, initial).filter(|rule| rule.is_unusual == [false; 2])
 }
 
 /// Passes the header of a common entry, and says whether it is the usual one.

@@ -7,6 +7,7 @@ use super::fault::{self, Block};
 use super::stack::Site;
 use super::tag::Family;
 use crate::heap::Request;
+use crate::os::arch::Registers;
 use crate::os::plain::{Plain, Zeroed, zeroed_struct};
 use crate::os::sys::{self, page_size};
 use crate::os::{align_down, align_up};
@@ -248,7 +249,7 @@ pub unsafe fn free(block: usize) {
 }
 
 /// Reports and aborts if `address`, which the instruction at `at` could not touch, is in the pool.
-pub fn report_if_ours(address: usize, at: usize, access: &str) {
+pub fn report_if_ours(address: usize, at: Registers, access: &str) {
     let Some(slot) = slot_at(address) else { return };
     let what = match slot.block() {
         Some(block) if block.sites[1] != 0 => "use after free (",

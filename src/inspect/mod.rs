@@ -15,9 +15,10 @@ mod quarantine;
 pub mod report;
 mod signals;
 pub mod stack;
+mod stack_memory;
 pub mod stats;
 mod symbols;
 mod tag;
 pub mod totals;
-#[cfg(target_arch = "x86_64")]
+#[cfg_attr(target_arch = "aarch64", path = "frame_chain.rs")]
 mod unwind;

@@ -98,7 +98,7 @@ pub fn write(path: &Pattern, series: &Series, measure: Measure) {
             writeln!(out);
         }
         writeln!(out, "\nMAPPED_LIBRARIES:");
-        let (maps, mut buffer) = (File::open(c"/proc/self/maps", libc::O_RDONLY), [0; 512]);
+        let (maps, mut buffer) = (file::open_own(b"maps"), [0; 512]);
         while let Ok(bytes @ [_, ..]) = maps.as_ref().map(|maps| maps.read(&mut buffer)) {
             out.bytes(bytes);
         }

@@ -1,7 +1,8 @@
 //! Call stacks, each stored once, with the sums that leak reports and profiles keep for it.
 
-use crate::os::arch::{tls_get, tls_set};
-use crate::os::clib::FIND_OBJECT;
+use super::unwind;
+use crate::os::arch::{Registers, tls_get, tls_set};
+use crate::os::clib::{FIND_OBJECT, functions};
 use crate::os::plain::{Plain, Zeroed, zeroed_struct};
 use crate::os::stack::{Node, Stack as List};
 use crate::os::tls::UNWINDING;
@@ -77,9 +78,7 @@ static OWN: [Plain<usize>; 2] = Zeroed::ZERO;
 /// Makes stacks available. glibc loads its unwinder on first use, which allocates, so a constructor
 /// calls this; blocks from before then have no stack.
 pub fn set_up() {
-    let mut frame = core::ptr::null_mut();
-    // SAFETY: it writes one frame.
-    unsafe { libc::backtrace(&mut frame, 1) };
+    backtrace(&mut [0]);
     let own = elf::object_at(set_up as *const () as usize);
     if let Some(own) =
         own.filter(|own| own.symbol(c"slm_cache_create").is_some() && !own.path.is_empty())
@@ -87,8 +86,7 @@ pub fn set_up() {
         OWN[0].set(own.bias);
         OWN[1].set(own.end());
     }
-    #[cfg(target_arch = "x86_64")]
-    super::unwind::set_up();
+    unwind::set_up();
     meta::new().map(|table| TABLE.set(table));
 }
 
@@ -101,14 +99,17 @@ fn is_own(frame: usize) -> bool {
     (OWN[0].get()..OWN[1].get()).contains(&frame)
 }
 
-/// Fills `raw` with return addresses by libc's unwinder, which knows every kind of frame.
+/// Fills `raw` with return addresses by glibc's unwinder, which knows every kind of frame that has
+/// rules. musl has none.
 fn backtrace(raw: &mut [usize]) -> usize {
+    functions! { BACKTRACE = c"backtrace": fn(*mut usize, i32) -> i32; }
+    let Some(backtrace) = BACKTRACE.in_libc() else { return 0 };
     // Where glibc lacks this function, the unwinder takes the loader's lock.
     if !elf::may_lock() && FIND_OBJECT.in_libc().is_none() {
         return 0;
     }
     // SAFETY: it writes within `raw`.
-    keeping_errno(|| unsafe { libc::backtrace(raw.as_mut_ptr().cast(), raw.len() as i32) }) as usize
+    keeping_errno(|| unsafe { backtrace(raw.as_mut_ptr(), raw.len() as i32) }) as usize
 }
 
 impl Site {
@@ -116,24 +117,45 @@ impl Site {
     #[inline(never)]
     pub fn here(depth: usize) -> &'static Site {
         Self::walked(|raw| {
-            #[cfg(target_arch = "x86_64")]
-            if let Some(len) = super::unwind::walk(&mut raw[..depth], is_own) {
-                return len;
-            }
-            let len = backtrace(&mut raw[..depth + EXTRA]);
-            Self::keep_others(raw, 0..len).min(depth)
+            unwind::walk(Registers::here(), &mut raw[..depth], is_own).unwrap_or_else(|len| {
+                Self::or_by_libc(raw, len, |all| Some(0..all.len())).min(depth)
+            })
         })
     }
 
-    /// For a signal handler: the stack of the instruction at `address` that it has interrupted.
-    pub fn interrupted_at(address: usize) -> &'static Site {
+    /// For a signal handler: the stack that it has interrupted.
+    pub fn interrupted_at(from: Registers) -> &'static Site {
         Self::walked(|raw| {
-            let len = backtrace(raw);
-            let found = raw[..len].iter().position(|&frame| frame == address);
-            // Like a return address, it points just past the start of what matters.
-            raw[found.unwrap_or(0)] = address + 1;
-            Self::keep_others(raw, found.map_or(0..1, |first| first..len)).min(DEPTH)
+            raw[0] = from.address;
+            let above = unwind::walk(from, &mut raw[1..DEPTH], is_own);
+            let interrupted = |all: &mut [usize]| {
+                let first = all.iter().position(|&frame| frame == from.address - 1)?;
+                all[first] = from.address;
+                Some(first..all.len())
+            };
+            above.map_or_else(
+                |len| Self::or_by_libc(raw, len + 1, interrupted).min(DEPTH),
+                |len| len + 1,
+            )
         })
+    }
+
+    /// Replaces the `len` frames in `raw` by those of libc's that `choose` picks, unless they are
+    /// fewer, and counts them.
+    #[inline(never)]
+    fn or_by_libc(
+        raw: &mut [usize; DEPTH + EXTRA],
+        len: usize,
+        choose: impl FnOnce(&mut [usize]) -> Option<core::ops::Range<usize>>,
+    ) -> usize {
+        let mut others = [0; DEPTH + EXTRA];
+        let count = backtrace(&mut others);
+        let chosen = choose(&mut others[..count]).unwrap_or(0..0);
+        let count = Self::keep_others(&mut others, chosen);
+        if count >= len {
+            *raw = others;
+        }
+        count.max(len)
     }
 
     /// Moves the frames in `range` that are not the library's to the start, and counts them.

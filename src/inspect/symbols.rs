@@ -39,8 +39,12 @@ fn function(file: &[u8], address: u64) -> Option<(&CStr, u64)> {
 /// Calls `visit` with the function that `frame` returns to, and the offset of the call in it.
 pub fn with_name<T>(frame: usize, visit: impl FnOnce(&CStr, u64) -> T) -> Option<T> {
     let object = elf::object_at(frame - 1)?;
-    let path = if object.path.is_empty() { c"/proc/self/exe" } else { object.path };
-    File::open(path, libc::O_RDONLY).ok()?.with_contents(|file| {
+    let file = if object.path.is_empty() {
+        file::open_own(b"exe")
+    } else {
+        File::open(object.path, libc::O_RDONLY)
+    };
+    file.ok()?.with_contents(|file| {
         // One byte back is inside the call, even if that was the function's last instruction.
         function(file, (frame - 1 - object.bias) as u64).map(|(name, offset)| visit(name, offset))
     })

@@ -20,8 +20,39 @@ pub unsafe fn syscall(number: i64, args: [usize; 6]) -> isize {
     result
 }
 
+/// Where a thread is: just past the start of an instruction, as a return address is, with its stack
+/// pointer and its frame pointer.
+#[derive(Clone, Copy)]
+pub struct Registers {
+    pub address: usize,
+    pub sp: usize,
+    pub frame: usize,
+}
+
+impl Registers {
+    #[inline(always)]
+    pub fn here() -> Registers {
+        let (address, sp, frame);
+        // SAFETY: reads three registers.
+        unsafe {
+            asm!("adr {0}, .", "mov {1}, sp", "mov {2}, x29", out(reg) address, out(reg) sp, out(reg) frame,
+                options(nomem, nostack, preserves_flags));
+        }
+        Registers { address, sp, frame }
+    }
+
+    /// Those that a signal has interrupted.
+    pub fn of(context: &libc::ucontext_t) -> Registers {
+        let [address, sp, frame] =
+            [context.uc_mcontext.pc, context.uc_mcontext.sp, context.uc_mcontext.regs[29]]
+                .map(|value| value as usize);
+        Registers { address: address.wrapping_add(1), sp, frame }
+    }
+}
+
+/// The address of the thread's control block.
 #[inline(always)]
-fn thread_pointer() -> usize {
+pub fn thread_pointer() -> usize {
     let pointer;
     // SAFETY: reads a register.
     unsafe {

@@ -1,7 +1,9 @@
-//! The parts of glibc that are looked up at run time: those that are newer than 2.17, those that
-//! were in libpthread before 2.34, and those that we or the program may have interposed.
+//! The parts of the C library that are looked up at run time: those that only one of glibc and musl
+//! has, those that are newer than glibc 2.17 or were in its libpthread before 2.34, and those that
+//! we or the program may have interposed.
 
 use super::elf::{self, Object};
+use super::plain::Plain;
 use core::ffi::{CStr, c_char};
 use core::sync::atomic::{AtomicPtr, AtomicU8, Ordering::Relaxed};
 use once_cell::race::OnceNonZeroUsize;
@@ -9,14 +11,19 @@ use once_cell::race::OnceNonZeroUsize;
 /// libc's bias, its program headers and how many there are.
 static LIBC: [OnceNonZeroUsize; 3] = [const { OnceNonZeroUsize::new() }; 3];
 
+static IS_MUSL: Plain<bool> = Plain::zero();
 static NEVER: AtomicU8 = AtomicU8::new(0);
-/// Before glibc 2.32 nothing says so, and the process counts as having threads. Relaxed: either
+/// In musl and before glibc 2.32 nothing says so, and the process counts as having threads. Relaxed: either
 /// value is valid, and start-up sets it.
 static SINGLE_THREADED: AtomicPtr<AtomicU8> = AtomicPtr::new(&raw const NEVER as *mut _);
 
 /// Finds libc, so that later look-ups in it need none of the loader's locks.
 pub fn set_up() {
-    let libc = elf::find(|object| object.symbol(c"gnu_get_libc_version").map(|_| object));
+    let defining = |name: &CStr| elf::find(|object| object.symbol(name).map(|_| object));
+    // Beside musl, a layer for programs that were built for glibc may have the other name.
+    let musl = defining(c"_dl_debug_addr").filter(|object| object.symbol(c"getauxval").is_some());
+    IS_MUSL.set(musl.is_some());
+    let libc = musl.or_else(|| defining(c"gnu_get_libc_version"));
     for (cell, part) in LIBC.iter().zip(libc.map_or([0; 3], Object::into_parts)) {
         part.try_into().into_iter().for_each(|part| _ = cell.set(part));
     }
@@ -26,7 +33,12 @@ pub fn set_up() {
     }
 }
 
-fn libc() -> Option<Object> {
+#[inline]
+pub fn is_musl() -> bool {
+    IS_MUSL.get()
+}
+
+pub fn libc() -> Option<Object> {
     let parts = LIBC.each_ref().map(|cell| cell.get().map_or(0, usize::from));
     // SAFETY: `set_up` stored these parts in order, and libc is never unloaded.
     (parts[2] != 0).then(|| unsafe { Object::from_parts(parts) })
@@ -94,17 +106,34 @@ functions! {
     pub FIND_OBJECT = c"_dl_find_object": fn(usize, *mut [usize; 12]) -> i32;
 }
 
-/// What an error number means. `strerror` may allocate.
+/// Registers handlers for `fork`, for the life of the process. It may allocate.
+pub fn at_fork([before, in_parent, in_child]: [Option<extern "C" fn()>; 3]) {
+    type Handler = Option<extern "C" fn()>;
+    functions! {
+        GLIBCS = c"__register_atfork": fn(Handler, Handler, Handler, usize) -> i32;
+        MUSLS = c"pthread_atfork": fn(Handler, Handler, Handler, usize) -> i32;
+    }
+    if let Some(register) = GLIBCS.in_libc().or_else(|| MUSLS.in_libc()) {
+        // SAFETY: the library is never unloaded. musl's function ignores the last register.
+        unsafe { register(before, in_parent, in_child, 0) };
+    }
+}
+
+/// What an error number means. glibc's `strerror` may allocate.
 pub fn describe(error: i32) -> &'static [u8] {
-    functions! { DESCRIBE = c"strerrordesc_np": fn(i32) -> *const c_char; }
-    // SAFETY: the function gives null or static text. Before glibc 2.32 there is the table instead,
+    functions! {
+        DESCRIBE = c"strerrordesc_np": fn(i32) -> *const c_char;
+        MUSLS = c"strerror": fn(i32) -> *const c_char;
+    }
+    // SAFETY: the functions give null or static text. Before glibc 2.32 there is the table instead,
     // which has the first 125 numbers at least.
     unsafe {
         let listed = || {
             let table = libc()?.symbol(c"sys_errlist")? as *const *const c_char;
             (0..125).contains(&error).then(|| *table.add(error as usize))
         };
-        let text = DESCRIBE.in_libc().map(|describe| describe(error)).or_else(listed);
+        let function = if is_musl() { &MUSLS } else { &DESCRIBE };
+        let text = function.in_libc().map(|describe| describe(error)).or_else(listed);
         text.filter(|text| !text.is_null())
             .map_or(b"unknown error", |text| CStr::from_ptr(text).to_bytes())
     }

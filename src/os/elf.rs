@@ -90,7 +90,14 @@ pub fn find<T>(mut probe: impl FnMut(Object) -> Option<T>) -> Option<T> {
             let info = &*info;
             let object = Object {
                 bias: info.dlpi_addr as usize,
-                path: if info.dlpi_name.is_null() { c"" } else { CStr::from_ptr(info.dlpi_name) },
+                // musl names the executable, as it was called.
+                path: if info.dlpi_name.is_null()
+                    || info.dlpi_phdr as u64 == libc::getauxval(libc::AT_PHDR)
+                {
+                    c""
+                } else {
+                    CStr::from_ptr(info.dlpi_name)
+                },
                 segments: core::slice::from_raw_parts(info.dlpi_phdr, info.dlpi_phnum.into()),
             };
             (*stop.cast::<&mut dyn FnMut(Object) -> bool>())(object).into()
@@ -108,20 +115,6 @@ pub fn find<T>(mut probe: impl FnMut(Object) -> Option<T>) -> Option<T> {
         without_lock(stop);
     }
     found
-}
-
-/// How many objects have been unloaded so far, if the loader can be asked.
-#[cfg(target_arch = "x86_64")]
-pub fn unloads() -> Option<u64> {
-    unsafe extern "C" fn first(info: *mut dl_phdr_info, _: usize, count: *mut c_void) -> c_int {
-        // SAFETY: the loader passes a valid record, and `count` is the integer below.
-        unsafe { *count.cast() = (*info).dlpi_subs };
-        1
-    }
-    let mut count = 0u64;
-    // SAFETY: `count` outlives the call.
-    may_lock().then(|| unsafe { libc::dl_iterate_phdr(Some(first), (&raw mut count).cast()) })?;
-    Some(count)
 }
 
 /// The object whose segments hold `address`.

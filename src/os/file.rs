@@ -126,9 +126,25 @@ pub fn for_each_record(path: &CStr, end: u8, record: &mut [u8], visit: &mut dyn 
     }
 }
 
+/// The file `name` of this process in `/proc`. Under `self` some are empty or gone once the first
+/// thread has exited.
+fn own_in_proc(name: &[u8]) -> [u8; 32] {
+    let has_thread_self = File::open(c"/proc/thread-self", libc::O_PATH).is_ok();
+    let folder: &[u8] = if has_thread_self { b"/proc/thread-self/" } else { b"/proc/self/" };
+    let mut path = [0; 32];
+    path[..31].iter_mut().zip(folder.iter().chain(name)).for_each(|(to, from)| *to = *from);
+    path
+}
+
+/// Opens that file for reading.
+pub fn open_own(name: &[u8]) -> Result<File, i32> {
+    File::open(CStr::from_bytes_until_nul(&own_in_proc(name)).unwrap_or_default(), libc::O_RDONLY)
+}
+
 /// The path of the executable; empty without `/proc`.
 pub fn executable(buffer: &mut [u8]) -> &[u8] {
-    let (link, start) = (c"/proc/self/exe".as_ptr() as usize, buffer.as_mut_ptr() as usize);
+    let link = own_in_proc(b"exe");
+    let (link, start) = (link.as_ptr() as usize, buffer.as_mut_ptr() as usize);
     let args = [libc::AT_FDCWD as usize, link, start, buffer.len(), 0, 0];
     // SAFETY: the kernel writes within the slice.
     let len = checked(unsafe { syscall(libc::SYS_readlinkat, args) }).unwrap_or(0);

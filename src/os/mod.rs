@@ -25,6 +25,7 @@ pub mod sys;
 pub mod text;
 pub mod tls;
 pub mod view;
+pub mod watch;
 
 pub use bits::{align_down, align_up, opaque, signal_fence};
 pub use clib::single_threaded;

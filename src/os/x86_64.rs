@@ -21,6 +21,47 @@ pub unsafe fn syscall(number: i64, args: [usize; 6]) -> isize {
     result
 }
 
+/// Where a thread is: just past the start of an instruction, as a return address is, with its stack
+/// pointer and its frame pointer.
+#[derive(Clone, Copy)]
+pub struct Registers {
+    pub address: usize,
+    pub sp: usize,
+    pub frame: usize,
+}
+
+impl Registers {
+    #[inline(always)]
+    pub fn here() -> Registers {
+        let (address, sp, frame);
+        // SAFETY: reads three registers.
+        unsafe {
+            asm!("mov rdx, rbp", "mov rcx, rsp", "lea rax, [rip]",
+                out("rdx") frame, out("rcx") sp, out("rax") address, options(nomem, nostack, preserves_flags));
+        }
+        Registers { address, sp, frame }
+    }
+
+    /// Those that a signal has interrupted.
+    pub fn of(context: &libc::ucontext_t) -> Registers {
+        let [address, sp, frame] = [libc::REG_RIP, libc::REG_RSP, libc::REG_RBP]
+            .map(|name| context.uc_mcontext.gregs[name as usize])
+            .map(|value| value as usize);
+        Registers { address: address.wrapping_add(1), sp, frame }
+    }
+}
+
+/// The address of the thread's control block.
+#[inline(always)]
+pub fn thread_pointer() -> usize {
+    let pointer;
+    // SAFETY: the ABI has the block start with its own address.
+    unsafe {
+        asm!("mov {0}, qword ptr fs:[0]", out(reg) pointer, options(nostack, readonly, preserves_flags))
+    };
+    pointer
+}
+
 /// How far the thread-local words are from the thread pointer.
 #[inline(always)]
 fn tls_offset() -> usize {

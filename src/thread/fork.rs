@@ -6,7 +6,7 @@ use super::local::current;
 use super::record::Thread;
 use crate::budget::Scan;
 use crate::magazine;
-use core::sync::atomic::Ordering::Relaxed;
+use crate::os::clib;
 
 /// Registers the fork handlers. It may allocate, so a constructor calls it.
 pub fn handle_forks() {
@@ -33,13 +33,11 @@ pub fn handle_forks() {
         // child that may be about to `exec`; new threads or the reclaimer take them as they are.
         let vanished = |t: &&Thread| (1..gate::generation()).contains(&t.life.generation.get());
         for thread in Thread::all().filter(vanished) {
-            thread.life.is_watched.set(false);
+            thread.life.watch.forget();
             thread.life.is_forking.set(false);
-            // Relaxed: the push onto the idle stack publishes it.
-            thread.life.mutex[0].store(0, Relaxed);
+
             thread.make_idle();
         }
     }
-    // SAFETY: the handlers last as long as the process, since the library is never unloaded.
-    unsafe { libc::pthread_atfork(Some(before), Some(in_parent), Some(in_child)) };
+    clib::at_fork([Some(before), Some(in_parent), Some(in_child)]);
 }

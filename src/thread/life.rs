@@ -13,17 +13,13 @@ use crate::page::meta;
 use crate::settings::settings;
 use core::ffi::c_void;
 use core::sync::atomic::AtomicBool;
-use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use libc::{pthread_mutex_t, pthread_mutexattr_t};
+use core::sync::atomic::Ordering::{Acquire, Release};
+
 use once_cell::race::OnceNonZeroUsize;
 
 functions! {
-    KEY_CREATE = c"pthread_key_create": fn(*mut u32, extern "C" fn(*mut c_void)) -> i32;
-    SET_SPECIFIC = c"pthread_setspecific": fn(u32, *const Thread) -> i32;
-    SET_ROBUST = c"pthread_mutexattr_setrobust": fn(*mut pthread_mutexattr_t, i32) -> i32;
-    MUTEX_INIT = c"pthread_mutex_init": fn(*mut pthread_mutex_t, *const pthread_mutexattr_t) -> i32;
-    MUTEX_LOCK = c"pthread_mutex_lock": fn(*mut pthread_mutex_t) -> i32;
-    MUTEX_UNLOCK = c"pthread_mutex_unlock": fn(*mut pthread_mutex_t) -> i32;
+KEY_CREATE = c"pthread_key_create": fn(*mut u32, extern "C" fn(*mut c_void)) -> i32;
+SET_SPECIFIC = c"pthread_setspecific": fn(u32, *const Thread) -> i32;
 }
 
 /// Proof that this thread is marked as inside the allocator.
@@ -127,6 +123,7 @@ static SPARE_TAKEN: AtomicBool = AtomicBool::new(false);
 /// Asks for the key early, while low ones are to be had.
 pub fn set_up() {
     gate::set_up();
+    crate::os::watch::set_up();
     exit_key();
 }
 
@@ -180,6 +177,7 @@ fn attach() -> Option<&'static Thread> {
     thread.life.is_borrowed.set(borrowed);
     thread.life.resume.set(word);
     thread.life.used_in.set(gate::generation());
+    thread.sampling.stack.iter().for_each(|end| end.set(0));
     // That opens the fast paths.
     thread.look_soon();
     notes::write_to(&thread.notes);
@@ -191,13 +189,8 @@ fn attach() -> Option<&'static Thread> {
     Some(thread)
 }
 
-fn life(thread: &Thread) -> *mut pthread_mutex_t {
-    const { assert!(size_of::<pthread_mutex_t>() <= 48) };
-    thread.life.mutex.as_ptr().cast_mut().cast()
-}
-
 /// Arranges to hear of this thread's exit: from a key's destructor, or, if the thread first
-/// allocates after the destructors, from the kernel's mark on a robust mutex.
+/// allocates after the destructors, from its `Watch`.
 fn watch(thread: &'static Thread) {
     thread.life.resume.set(EXITED);
     if let (Some(key), Some(set)) = (exit_key(), SET_SPECIFIC.in_c_library()) {
@@ -205,19 +198,8 @@ fn watch(thread: &'static Thread) {
         unsafe { set(key, thread) };
     }
     // The first thread can leak one record at most, and start-up is cheaper without this.
-    if !single_threaded()
-        && let (Some(set_robust), Some(init), Some(lock)) =
-            (SET_ROBUST.in_c_library(), MUTEX_INIT.in_c_library(), MUTEX_LOCK.in_c_library())
-    {
-        // SAFETY: nobody holds the mutex, which is aligned and never freed. Zeroes are glibc's
-        // default attributes. None of these allocates.
-        unsafe {
-            let mut robust = core::mem::zeroed();
-            set_robust(&mut robust, libc::PTHREAD_MUTEX_ROBUST);
-            init(life(thread), &robust);
-            lock(life(thread));
-        }
-        thread.life.is_watched.set(true);
+    if !single_threaded() {
+        thread.life.watch.start();
     }
 }
 
@@ -235,11 +217,7 @@ fn give_back(thread: &'static Thread) {
     let resume = thread.life.resume.get();
     notes::write_to(&NOBODYS);
     thread.reach.leave();
-    if thread.life.is_watched.get() {
-        thread.life.is_watched.set(false);
-        // SAFETY: this thread locked it. After a `fork` the call fails, and no list has the mutex.
-        MUTEX_UNLOCK.in_c_library().map(|unlock| unsafe { unlock(life(thread)) });
-    }
+    thread.life.watch.stop();
     if SPARE.is(thread) {
         // Release pairs with the Acquire in `attach`.
         SPARE_TAKEN.store(false, Release);
@@ -251,17 +229,11 @@ fn give_back(thread: &'static Thread) {
 
 /// Looks at `count` records in turn, and makes idle those whose thread has died.
 fn recycle_dead(count: usize) {
-    const OWNER_DIED: u32 = 0x4000_0000;
     static HAND: Link<Thread> = Plain::zero();
     let rest = HAND.get().into_iter().flat_map(Thread::older);
     for thread in rest.chain(Thread::all()).take(count) {
         HAND.set(Some(thread));
-        // The mutex starts with its futex word. Acquire pairs with the kernel's marking of it.
-        let died = |word: u32| (word & OWNER_DIED != 0).then_some(0);
-        if thread.life.mutex[0].fetch_update(Acquire, Relaxed, died).is_ok()
-            && thread.reach.is_outside()
-        {
-            thread.life.is_watched.set(false);
+        if thread.life.watch.take_death() && thread.reach.is_outside() {
             thread.make_idle();
         }
     }

@@ -1,15 +1,15 @@
 //! The parts of a thread's record that are no caches.
 
 use crate::os::plain::{Plain, zeroed_struct};
-use core::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
+use crate::os::watch::Watch;
+use core::sync::atomic::{AtomicU64, AtomicUsize};
 
 zeroed_struct! {
     /// On what terms a thread has the record. That thread writes it, or whoever finds it dead.
     pub struct Life {
         // Taken for one call only.
         pub(super) is_borrowed: Plain<bool>,
-        // The thread holds `mutex`.
-        pub(super) is_watched: Plain<bool>,
+
         pub(super) is_forking: Plain<bool>,
         pub(super) was_given_back: Plain<bool>,
         // The generation of the process in which a thread took the record for good, or zero; and
@@ -19,8 +19,7 @@ zeroed_struct! {
         // What the thread's TLS word becomes when it gives the record back.
         pub(super) resume: Plain<usize>,
         pub(super) idle_link: AtomicU64,
-        // A robust `pthread_mutex_t`, so that the kernel marks the thread's death.
-        pub(super) mutex: [AtomicU32; 12],
+        pub(super) watch: Watch,
     }
 }
 
@@ -85,6 +84,8 @@ zeroed_struct! {
         pub until_guard: Plain<usize>,
         pub fast_calls_seen: Plain<usize>,
         pub trapped_for: Plain<usize>,
-        pub(super) random: Plain<u64>,
+        // The part of the thread's own stack that walks have seen so far; zeroes before the first.
+pub stack: [Plain<usize>; 2],
+pub(super) random: Plain<u64>,
     }
 }
