@@ -174,9 +174,9 @@ mod native {
     #[test]
     fn a_share_is_of_the_cgroups_limit_or_of_the_machine() {
         // In a private view of the files that say where the cgroup is.
-        let script = r#"mount -t tmpfs none /proc && mkdir -p /proc/self /proc/groups/a/b && cd /proc
-            echo "$1" > self/cgroup; echo "30 20 0:26 / /proc/groups rw - $2" > self/mountinfo
-            echo 200000000 > groups/a/$3; echo max > groups/a/b/$3
+        let script = r#"groups='/proc/all \groups' && mount -t tmpfs none /proc && mkdir -p /proc/self "$groups/a/b"
+            cd /proc; echo "$1" > self/cgroup; printf '%s\n' '30 20 0:26 / /proc/all\040\134groups rw - '"$2" > self/mountinfo
+            echo "$4" > "$groups/a/$3"; echo max > "$groups/a/b/$3"
             SLUBMALLOC_LIMIT=25% exec "$0""#;
         let limit = |command: &mut std::process::Command| {
             let report = text(&succeeded(command).stderr);
@@ -198,8 +198,15 @@ mod native {
             return eprintln!("skipped in part: no private mounts");
         }
         for version in [
-            ["0::/a/b", "cgroup2 none rw", "memory.max"],
-            ["4:memory:/a/b", "cgroup none rw,memory", "memory.limit_in_bytes"],
+            ["0::/a/b", "cgroup2 none rw", "memory.max", "200000000"],
+            ["0::/a/b", "cgroup2 none rw", "memory.high", "200000000"],
+            ["4:memory:/a/b", "cgroup none rw,memory", "memory.limit_in_bytes", "200000000"],
+            [
+                "4:memory:/a/b",
+                "cgroup none rw,memory",
+                "memory.stat",
+                "rss 1\nhierarchical_memory_limit 200000000",
+            ],
         ] {
             let mut command = plain("unshare");
             command.args([
