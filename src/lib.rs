@@ -3,6 +3,7 @@
 //!
 //! - [`Slubmalloc`] is the global allocator; [`stats`], [`write_stats`] and [`trim`] go with it.
 //! - [`Cache`] keeps objects of one type constructed between uses.
+//! - [`Heap`] has blocks that are counted, bounded and thrown away together.
 //! - [`Pool`] hands out ranges of memory that the caller supplies.
 //!
 //! It needs 64-bit Linux on x86-64 or AArch64, with glibc 2.17 or later.
@@ -30,6 +31,9 @@ mod magazine;
 
 mod thread;
 
+#[allow(missing_docs, reason = "only the hidden module `c` exposes its items")]
+mod separate;
+
 mod reclaim;
 
 #[allow(missing_docs, reason = "only the hidden module `c` exposes its items")]
@@ -47,7 +51,9 @@ pub mod c;
 #[doc(hidden)]
 pub mod model;
 
-pub use api::{Cache, CacheOptions, Error, Object, Pool, Slubmalloc, stats, trim, write_stats};
+pub use api::{
+    Cache, CacheOptions, Error, Heap, Object, Pool, Slubmalloc, stats, trim, write_stats,
+};
 pub use genalloc::{AlignedFit, BestFit, Bitmap, FirstFit, Fit, Search};
 pub use heap::Backing;
 pub use inspect::stats::Stats;

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 /// From the bottom up. Those that share a place import nothing from each other.
-const LAYERS: [&str; 14] = [
+const LAYERS: [&str; 15] = [
     "os",
     "settings",
     "page",
@@ -14,6 +14,7 @@ const LAYERS: [&str; 14] = [
     "genalloc slab slob slub",
     "magazine",
     "thread",
+    "separate",
     "reclaim",
     "heap",
     "inspect",

@@ -1,4 +1,4 @@
-/* slubmalloc: object caches, pools, NUMA placement and statistics.
+/* slubmalloc: object caches, separate heaps, pools, NUMA placement and statistics.
  * SPDX-License-Identifier: MIT OR Apache-2.0
  *
  * A function that returns a pointer returns NULL and sets errno on failure, unless it says
@@ -41,6 +41,27 @@ size_t slm_cache_reap(slm_cache *cache);
 
 /* EBUSY while objects are live. No other thread may be using the cache. NULL is ignored. */
 int slm_cache_destroy(slm_cache *cache);
+
+/* ---- Separate heaps. Thread-safe, and usable under any backend. ----
+ * Any thread may pass a heap's blocks to free, realloc and malloc_usable_size. realloc keeps a block
+ * in its heap. */
+
+typedef struct slm_heap slm_heap;
+
+/* `name` (up to 255 bytes) is copied. `limit` bounds slm_heap_bytes; 0 is no limit.
+ * Errors: EINVAL, ENAMETOOLONG, ENOMEM. */
+slm_heap *slm_heap_create(const char *name, size_t limit);
+
+/* As malloc, calloc and aligned_alloc. ENOMEM at the heap's limit too. */
+void *slm_heap_malloc(slm_heap *heap, size_t size);
+void *slm_heap_calloc(slm_heap *heap, size_t count, size_t size);
+void *slm_heap_aligned_alloc(slm_heap *heap, size_t align, size_t size);
+
+/* The bytes in its live blocks, at the sizes that they were rounded to. */
+size_t slm_heap_bytes(const slm_heap *heap);
+
+/* Ends the heap and frees all its blocks. No other thread may be using either. NULL is ignored. */
+void slm_heap_destroy(slm_heap *heap);
 
 /* ---- Pools over the caller's memory, which they never touch. ----
  * Allocating and freeing take no lock, so signal handlers may do both. */

@@ -11,6 +11,7 @@ use core::ffi::{c_char, c_int, c_uint, c_void};
 
 type Block = *mut c_void;
 type Cache = Option<&'static ObjectCache>;
+type Heap = Option<&'static c::Heap>;
 type Pool<'a> = Option<&'a CPool>;
 
 #[link(name = "c")]
@@ -146,6 +147,13 @@ export! {
     slm_cache_free(cache: Cache, object: Block);
     slm_cache_reap(cache: Cache) -> usize;
     slm_cache_destroy(cache: Cache) -> c_int;
+
+    slm_heap_create(name: *const c_char, limit: usize) -> *const c::Heap;
+    slm_heap_malloc(heap: Heap, size: usize) -> Block;
+    slm_heap_calloc(heap: Heap, count: usize, size: usize) -> Block;
+    slm_heap_aligned_alloc(heap: Heap, align: usize, size: usize) -> Block;
+    slm_heap_bytes(heap: Heap) -> usize;
+    slm_heap_destroy(heap: Heap);
 
     slm_pool_create(min_order: c_uint) -> *mut CPool;
     slm_pool_add(pool: Pool, base: Block, phys: u64, size: usize) -> c_int;

@@ -4,7 +4,8 @@ use crate::output::{bytes, printable};
 use serde_json::Value;
 use std::fmt::Write;
 
-/// A size class, an object cache, or a tier that has no classes.
+/// A size class, an object cache, a tier that has no classes, or a separate heap, whose blocks are
+/// among those of the tiers too.
 struct Entry {
     name: String,
     live: f64,
@@ -52,8 +53,25 @@ fn entries(report: &Value) -> Vec<Entry> {
             calls,
         }
     };
+    let of_heap = |row: &Value| {
+        let limit = row
+            .get("limit")
+            .map_or(String::new(), |limit| format!(", limit {}", bytes(number(limit))));
+        Entry {
+            name: printable(&format!(
+                "heap {} \"{}\"{limit}",
+                row["number"],
+                row["name"].as_str().unwrap_or("?")
+            )),
+            live: number(&row["live_bytes"]),
+            blocks: (calls(row)[0] - calls(row)[1]).max(0.0),
+            held: Some(number(&row["page_bytes"])).filter(|&held| held > 0.0),
+            calls: calls(row),
+        }
+    };
     let mut all: Vec<_> = rows.map(of_row).chain(tiers.map(of_tier)).collect();
     all.retain(|entry| entry.calls[0] > 0.0);
+    all.extend(report["heaps"].as_array().into_iter().flatten().map(of_heap));
     all.sort_by(|a, b| b.live.total_cmp(&a.live));
     all
 }

@@ -91,8 +91,7 @@ impl<T: Default + 'static> Cache<T> {
             )
         } {
             Ok(raw) => Ok(Cache { raw, objects: PhantomData }),
-            Err(libc::ENOMEM) => Err(Error::OutOfMemory),
-            Err(_) => Err(Error::Invalid),
+            Err(error) => Err(Error::of_errno(error)),
         }
     }
 }
@@ -138,11 +137,7 @@ impl<T> Drop for Cache<T> {
 
 impl<T> core::fmt::Debug for Cache<T> {
     fn fmt(&self, out: &mut core::fmt::Formatter) -> core::fmt::Result {
-        write!(
-            out,
-            "Cache(\"{}\")",
-            crate::os::text::Escaped(self.raw.name(&mut [0; heap::NAME_MAX]))
-        )
+        write!(out, "Cache(\"{}\")", self.raw.name)
     }
 }
 

@@ -12,6 +12,12 @@ pub enum Error {
     OutOfMemory,
 }
 
+impl Error {
+    pub(super) fn of_errno(error: i32) -> Error {
+        if error == libc::ENOMEM { Error::OutOfMemory } else { Error::Invalid }
+    }
+}
+
 impl core::fmt::Display for Error {
     fn fmt(&self, out: &mut core::fmt::Formatter) -> core::fmt::Result {
         out.write_str(match self {

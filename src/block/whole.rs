@@ -24,7 +24,7 @@ zeroed_struct! {
 }
 
 zeroed_struct! {
-    /// The payload of a run of kind `Block`.
+    /// The payload of a run that is one block.
     pub struct Fields {
         len: Plain<usize>,
         // Its colour.
@@ -48,7 +48,7 @@ pub fn length_for(size: usize, align: usize) -> usize {
     align_up(size.max(1), step)
 }
 
-/// The block in `run`, which is of kind `Block`.
+/// The block in `run`, which is one.
 #[inline(always)]
 pub fn of(run: &Run) -> Measured {
     let fields = run.payload::<Fields>();
@@ -97,6 +97,7 @@ pub unsafe fn remove_entry(run: &Run) {
 /// The run of a new block of `len` bytes, which is from [`length_for`]. `turn` counts the caller's
 /// blocks.
 pub fn alloc(
+    kind: Kind,
     len: usize,
     align: usize,
     node: usize,
@@ -104,7 +105,7 @@ pub fn alloc(
     turn: usize,
 ) -> Option<&'static Run> {
     let Colour { offset, is_rationed } = colour::choose(len, align, turn);
-    let order = Order { len: offset + len, align, kind: Kind::Block, node, dense: false };
+    let order = Order { len: offset + len, align, kind, node, dense: false };
     let Some(run) = page::alloc(order) else {
         if is_rationed {
             colour::give_back();

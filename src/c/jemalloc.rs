@@ -47,7 +47,7 @@ pub unsafe fn rallocx(block: Block, size: usize, flags: c_int) -> Block {
         let new = if block.is_null() {
             entry::aligned(size, alignment(flags))
         } else if flags & ZERO != 0 {
-            entry::realloc_without_note(block, size.max(1), alignment(flags))
+            entry::realloc_without_note(block, Request::aligned(size.max(1), alignment(flags)))
         } else {
             entry::realloc_aligned(block, size.max(1), alignment(flags))
         };

@@ -2,7 +2,7 @@
 
 use super::malloc::refuse;
 use crate::api::{Error, Pool};
-use crate::entry::{self, Block};
+use crate::entry::{self, Block, heaps};
 use crate::genalloc::{AlignedFit, BestFit, Bitmap, FirstFit, Fit, Search};
 use crate::heap::{self, Backing, Request};
 use crate::inspect::debug::Family;
@@ -14,6 +14,7 @@ use crate::settings::Format;
 use core::ffi::{CStr, c_char, c_int, c_uint, c_void};
 
 pub use crate::heap::{Hook, ObjectCache};
+pub use crate::separate::Heap;
 
 const CACHE_SLUB: c_uint = 1;
 const CACHE_SLOB: c_uint = 2;
@@ -80,6 +81,52 @@ pub fn slm_cache_reap(cache: Option<&'static ObjectCache>) -> usize {
 pub unsafe fn slm_cache_destroy(cache: Option<&'static ObjectCache>) -> c_int {
     // SAFETY: the header's contract.
     if cache.is_none_or(|cache| unsafe { cache.destroy() }) { 0 } else { libc::EBUSY }
+}
+
+pub unsafe fn slm_heap_create(name: *const c_char, limit: usize) -> *const Heap {
+    // SAFETY: the header's contract.
+    let name = unsafe { name.as_ref().map(|name| CStr::from_ptr(name)) }.ok_or(libc::EINVAL);
+    match name
+        .and_then(|name| heaps::create(name.to_bytes(), Some(limit).filter(|&limit| limit > 0)))
+    {
+        Ok(heap) => heap,
+        Err(error) => refuse(error),
+    }
+}
+
+fn alloc_in(heap: Option<&'static Heap>, request: Request) -> Block {
+    if heap.is_some() {
+        entry::alloc(request.in_heap(heap), Family::Malloc)
+    } else {
+        refuse(libc::EINVAL)
+    }
+}
+
+pub fn slm_heap_malloc(heap: Option<&'static Heap>, size: usize) -> Block {
+    alloc_in(heap, Request::new(size))
+}
+
+pub fn slm_heap_calloc(heap: Option<&'static Heap>, count: usize, size: usize) -> Block {
+    alloc_in(heap, Request::new(count.saturating_mul(size)).zeroed())
+}
+
+pub fn slm_heap_aligned_alloc(heap: Option<&'static Heap>, align: usize, size: usize) -> Block {
+    if align.is_power_of_two() {
+        alloc_in(heap, Request::aligned(size, align))
+    } else {
+        refuse(libc::EINVAL)
+    }
+}
+
+pub fn slm_heap_bytes(heap: Option<&'static Heap>) -> usize {
+    heap.map_or(0, |heap| heap.figures().bytes)
+}
+
+pub unsafe fn slm_heap_destroy(heap: Option<&'static Heap>) {
+    if let Some(heap) = heap.filter(|heap| heap.is_live()) {
+        // SAFETY: the header's contract.
+        unsafe { heaps::destroy(heap) }
+    }
 }
 
 pub fn slm_malloc_node(size: usize, on: c_int) -> Block {

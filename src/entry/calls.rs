@@ -85,7 +85,7 @@ extern "C" fn malloc_slowpath(size: usize) -> Block {
 /// Any request that has missed the fast path. Only debugging looks at `family`.
 #[inline(never)]
 pub fn alloc(request: Request, family: Family) -> Block {
-    if modes::current() != 0 {
+    if modes::current() != 0 || request.heap().is_some() {
         return moded::alloc(request, family);
     }
     or_fail(heap::alloc_cached(request).or_else(|| heap::alloc_uncached(request)), request.size)

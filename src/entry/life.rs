@@ -83,8 +83,8 @@ extern "C" fn at_finish() {
         endings::at_exit();
     }
     let none = core::ptr::null_mut();
-    // SAFETY: the library is never unloaded, so the handler outlasts this call.
     if settings().reports_at_exit()
+        // SAFETY: the library is never unloaded, so the handler outlasts this call.
         && (clib::is_musl() || unsafe { __cxa_atexit(at_exit, none, none) } != 0)
     {
         at_exit(none);

@@ -6,6 +6,8 @@
 
 pub mod cache;
 mod calls;
+mod choices;
+pub mod heaps;
 mod life;
 mod modes;
 mod realloc;
@@ -13,6 +15,7 @@ mod realloc;
 pub use calls::{
     aligned, alloc, exact, free, free_as, malloc, rounded_size, trim, try_fast, usable_size, zeroed,
 };
+pub use choices::{choose_heap, chosen_heap, count_bytes};
 pub use life::stay_dormant;
 pub use modes::{Block, set_perturb};
 pub use realloc::{realloc, realloc_aligned, realloc_without_note, resize_in_place};

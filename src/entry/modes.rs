@@ -1,5 +1,6 @@
 //! The calls while a mode is on, and those on blocks that are not the heap's.
 
+use super::choices::{chosen_heap, counting};
 use crate::heap::{self, Request, foreign};
 use crate::inspect::debug::{self, Family, Release};
 use crate::inspect::{guard, profile, report};
@@ -7,7 +8,7 @@ use crate::os::plain::Plain;
 use crate::os::set_errno;
 use crate::page::{self, Run};
 use crate::reclaim;
-use crate::settings::modes::{self, CHECKED, GUARDED, LIBC, PERTURBED, PROFILED};
+use crate::settings::modes::{self, CHECKED, GUARDED, LIBC, PER_THREAD, PERTURBED, PROFILED};
 use core::ffi::c_void;
 
 /// A block, or null.
@@ -44,7 +45,42 @@ pub fn set_perturb(value: i32) -> bool {
 #[inline(never)]
 pub(super) fn alloc(request: Request, family: Family) -> Block {
     let on = if heap::started() { modes::current() } else { 0 };
-    if on & LIBC != 0 {
+    if on & PER_THREAD == 0 {
+        return alloc_under(on, request, family);
+    }
+    let chosen = chosen_heap().filter(|_| !request.has_place());
+    let block =
+        alloc_under(on, if chosen.is_some() { request.in_heap(chosen) } else { request }, family);
+    if let Some(me) = counting().filter(|_| !block.is_null()) {
+        // SAFETY: the block is new.
+        me.choices.allocated.add(unsafe { usable_size(block) });
+    }
+    block
+}
+
+/// Runs `resize` on `block`. To a thread that counts, that is a free and an allocation, wherever the
+/// block ends up.
+///
+/// # Safety
+/// `block` is live, and so is what `resize` gives, unless that is null.
+#[inline(always)]
+pub(super) unsafe fn counted_resize(block: Block, resize: impl FnOnce() -> Block) -> Block {
+    // SAFETY: the caller's promise.
+    let size = |block: Block| unsafe { usable_size(block) };
+    let before = counting().map(|me| &me.choices).map(|counts| {
+        (counts, counts.allocated.get(), counts.freed.get().wrapping_add(size(block)))
+    });
+    let new = resize();
+    if let Some((counts, allocated, freed)) = before.filter(|_| !new.is_null()) {
+        counts.allocated.set(allocated.wrapping_add(size(new)));
+        counts.freed.set(freed);
+    }
+    new
+}
+
+#[inline(always)]
+fn alloc_under(on: u8, request: Request, family: Family) -> Block {
+    if on & LIBC != 0 && request.heap().is_none() {
         return foreign::alloc(request.size, request.align(), request.is_zeroed());
     }
     let block = if on & GUARDED != 0
@@ -61,6 +97,11 @@ pub(super) fn alloc(request: Request, family: Family) -> Block {
     if let Some(block) = block.filter(|_| on & PERTURBED != 0 && !request.is_zeroed()) {
         // SAFETY: the block is new, and this large.
         unsafe { (block as *mut u8).write_bytes(!PERTURB.get(), request.size) };
+    }
+    if block.is_none() && request.heap().is_some_and(|heap| heap.figures().limit.is_some()) {
+        // That is no news about the process.
+        set_errno(libc::ENOMEM);
+        return core::ptr::null_mut();
     }
     or_fail(block, request.size)
 }
@@ -101,6 +142,9 @@ pub(super) unsafe fn free(block: Block, release: Release) {
     let address = block as usize;
     // SAFETY: the caller's promise.
     unsafe {
+        if let Some(me) = counting() {
+            me.choices.freed.add(usable_size(block));
+        }
         match owner(address) {
             Owner::Heap(run) => {
                 if modes::any(PERTURBED) {

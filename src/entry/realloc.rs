@@ -9,8 +9,9 @@
 //! That word lies beyond the size, so it is not the program's to keep. If the program overwrites
 //! the note, the block merely loses its room.
 
-use super::calls::{aligned, alloc, free, malloc, quick_size, try_fast, usable_size};
-use super::modes::{self as moded, Block, Owner, or_fail};
+use super::calls::{aligned, alloc, free, quick_size, try_fast, usable_size};
+use super::heaps::heap_of;
+use super::modes::{self as moded, Block, Owner, counted_resize, or_fail};
 use crate::block::UNIT;
 use crate::heap::{self, Request, foreign};
 use crate::inspect::debug::{self, Family, Release};
@@ -18,7 +19,7 @@ use crate::inspect::{guard, profile};
 use crate::magazine::MAX_LEN as MAX_CACHED;
 use crate::os::keeping_errno;
 use crate::page::{self, Kind, Run};
-use crate::settings::modes::{self, GUARDED, PERTURBED, PROFILED};
+use crate::settings::modes::{self, GUARDED, PER_THREAD, PERTURBED, PROFILED};
 use crate::settings::{Tier, settings};
 use crate::thread;
 
@@ -128,7 +129,8 @@ fn is_smallest(usable: usize, size: usize) -> bool {
 unsafe extern "C" fn realloc_slowpath(block: Block, size: usize) -> Block {
     // SAFETY: the caller's promise.
     unsafe {
-        let (0, Some(run)) = (modes::current() & !GUARDED, page::lookup(block as usize)) else {
+        let run = page::lookup(block as usize).filter(|run| !run.kind().is_separate());
+        let (0, Some(run)) = (modes::current() & !GUARDED, run) else {
             return realloc_with_modes(block, size);
         };
         resize_or_move(run, block, size, |request| alloc(request, Family::Malloc))
@@ -179,12 +181,14 @@ unsafe fn relocate(block: Block, usable: usize, size: usize, new: Block) -> Bloc
     if new.is_null() {
         return if size <= usable { block } else { new };
     }
-    let has_run = |block: Block| page::lookup(block as usize).map(Run::kind) == Some(Kind::Block);
+    let has_run =
+        |block: Block| page::lookup(block as usize).is_some_and(|run| run.kind().is_block());
     let len = usable.min(size);
     // SAFETY: both blocks are the caller's, and hold this much. One that is too large for a
     // magazine has just come from the page allocator.
     unsafe {
-        if len > MAX_CACHED && modes::current() == 0 && has_run(block) && has_run(new) {
+        if len > MAX_CACHED && modes::current() & !PER_THREAD == 0 && has_run(block) && has_run(new)
+        {
             page::move_out(block as usize, new as usize, len);
         } else {
             core::ptr::copy_nonoverlapping(block.cast::<u8>(), new.cast(), len);
@@ -196,6 +200,17 @@ unsafe fn relocate(block: Block, usable: usize, size: usize, new: Block) -> Bloc
 
 #[inline(never)]
 unsafe extern "C" fn realloc_with_modes(block: Block, size: usize) -> Block {
+    // SAFETY: the caller's promise.
+    unsafe {
+        if heap_of(block).is_some() {
+            return realloc_without_note(block, Request::new(size));
+        }
+        counted_resize(block, || realloc_by_owner(block, size))
+    }
+}
+
+#[inline(always)]
+unsafe fn realloc_by_owner(block: Block, size: usize) -> Block {
     let address = block as usize;
     // SAFETY: the caller's promise.
     unsafe {
@@ -209,7 +224,11 @@ unsafe extern "C" fn realloc_with_modes(block: Block, size: usize) -> Block {
             Owner::Debugging => debug::check_free(address, Release::FREE).size(),
         };
         // These move whenever their size changes, so that a stale pointer to them is caught.
-        if usable == size { block } else { relocate(block, usable, size, malloc(size)) }
+        if usable == size {
+            block
+        } else {
+            relocate(block, usable, size, alloc(Request::new(size).in_heap(None), Family::Malloc))
+        }
     }
 }
 
@@ -243,33 +262,46 @@ unsafe fn realloc_profiled(run: &'static Run, block: Block, size: usize) -> Bloc
 pub unsafe fn realloc_aligned(block: Block, size: usize, align: usize) -> Block {
     // SAFETY: the caller's promise.
     unsafe {
-        if align <= UNIT { realloc(block, size) } else { realloc_without_note(block, size, align) }
+        if align <= UNIT {
+            realloc(block, size)
+        } else {
+            realloc_without_note(block, Request::aligned(size, align))
+        }
     }
 }
 
-/// The same, but the block gets only as much room as still fits closely, and so needs no note.
+/// The same for any `request`, but the block gets only as much room as still fits closely, and so
+/// needs no note. If it moves, that is within its own heap unless the request has one.
 ///
 /// # Safety
 /// As for [`realloc`].
-pub unsafe fn realloc_without_note(block: Block, size: usize, align: usize) -> Block {
+pub unsafe fn realloc_without_note(block: Block, request: Request) -> Block {
+    let (size, own) = (request.size, heap_of(block).filter(|heap| heap.is_live()));
+    let get = |size: usize| match own {
+        _ if request.has_place() => alloc(request.resized(size), Family::Malloc),
+        None if !modes::any(PER_THREAD) => aligned(size, request.align()),
+        own => alloc(request.resized(size).in_heap(own), Family::Malloc),
+    };
     // SAFETY: the caller's promise.
-    unsafe {
-        let (usable, is_aligned) = (usable_size(block), (block as usize).is_multiple_of(align));
-        let is_plain = modes::current() == 0;
-        let has_room = is_plain && size > usable && settings().limit.is_none();
+    let resize = || unsafe {
+        let (usable, is_aligned) =
+            (usable_size(block), (block as usize).is_multiple_of(request.align()));
+        let is_plain = modes::current() & !(PER_THREAD | PROFILED) == 0;
+        let has_limit = settings().limit.or(own.and_then(|heap| heap.figures().limit)).is_some();
+        let has_room = is_plain && size > usable && !has_limit;
         let roomy = if has_room { size.max(usable + usable / 16) } else { size };
-        if is_aligned
-            && (usable == size
-                || is_plain && (fits_closely(usable, size) || resize_in_place(block, roomy)))
-        {
+        let stays = || fits_closely(usable, size) || !modes::any(PROFILED) && stretch(block, roomy);
+        if is_aligned && (usable == size || is_plain && stays()) {
             return block;
         }
-        let new = match aligned(roomy, align) {
-            new if new.is_null() && roomy > size => aligned(size, align),
+        let new = match get(roomy) {
+            new if new.is_null() && roomy > size => get(size),
             new => new,
         };
-        if new.is_null() { new } else { relocate(block, usable, size, new) }
-    }
+        if new.is_null() && !is_aligned { new } else { relocate(block, usable, size, new) }
+    };
+    // SAFETY: the caller's promise.
+    unsafe { counted_resize(block, resize) }
 }
 
 /// Makes a block `size` bytes long where it is, if that can be done.
@@ -277,6 +309,15 @@ pub unsafe fn realloc_without_note(block: Block, size: usize, align: usize) -> B
 /// # Safety
 /// `block` is live, and the caller's.
 pub unsafe fn resize_in_place(block: Block, size: usize) -> bool {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let resize = || if stretch(block, size) { block } else { core::ptr::null_mut() };
+        !counted_resize(block, resize).is_null()
+    }
+}
+
+/// The same, uncounted.
+unsafe fn stretch(block: Block, size: usize) -> bool {
     let Owner::Heap(run) = moded::owner(block as usize) else { return false };
     // SAFETY: the caller's promise.
     unsafe { heap::resize(run, block as usize, size, false) }.is_some()

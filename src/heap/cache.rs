@@ -5,6 +5,7 @@
 use super::request::Request;
 use super::route::{self, finish, retry};
 use super::start::started;
+use crate::os::name::Name;
 use crate::os::plain::{Plain, Zeroed, zeroed_struct};
 use crate::os::stack::{Node, Stack};
 use crate::os::{Misuse, misuse};
@@ -15,9 +16,6 @@ use crate::thread::{Thread, enter, try_enter, with_record};
 use core::ffi::c_void;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
-
-/// The longest name, in bytes.
-pub const NAME_MAX: usize = 255;
 
 /// A constructor or a destructor.
 pub type Hook = Option<unsafe extern "C" fn(*mut c_void)>;
@@ -53,7 +51,7 @@ zeroed_struct! {
         // Allocations and frees that no array counted. Relaxed: statistics.
         direct: [AtomicUsize; 2],
         slabs: slab::Cache,
-        name: [Plain<u8>; NAME_MAX + 1],
+        pub name: Name,
     }
 }
 
@@ -87,14 +85,8 @@ impl ObjectCache {
         backing: Backing,
         hooks: [Hook; 2],
     ) -> Result<&'static Self, i32> {
-        if name.len() > NAME_MAX {
-            return Err(libc::ENAMETOOLONG);
-        }
-        if name.contains(&0)
-            || !(1..=slab::MAX_SIZE).contains(&size)
-            || !align.is_power_of_two()
-            || align > 1 << 20
-        {
+        Name::check(name)?;
+        if !(1..=slab::MAX_SIZE).contains(&size) || !align.is_power_of_two() || align > 1 << 20 {
             return Err(libc::EINVAL);
         }
         let cache = Self::from_cache_of_caches().ok_or(libc::ENOMEM)?;
@@ -106,11 +98,7 @@ impl ObjectCache {
         // Slabs of eight objects or so: all of a new slab's objects are constructed at once.
         let min_slab = (size * 8).next_power_of_two().min(64 << 10);
         cache.slabs.set_shape(size.max(8), align, min_slab);
-        cache
-            .name
-            .iter()
-            .enumerate()
-            .for_each(|(at, byte)| byte.set(name.get(at).copied().unwrap_or(0)));
+        cache.name.set(name);
         cache.direct.iter().for_each(|count| count.store(0, Relaxed));
         for holder in cache.holders.iter() {
             holder.array.set_object_size(size);
@@ -156,12 +144,6 @@ impl ObjectCache {
     pub fn is_live(&self) -> bool {
         // Acquire pairs with the Release in `create`.
         self.live.load(Acquire) != 0
-    }
-
-    pub fn name<'a>(&self, buffer: &'a mut [u8; NAME_MAX]) -> &'a [u8] {
-        let bytes = self.name.iter().map(Plain::get).take_while(|&byte| byte != 0);
-        let len = buffer.iter_mut().zip(bytes).map(|(to, byte)| *to = byte).count();
-        &buffer[..len]
     }
 
     pub fn number(&self) -> usize {

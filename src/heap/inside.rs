@@ -1,6 +1,6 @@
 //! Work on the heap as a whole, by a thread that has not come in through an allocation or a free.
 
-use super::route::carry_out_deferred;
+use super::route::{carry_out_deferred, finish};
 use super::start::started;
 use crate::reclaim;
 use crate::thread::{self, Thread};
@@ -10,6 +10,15 @@ pub fn inside<T>(work: impl FnOnce(&Thread) -> T) -> Option<T> {
     let thread = if started() { thread::enter()? } else { return None };
     carry_out_deferred(&thread, usize::MAX);
     Some(work(&thread))
+}
+
+/// The same for work that frees much. That is reported, as at the end of a `free`.
+pub fn freeing<T>(work: impl FnOnce(&Thread) -> T) -> Option<T> {
+    inside(|thread| {
+        let result = work(thread);
+        finish(thread, false);
+        result
+    })
 }
 
 /// Returns all free pages but `keep` bytes to the system, and says how many bytes went.

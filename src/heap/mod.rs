@@ -8,10 +8,10 @@ mod route;
 mod start;
 mod tier;
 
-pub use cache::{Backing, CACHES, Hook, NAME_MAX, ObjectCache};
+pub use cache::{Backing, CACHES, Hook, ObjectCache};
 #[cfg(any(test, feature = "unstable-internals"))]
 pub use inside::validate;
-pub use inside::{inside, trim};
+pub use inside::{freeing, inside, trim};
 pub use request::Request;
 pub use route::{
     alloc, alloc_cached, alloc_uncached, free, free_cached, free_uncached, is_small,

@@ -12,6 +12,7 @@ use crate::os::sys::page_size;
 use crate::os::{Misuse, misuse};
 use crate::page::{self, Kind, MAX_REQUEST, Run};
 use crate::reclaim;
+use crate::separate::{self, Heap, Wanted};
 use crate::settings::{MAX_MEDIUM, Tier, settings};
 use crate::slab::general;
 use crate::thread::{self, Thread, gate, reserve};
@@ -79,7 +80,7 @@ fn tier_for(request: Request) -> Tier {
     Tier::Page
 }
 
-/// The tier that a block in `run` is from; `None` for the reserve.
+/// The tier that a block in `run` is from; `None` for the reserve and for separate heaps.
 #[inline(always)]
 fn tier_of(run: &Run) -> Option<Tier> {
     match run.kind() {
@@ -89,6 +90,7 @@ fn tier_of(run: &Run) -> Option<Tier> {
         Kind::Chunk => Some(Tier::Genalloc),
         Kind::Block | Kind::Free => Some(Tier::Page),
         Kind::ReserveChunk | Kind::ReserveBlock => None,
+        Kind::HeapSpan | Kind::HeapBlock | Kind::HeapMapping => None,
     }
 }
 
@@ -102,7 +104,7 @@ pub fn alloc(request: Request) -> Option<usize> {
 /// The first step of [`alloc`].
 #[inline(always)]
 pub fn alloc_cached(request: Request) -> Option<usize> {
-    if request.node().is_some() || request.tier().is_some() {
+    if request.node().is_some() || request.tier().is_some() || request.heap().is_some() {
         return None;
     }
     with_tier!(tier_for(request), tier => {
@@ -126,6 +128,9 @@ pub fn alloc_uncached(request: Request) -> Option<usize> {
         return None;
     }
     let is_sparse = largest >= SPARSE_FROM && settings().limit.is_none();
+    if let Some(heap) = request.heap() {
+        return alloc_in_heap(heap, request, is_sparse);
+    }
     let Some(thread) = (if is_sparse { None } else { thread::try_enter() }) else {
         return alloc_outside(request, is_sparse);
     };
@@ -134,6 +139,25 @@ pub fn alloc_uncached(request: Request) -> Option<usize> {
     let block =
         with_tier!(tier_for(request), tier => tier.alloc(&thread, request, node, node == home));
     let block = block.or_else(|| alloc_at_limit(&thread, request, node));
+    finish(&thread, true);
+    block
+}
+
+fn wanted(request: Request) -> Wanted {
+    let is_whole = request.tier() == Some(Tier::Page);
+    Wanted { size: request.size, align: request.align(), is_zeroed: request.is_zeroed(), is_whole }
+}
+
+#[inline(never)]
+fn alloc_in_heap(heap: &'static Heap, request: Request, is_sparse: bool) -> Option<usize> {
+    let wanted = wanted(request);
+    let Some(thread) = (if is_sparse { None } else { thread::try_enter() }) else {
+        return heap.alloc_outside(wanted);
+    };
+    let attempt = || heap.alloc(&thread, wanted);
+    let block = attempt().or_else(|| {
+        if heap.is_too_full_for(wanted.rounded_size()) { None } else { retry(&thread, attempt) }
+    });
     finish(&thread, true);
     block
 }
@@ -245,9 +269,22 @@ pub unsafe fn free_cached(run: &'static Run, block: usize) -> bool {
 pub unsafe extern "C" fn free_uncached(block: usize, run: &'static Run) {
     // SAFETY: the caller's promise.
     unsafe {
-        let Some(tier) = tier_of(run) else { return reserve::free(run, block) };
+        let Some(tier) = tier_of(run) else { return free_without_tier(run, block) };
         let Some(thread) = thread::try_enter() else { return defer(run, block) };
         with_tier!(tier, tier => tier.free(&thread, run, block));
+        finish(&thread, false);
+    }
+}
+
+/// # Safety
+/// As for [`free`].
+#[inline(never)]
+unsafe fn free_without_tier(run: &'static Run, block: usize) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let Some(heap) = Heap::of(run) else { return reserve::free(run, block) };
+        let Some(thread) = thread::try_enter() else { return defer(run, block) };
+        heap.free(&thread, run, block);
         finish(&thread, false);
     }
 }
@@ -261,6 +298,7 @@ pub unsafe extern "C" fn free_uncached(block: usize, run: &'static Run) {
 unsafe fn defer(run: &'static Run, block: usize) {
     usable_size(run, block);
     if !gate::is_broken() {
+        Heap::of(run).into_iter().for_each(Heap::hold);
         // SAFETY: the caller's promise, and the block has been checked.
         unsafe { reserve::defer(run, block) }
     }
@@ -274,6 +312,10 @@ pub(super) fn carry_out_deferred(thread: &Thread, most: usize) {
         if let Some(tier) = tier_of(run) {
             // SAFETY: the program has freed the block, which is not the reserve's.
             with_tier!(tier, tier => unsafe { tier.free(thread, run, block) });
+        } else if let Some(heap) = Heap::of(run) {
+            // SAFETY: the program has freed the block.
+            unsafe { heap.free(thread, run, block) };
+            heap.let_go(Some(thread));
         }
     });
 }
@@ -300,14 +342,17 @@ pub(super) fn finish(thread: &Thread, allocating: bool) {
 pub fn usable_size(run: &'static Run, block: usize) -> usize {
     match tier_of(run) {
         Some(tier) => with_tier!(tier, tier => tier.usable_size(run, block)),
+        None if run.kind().is_separate() => separate::usable_size(run, block),
         None => reserve::usable_size(run, block),
     }
 }
 
 /// The least that `usable_size` is for a block of `request`; `None` if there can be no such block.
 pub fn rounded_size(request: Request) -> Option<usize> {
-    (request.size.max(request.align()) <= MAX_REQUEST)
-        .then(|| with_tier!(tier_for(request), tier => tier.rounded_size(request)))
+    (request.size.max(request.align()) <= MAX_REQUEST).then(|| match request.heap() {
+        Some(_) => wanted(request).rounded_size(),
+        None => with_tier!(tier_for(request), tier => tier.rounded_size(request)),
+    })
 }
 
 /// Makes a block `size` bytes long without copying it, if its tier can and still suits it. If
@@ -324,6 +369,13 @@ pub unsafe fn resize(
 ) -> Option<usize> {
     if size > MAX_REQUEST {
         return None;
+    }
+    if let Some(heap) = Heap::of(run) {
+        let thread = thread::try_enter()?;
+        // SAFETY: the caller's promise.
+        let resized = unsafe { heap.resize(&thread, run, block, size, may_move) };
+        finish(&thread, true);
+        return resized;
     }
     let Some(tier) = tier_of(run) else {
         let is_movable = may_move && run.kind() == Kind::ReserveBlock && size > MAX_MEDIUM;

@@ -10,7 +10,9 @@ use crate::heap::{self, Request, foreign};
 use crate::os::view::Own;
 use crate::os::{align_up, output, signal_fence};
 use crate::page::{self, Kind, MAX_REQUEST, STEP};
+use crate::separate::Heap;
 use crate::settings::settings;
+use core::ops::Range;
 
 /// Stacks are taken on every call, so they are kept this short unless they are to tell leaks apart.
 const SHORT_DEPTH: usize = 12;
@@ -112,12 +114,13 @@ pub fn set_family(block: usize, family: Family) {
     }
 }
 
-/// Whether it is for debugging to judge `block`: all but libc's, and those that a signal handler
+/// Whether it is for debugging to judge `block`: all but libc's, the skewed ones, and those that a signal handler
 /// got while the settings were being read.
 #[inline]
 pub fn is_checked(block: usize) -> bool {
     let reserve = |run: &page::Run| matches!(run.kind(), Kind::ReserveChunk | Kind::ReserveBlock);
     match page::lookup(block) {
+        Some(run) if Heap::is_skewed(run) => false,
         Some(run) => !reserve(run) || Tag::around(block).is_some(),
         None => page::owns(block) || !foreign::is_valid(block),
     }
@@ -190,7 +193,7 @@ pub fn check_all() {
                 .step_by(UNIT);
             match run.kind() {
                 Kind::Free => {}
-                Kind::Block => _ = blocks.find_map(check),
+                Kind::Block | Kind::HeapBlock => _ = blocks.find_map(check),
                 _ => blocks.for_each(|block| _ = check(block)),
             }
         }
@@ -226,6 +229,43 @@ fn live(block: usize, freed: &str) -> Tag {
         block,
         within.map(|(block, tag, state)| Block::tagged(block, tag, state)),
     )
+}
+
+/// The live block in `whole`, a block of the heap, with its tag.
+fn tagged_within(whole: Range<usize>) -> Option<(usize, Tag)> {
+    let leads = core::iter::once(tag::LEAD).chain((6..48).map(|log| 1 << log));
+    let tagged = |lead: usize| {
+        let (tag, state) = Tag::read(whole.start + lead)?;
+        (state == State::Live && tag.lead() == lead).then_some((whole.start + lead, tag))
+    };
+    leads.take_while(|&lead| lead < whole.len()).find_map(tagged)
+}
+
+/// The same with its size.
+pub fn live_within(whole: Range<usize>) -> Option<(usize, usize)> {
+    tagged_within(whole).map(|(block, tag)| (block, tag.size()))
+}
+
+/// Checks any live block in `whole`, and counts it as freed.
+///
+/// # Safety
+/// The caller gives up that block, and frees `whole` itself.
+pub unsafe fn forget_within(whole: Range<usize>) {
+    if let Some((block, tag)) = tagged_within(whole) {
+        check_contents(block, tag, State::Live);
+        count_as_freed(&tag);
+        // SAFETY: the caller's promise.
+        unsafe { tag.write(block, State::Released) };
+    }
+}
+
+fn count_as_freed(tag: &Tag) {
+    if settings().leaks
+        // SAFETY: the seal covers the site's address.
+        && let Some(site) = unsafe { (tag.allocated_by as *const Site).as_ref() }
+    {
+        site.live.sub(1, tag.size());
+    }
 }
 
 /// The size that was asked for.
@@ -276,11 +316,11 @@ pub unsafe fn free(block: usize, mut tag: Tag) {
     if checks.trace {
         trace("free", block, &tag);
     }
-    // SAFETY: the seal covers the site's address, and the caller gives up the bytes.
+    count_as_freed(&tag);
+    // A separate heap must outlast its blocks in the quarantine.
+    page::lookup(block - tag.lead()).and_then(Heap::of).into_iter().for_each(Heap::hold);
+    // SAFETY: the caller gives up the bytes.
     unsafe {
-        if settings().leaks {
-            (tag.allocated_by as *const Site).as_ref().inspect(|site| site.live.sub(1, tag.size()));
-        }
         tag.freed_by = if checks.users { Site::here(SHORT_DEPTH).address() } else { 0 };
         if checks.poison {
             fill(block, tag.size().min(FREE_POISON_MAX), POISON_FREE);
@@ -308,8 +348,13 @@ fn release(block: usize) {
         tag.write(block, State::Released);
         let whole = block - tag.lead();
         if let Some(run) = heap::run_of(whole) {
+            let separate = Heap::of(run);
             profile::forget(run);
             heap::free(run, whole);
+            if let Some(separate) = separate {
+                heap::freeing(|me| separate.let_go(Some(me)))
+                    .unwrap_or_else(|| separate.let_go(None));
+            }
         }
     }
 }

@@ -8,6 +8,7 @@ use crate::os::notes::NOBODYS;
 use crate::os::plain::{Plain, Zeroed};
 use crate::page::{ARENAS, ROOT, meta};
 use crate::reclaim::RECLAIMER;
+use crate::separate::HEAPS;
 use crate::settings::{BACKENDS, settings};
 use crate::slab::general;
 use crate::slob::SHARDS;
@@ -39,6 +40,7 @@ pub struct Directory {
     fingerprint: u64,
     pub(super) threads: Place,
     pub(super) caches: Place,
+    pub(super) heaps: Place,
     pub(super) arenas: Place,
     pub(super) page_map: Place,
     pub(super) shards: Place,
@@ -73,6 +75,7 @@ pub(super) static DIRECTORY: Directory = Directory {
     fingerprint: FINGERPRINT,
     threads: Place::of(&THREADS),
     caches: Place::of(&CACHES),
+    heaps: Place::of(&HEAPS),
     arenas: Place::of(&ARENAS),
     page_map: Place::of(&ROOT),
     shards: Place::of(&SHARDS),

@@ -3,16 +3,16 @@
 use super::stack::{DEPTH, Site};
 use super::symbols::write_stack;
 use super::tag::{Family, Source, State, Tag};
-use crate::heap::{NAME_MAX, ObjectCache};
+use crate::heap::ObjectCache;
 use crate::os::output;
-use crate::os::text::Escaped;
+
 use crate::settings::settings;
 use core::fmt;
 
 impl fmt::Display for Source {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         match ObjectCache::all().find(|cache| Source::cache(cache) == *self) {
-            Some(cache) => write!(out, "cache \"{}\"", Escaped(cache.name(&mut [0; NAME_MAX]))),
+            Some(cache) => write!(out, "cache \"{}\"", cache.name),
             None if self.is_cache() => out.write_str("a destroyed cache"),
             None if *self == Family::Malloc.into() => out.write_str("malloc"),
             None => out.write_str(if *self == Family::NewArray.into() { "new[]" } else { "new" }),

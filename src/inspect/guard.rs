@@ -146,6 +146,7 @@ fn alloc(request: Request) -> Option<usize> {
     if !(1..=MAX_SIZE).contains(&size)
         || align > page_size()
         || request.node().is_some()
+        || request.heap().is_some()
         || IN_USE.load(Relaxed) >= SLOTS
     {
         return None;

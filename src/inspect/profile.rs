@@ -12,7 +12,7 @@ use crate::block::whole;
 use crate::heap::{self, Request};
 use crate::os::output::Series;
 use crate::os::plain::Plain;
-use crate::page::{self, Kind, Run};
+use crate::page::{self, Run};
 use crate::settings::{Tier, settings};
 use crate::thread::{self, Thread};
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -96,7 +96,7 @@ pub fn alloc(request: Request) -> Option<usize> {
 /// # Safety
 /// The caller holds the block.
 pub unsafe fn record(block: usize, size: usize) {
-    let Some(run) = page::lookup(block).filter(|run| run.kind() == Kind::Block) else { return };
+    let Some(run) = page::lookup(block).filter(|run| run.kind().is_block()) else { return };
     let weight = 1.0 / one_minus_exp(size.max(1) as f64 / settings().profile_interval as f64);
     let (blocks, bytes) = ((weight * PARTS as f64 + 0.5) as usize, (weight * size as f64) as usize);
     let site = Site::here(DEPTH);
@@ -125,7 +125,7 @@ pub unsafe fn record(block: usize, size: usize) {
 #[inline]
 pub fn forget(run: &Run) {
     let sample = &run.payload::<whole::Fields>().sample;
-    if run.kind() == Kind::Block && sample.site.get() != 0 {
+    if run.kind().is_block() && sample.site.get() != 0 {
         // SAFETY: `record` stored the address of a site.
         let site = unsafe { &*(sample.site.get() as *const Site) };
         site.sampled_live.sub(sample.blocks.get(), sample.bytes.get());

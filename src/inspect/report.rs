@@ -2,11 +2,11 @@
 
 use super::profile;
 use super::stats::{CacheRow, Snapshot};
-use crate::heap::{self, NAME_MAX};
+use crate::heap;
 use crate::os::output;
 use crate::os::plain::Plain;
-use crate::os::text::Escaped;
 use crate::os::view::total;
+use crate::separate::Figures;
 use crate::settings::{Format, settings};
 use core::fmt::{Result, Write};
 
@@ -108,7 +108,23 @@ fn text(out: &mut dyn Write, now: &Snapshot) -> Result {
     }
     for (cache, row) in now.caches() {
         columns(out, row)?;
-        writeln!(out, "\"{}\"", Escaped(cache.name(&mut [0; NAME_MAX])))?;
+        writeln!(out, "\"{}\"", cache.name)?;
+    }
+    for (index, heap) in now.heaps().enumerate() {
+        if index == 0 {
+            writeln!(
+                out,
+                "\n{:>14} {:>12} {:>14} {:>14}  heap",
+                "live bytes", "blocks", "in pages", "limit"
+            )?;
+        }
+        let Figures { bytes, in_runs, limit, allocs, frees, .. } = heap.figures();
+        write!(out, "{bytes:>14} {:>12} {in_runs:>14} ", allocs.saturating_sub(frees))?;
+        match limit {
+            Some(limit) => write!(out, "{limit:>14}"),
+            None => write!(out, "{:>14}", "none"),
+        }?;
+        writeln!(out, "  \"{}\"", heap.name)?;
     }
     writeln!(out)?;
     now.paths().try_for_each(|(name, count)| writeln!(out, "{name:<24} {count:>12}"))
@@ -217,8 +233,22 @@ fn json(out: &mut dyn Write, now: &Snapshot) -> Result {
     list(out, now.classes(), |out, row| out.write_str("{").and_then(|()| columns(out, row)))?;
     out.write_str(r#"],"caches":["#)?;
     list(out, now.caches(), |out, (cache, row)| {
-        write!(out, r#"{{"name":"{}","#, Escaped(cache.name(&mut [0; NAME_MAX])))?;
+        write!(out, r#"{{"name":"{}","#, cache.name)?;
         columns(out, row)
+    })?;
+    out.write_str(r#"],"heaps":["#)?;
+    list(out, now.heaps(), |out, heap| {
+        let Figures { bytes, in_runs, limit, allocs, frees, .. } = heap.figures();
+        write!(out, r#"{{"name":"{}","#, heap.name)?;
+        let counts = [
+            ("number", heap.number()),
+            ("live_bytes", bytes),
+            ("page_bytes", in_runs),
+            ("allocs", allocs),
+            ("frees", frees),
+        ];
+        numbers(out, counts.into_iter().chain(limit.map(|limit| ("limit", limit))))?;
+        out.write_str("}")
     })?;
     out.write_str(r#"],"paths":{"#)?;
     numbers(out, now.paths())?;

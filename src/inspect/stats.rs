@@ -11,6 +11,7 @@ use crate::os::plain::Zeroed;
 use crate::os::stack::Stack;
 use crate::os::view::{Own, View, total};
 use crate::reclaim::Reclaimer;
+use crate::separate::Heap;
 use crate::settings::{BACKENDS, Tier};
 use crate::slab::{self, ArrayCache, general};
 use crate::slub::{self, SLAB_BYTES, SlabCounts, Tally};
@@ -160,6 +161,7 @@ pub struct Snapshot<'a> {
     directory: &'a Directory,
     threads: &'a Stack<Thread>,
     named: &'a Stack<ObjectCache>,
+    heaps: &'a Stack<Heap>,
     slab_counts: &'a SlabCounts,
     general: Option<&'a PerClass<slab::Cache>>,
     tally: Tally,
@@ -187,6 +189,7 @@ impl<'a> Snapshot<'a> {
             directory,
             threads: view.get(directory.threads.address())?,
             named: view.get(directory.caches.address())?,
+            heaps: view.get(directory.heaps.address())?,
             slab_counts: view.get(directory.slab_counts.address())?,
             general: view.get(directory.general_caches.get()),
             tally: Tally::ZERO,
@@ -277,6 +280,11 @@ impl<'a> Snapshot<'a> {
             };
             (cache, CacheRow::of_slab(algorithm, size, calls, usage))
         })
+    }
+
+    /// The separate heaps that the program has not given up.
+    pub fn heaps(&self) -> impl Iterator<Item = &'a Heap> {
+        self.view.nodes(self.heaps).filter(|heap| heap.is_live())
     }
 
     pub fn paths(&self) -> impl Iterator<Item = (&'static str, usize)> {

@@ -294,6 +294,12 @@ impl Local {
         self.units[block.source.index()].sub(block.units());
     }
 
+    /// Counts `blocks` of `bytes` in all as freed.
+    pub fn count_frees(&self, source: Source, blocks: usize, bytes: usize) {
+        self.frees[source.index()].add(blocks);
+        self.units[source.index()].sub(bytes / UNIT);
+    }
+
     /// Counts a block as being `len` bytes long from now on.
     pub fn count_resize(&self, block: Measured, len: usize) {
         self.units[block.source.index()].add((len / UNIT).wrapping_sub(block.units()));

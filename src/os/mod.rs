@@ -16,6 +16,7 @@ pub mod file;
 pub mod imports;
 pub mod lock;
 mod misuse;
+pub mod name;
 pub mod notes;
 pub mod output;
 pub mod plain;

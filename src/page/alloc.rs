@@ -62,7 +62,7 @@ pub fn alloc(order: Order) -> Option<&'static Run> {
 /// Takes the best pages for `order`, and says how many bytes of them were not resident before.
 fn find_pages(order: Order) -> Option<(&'static Run, usize)> {
     let Order { len, align, kind, node, dense } = order;
-    let large = kind == Kind::Block && len >= LARGE;
+    let large = kind.is_block() && len >= LARGE;
     let take = |arena: &Arena, (run, start): Place| {
         let fresh = len - arena.carve(run, start..start + len);
         run.describe(start, len, kind, node);

@@ -370,8 +370,7 @@ impl Arena {
     /// that was freed longest ago, and of those the largest. It comes after a key that is least for
     /// that one. Without the lock, it is a hint.
     pub fn oldest(&self, accept: impl Fn(&Run) -> bool) -> Option<((usize, usize), &'static Run)> {
-        let lists =
-            self.resident().flat_map(|bins| bins.occupied.down_to(0).map(|bin| bins.list(bin)));
+        let lists = self.resident().flat_map(|bins| bins.lists_down_to(0));
         let keyed = |run: &'static Run| ((run.payload::<Free>().freed_at.get(), !run.len()), run);
         lists
             .filter_map(List::back)

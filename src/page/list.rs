@@ -200,6 +200,15 @@ impl Bins {
         }
     }
 
+    /// The lists of the occupied bins from `bin` on, highest first.
+    pub fn lists_down_to(&self, bin: usize) -> impl Iterator<Item = &List> {
+        self.occupied.down_to(bin).map(|bin| self.list(bin))
+    }
+
+    pub fn runs(&self) -> impl Iterator<Item = &'static Run> {
+        self.lists_down_to(0).flat_map(List::iter)
+    }
+
     /// Next fit in each occupied bin from `bin` up, with few probes in each, so that the time does
     /// not depend on how many runs there are.
     #[inline]

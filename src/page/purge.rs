@@ -171,10 +171,7 @@ pub fn retry_refused(pass: u32) {
     for arena in arenas::all() {
         while arena.peek().usage().refused > 0 {
             let arena = arena.lock();
-            let lists = arena
-                .free
-                .iter()
-                .flat_map(|bins| bins.occupied.down_to(0).map(|bin| bins.list(bin)));
+            let lists = arena.free.iter().flat_map(|bins| bins.lists_down_to(0));
             let Some(run) = lists.into_iter().find_map(|list| list.visit_back(pass)) else {
                 break;
             };

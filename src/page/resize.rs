@@ -2,7 +2,7 @@
 
 use super::arenas::{self, LARGE, Locked, admit, dismiss, stocked};
 use super::map::{self, Plane, STEP, Stock};
-use super::run::{Kind, Run};
+use super::run::Run;
 use super::{frames, region, unmap};
 use crate::os::notes::notes;
 use crate::os::sys::{self, page_size};
@@ -20,7 +20,7 @@ pub fn resize(run: &'static Run, len: usize, may_move: bool) -> bool {
     let Some(arena) = stocked(arenas::of(run).lock()) else { return false };
     if more == 0 {
         let tail = run.start() + len..run.end();
-        run.describe(run.start(), len, Kind::Block, run.node());
+        run.describe(run.start(), len, run.kind(), run.node());
         arena.used.sub(tail.len());
         dismiss(tail.len());
         notes().freed.add(tail.len());
@@ -50,7 +50,7 @@ fn grow(arena: Locked, run: &'static Run, len: usize, may_move: bool) -> Option<
         let fresh = added.len() - arena.carve(next, added.clone());
         arena.retire(next);
         arena.used.add(added.len());
-        run.describe(run.start(), len, Kind::Block, run.node());
+        run.describe(run.start(), len, run.kind(), run.node());
         return Some(fresh);
     }
     let can_move = may_move
@@ -80,7 +80,7 @@ fn remap(arena: Locked, run: &'static Run, len: usize) -> bool {
     map::prepare(new.clone(), stock.as_mut()).expect("nodes were stocked");
     region::own(new.clone());
     let len = len.min(new.len());
-    run.describe(new.start, len, Kind::Block, run.node());
+    run.describe(new.start, len, run.kind(), run.node());
     map::set(new.start..new.start + STEP, Some(run));
 
     let arena = arenas::of(run).lock();

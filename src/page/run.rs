@@ -25,6 +25,10 @@ pub enum Kind {
     ReserveChunk,
     /// One block of the reserve, in a mapping of its own.
     ReserveBlock,
+    /// A span of a separate heap, one block of such a heap, and one that is in a mapping of its own.
+    HeapSpan,
+    HeapBlock,
+    HeapMapping,
 }
 
 impl Kind {
@@ -35,7 +39,19 @@ impl Kind {
 
     /// Whether blocks lie all over the run, so that each of its pages leads to the descriptor.
     pub(super) fn is_divided(self) -> bool {
-        !matches!(self, Kind::Free | Kind::Block)
+        !matches!(self, Kind::Free | Kind::Block | Kind::HeapBlock)
+    }
+
+    /// Whether the run is one block from an arena.
+    #[inline(always)]
+    pub fn is_block(self) -> bool {
+        matches!(self, Kind::Block | Kind::HeapBlock)
+    }
+
+    /// Whether the run belongs to a separate heap.
+    #[inline(always)]
+    pub fn is_separate(self) -> bool {
+        self as u8 >= Kind::HeapSpan as u8
     }
 }
 

@@ -80,7 +80,7 @@ pub fn unmap_free(at_limit: bool) {
             };
             let lists = (if at_limit { &arena.free[..] } else { &arena.free[COLD..=COLD] })
                 .iter()
-                .flat_map(|bins| bins.occupied.down_to(0).map(|bin| bins.list(bin)));
+                .flat_map(|bins| bins.lists_down_to(0));
             let Some((run, part)) = lists.into_iter().find_map(|list| list.next_fit(64, allowed))
             else {
                 break;

@@ -34,4 +34,4 @@ pub use call::{after_call, catch_up};
 pub use terms::{
     RECLAIMER, Reclaimer, on_growth, purge_delay, set_purge_delay, set_threshold, set_up,
 };
-pub use trim::{empty_others, retry, trim};
+pub use trim::{empty_others, retry, trim, trim_heap};

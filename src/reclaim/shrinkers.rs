@@ -4,13 +4,14 @@ use crate::budget::{Scan, Shrinker};
 use crate::os::plain::{Plain, zeroed_struct};
 use crate::slab::general;
 use crate::thread::reserve;
-use crate::{genalloc, magazine, page, slob, slub};
+use crate::{genalloc, magazine, page, separate, slob, slub};
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 /// These pass free blocks and slabs on, and so cost no page fault.
 pub const CACHES: &[Shrinker] = &[magazine::shrink_depot, general::reap, reserve::shrink];
 /// These return the free pages inside slabs, spans and chunks.
-pub const RUNS: &[Shrinker] = &[slob::shrink, slub::shrink, general::shrink, genalloc::shrink];
+pub const RUNS: &[Shrinker] =
+    &[slob::shrink, slub::shrink, general::shrink, genalloc::shrink, separate::shrink];
 
 /// The number of a new pass; never zero.
 pub fn next_pass() -> u32 {

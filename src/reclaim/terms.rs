@@ -27,7 +27,6 @@ zeroed_struct! {
         holding_ms: Plain<u64>, allocated: Plain<usize>,
         is_automatic: Plain<bool>,
         keeps_all: Plain<bool>,
-        // 0 for `Auto`, `u64::MAX` for `Never`, and else one more than the delay.
         delay: Plain<u64>,
         // Statistics: free pages returned for being over a limit, and for lying unused.
         over_budget: Plain<usize>,
@@ -88,12 +87,7 @@ impl Reclaimer {
         update(&self.holding_ms, terms.holding_ms);
         update(&self.is_automatic, terms.is_automatic);
         update(&self.keeps_all, terms.keeps_all);
-        let delay = match policy.delay {
-            PurgeDelay::Auto => 0,
-            PurgeDelay::After(ms) => ms.saturating_add(1),
-            PurgeDelay::Never => u64::MAX,
-        };
-        update(&self.delay, delay);
+        update(&self.delay, policy.delay.to_word());
     }
 }
 
@@ -125,11 +119,7 @@ pub fn set_up() {
 }
 
 pub fn purge_delay() -> PurgeDelay {
-    match RECLAIMER.delay.get() {
-        0 => PurgeDelay::Auto,
-        u64::MAX => PurgeDelay::Never,
-        delay => PurgeDelay::After(delay - 1),
-    }
+    PurgeDelay::from_word(RECLAIMER.delay.get())
 }
 
 pub fn set_purge_delay(_inside: &Thread, delay: PurgeDelay) {

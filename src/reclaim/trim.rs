@@ -5,9 +5,11 @@ use super::shrinkers::{CACHES, RUNS, next_pass, shrink_all};
 use super::terms::with_policy;
 use super::threads::Batch;
 use super::work;
+use crate::budget::Scan;
 use crate::os::fence::HeavyFence;
 use crate::os::stack::Stack;
 use crate::os::sys;
+use crate::separate::Heap;
 use crate::thread::{Reason, Thread, roll};
 use crate::{genalloc, page};
 
@@ -85,6 +87,14 @@ pub fn trim(me: &Thread, keep: usize) -> usize {
     with_policy(|policy| policy.reset());
     page::forget_use();
     returned().wrapping_sub(before)
+}
+
+/// Returns the free pages inside the spans of `heap`, which is live, and those of the process.
+pub fn trim_heap(me: &Thread, heap: &Heap) {
+    let scan = Scan { pass: next_pass(), everything: true, spares_huge_pages: false, cursor: 0 };
+    me.notes.unnoted(|| while heap.shrink_one(me, &scan) {});
+    purge_down_to(0);
+    me.fold();
 }
 
 /// Runs `attempt`, which has failed, again after making room: in the page allocator, for as long as

@@ -12,8 +12,10 @@ pub const LIBC: u8 = 2;
 pub const CHECKED: u8 = 4;
 pub const PROFILED: u8 = 8;
 pub const GUARDED: u8 = 16;
-/// `mallopt(M_PERTURB)`, the one mode that can come and go.
+/// `mallopt(M_PERTURB)`.
 pub const PERTURBED: u8 = 32;
+/// Some thread counts its bytes, or has chosen a heap. Only such a thread closes its fast paths.
+pub const PER_THREAD: u8 = 64;
 
 /// The modes that must see each `free`, and those that must see each `malloc`.
 pub const SEE_FREES: u8 = LIBC | CHECKED | PERTURBED;

@@ -32,6 +32,25 @@ pub enum PurgeDelay {
     Never,
 }
 
+impl PurgeDelay {
+    /// As one word, which is 0 for `Auto`.
+    pub fn to_word(self) -> u64 {
+        match self {
+            PurgeDelay::Auto => 0,
+            PurgeDelay::After(ms) => ms.saturating_add(1),
+            PurgeDelay::Never => u64::MAX,
+        }
+    }
+
+    pub fn from_word(word: u64) -> PurgeDelay {
+        match word {
+            0 => PurgeDelay::Auto,
+            u64::MAX => PurgeDelay::Never,
+            word => PurgeDelay::After(word - 1),
+        }
+    }
+}
+
 /// The form of a statistics report.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
 #[non_exhaustive]

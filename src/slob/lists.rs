@@ -23,25 +23,27 @@ pub const MAX_SHARDS: usize = MAX_NODES;
 /// first two breaks. The third keeps blocks that may be used sparsely out of spans that are faulted
 /// in ahead.
 const BREAKS: [usize; 3] = [256, HEADED_MAX, DENSE_MAX];
-const SPAN_BYTES: [usize; LISTS] = [16 << 10, 64 << 10, 256 << 10, 256 << 10];
+pub(super) const SPAN_BYTES: [usize; LISTS] = [16 << 10, 64 << 10, 256 << 10, 256 << 10];
 pub(super) const LISTS: usize = 4;
 /// The blocks on the lists before this one have headers.
 const FIRST_WITHOUT_HEADERS: usize = 2;
 /// A span that is aligned as a slab is can become slabs when it is free.
-const SPAN_ALIGN: usize = 64 << 10;
+pub(super) const SPAN_ALIGN: usize = 64 << 10;
 
 zeroed_struct! {
     /// A span with a hole is in the bin of its `largest`, on its list. The counts are in bytes.
-    struct Shard {
-        spans: Plain<usize>,
-        bytes: Plain<usize>,
-        free: Plain<usize>,
-        holes: Plain<usize>,
-        lists: [Bins; LISTS],
+    pub(super) struct Shard {
+        pub spans: Plain<usize>,
+        pub bytes: Plain<usize>,
+        pub free: Plain<usize>,
+        pub holes: Plain<usize>,
+        // The other spans are in bin 0, where no search looks.
+        pub lists_all: Plain<bool>,
+        pub lists: [Bins; LISTS],
     }
 }
 
-hints!(Hints of Shard);
+hints!(pub(super) Hints of Shard);
 
 zeroed_struct! {
     /// A shard, and two hints that any thread may write: the notes of the thread that last
@@ -147,7 +149,7 @@ fn lists_for(len: usize) -> Range<usize> {
 impl Shard {
     /// Runs `change` on a span, and keeps the span's bin and the counts in step with it.
     #[inline(always)]
-    fn update<T>(&self, span: Span, change: impl FnOnce(Span) -> T) -> T {
+    pub fn update<T>(&self, span: Span, change: impl FnOnce(Span) -> T) -> T {
         let bin_now = || if span.away.get() { 0 } else { bin_of(span.largest.get().into()) };
         let (bin, free, holes) = (bin_now(), span.free.get(), span.holes.get());
         let result = change(span);
@@ -155,10 +157,10 @@ impl Shard {
         self.holes.add((span.holes.get() as usize).wrapping_sub(holes.into()));
         let (list, new_bin) = (&self.lists[span.list.get() as usize % LISTS], bin_now());
         if new_bin != bin {
-            if bin != 0 {
+            if bin != 0 || self.lists_all.get() {
                 list.remove(bin, span.0);
             }
-            if new_bin != 0 {
+            if new_bin != 0 || self.lists_all.get() {
                 list.insert(new_bin, span.0);
             }
         }
@@ -166,7 +168,7 @@ impl Shard {
     }
 
     #[inline]
-    fn alloc(&self, list: usize, search: Search) -> Option<Found> {
+    pub fn alloc(&self, list: usize, search: Search) -> Option<Found> {
         // With this much room any hole fits, so a failed search lowers `largest` below it.
         let room = search.len as usize + search.align / UNIT - 1;
         loop {

@@ -17,6 +17,7 @@
 mod extent;
 mod length;
 mod lists;
+pub mod private;
 mod span;
 
 pub use extent::Extents;

@@ -5,7 +5,7 @@
 //! aligned behind its header. Where a block would be, a hole has its length and the unit of the
 //! next hole.
 
-use crate::block::UNIT;
+use crate::block::{UNIT, header};
 use crate::budget::FreePages;
 use crate::os::arch::prefetch;
 use crate::os::plain::{Plain, zeroed_struct};
@@ -41,6 +41,9 @@ zeroed_struct! {
 }
 // SAFETY: integers alone.
 unsafe impl Payload for Fields {}
+
+// A separate heap has the last word.
+const _: () = assert!(size_of::<Fields>() <= 18 * 8);
 
 #[derive(Clone, Copy)]
 #[repr(C)]
@@ -80,7 +83,7 @@ pub struct Found {
     pub absent: u64,
 }
 
-/// A run of kind `Span`.
+/// A run of kind `Span` or `HeapSpan`.
 #[derive(Clone, Copy)]
 pub struct Span(pub &'static Run);
 
@@ -333,6 +336,23 @@ impl Span {
         let units =
             core::iter::successors(Some(self.first.get()), move |&unit| Some(self.after(unit)));
         units.take_while(|&unit| unit != 0).map(move |unit| (unit, self.hole(unit).len))
+    }
+
+    /// Shows `visit` each block of a span with headers, and its units, until that says false.
+    pub fn for_each_block(self, mut visit: impl FnMut(usize, usize) -> bool) -> bool {
+        let (mut unit, mut hole) = (1, self.first.get());
+        while unit <= self.capacity() {
+            if unit == hole {
+                (unit, hole) = (unit + self.hole(hole).len, self.hole(hole).next);
+                continue;
+            }
+            let units = header::read(self.0, self.block(unit));
+            if !visit(self.block(unit), units) {
+                return false;
+            }
+            unit += units as u16;
+        }
+        true
     }
 
     /// The whole pages inside holes, behind each hole's own fields and before the next header.

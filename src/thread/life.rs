@@ -178,6 +178,7 @@ fn attach() -> Option<&'static Thread> {
     thread.life.resume.set(word);
     thread.life.used_in.set(gate::generation());
     thread.sampling.stack.iter().for_each(|end| end.set(0));
+    thread.choices.forget();
     // That opens the fast paths.
     thread.look_soon();
     notes::write_to(&thread.notes);

@@ -75,6 +75,25 @@ zeroed_struct! {
 }
 
 zeroed_struct! {
+    /// What the program has asked for this thread alone. Only that thread writes it.
+    pub struct Choices {
+        // The address of the heap for its plain requests and that heap's number, or zeroes.
+        pub heap: [Plain<usize>; 2],
+        pub counts_bytes: Plain<bool>,
+        // The usable bytes that it has allocated and freed since it began to count.
+        pub allocated: Plain<usize>,
+        pub freed: Plain<usize>,
+    }
+}
+
+impl Choices {
+    pub(super) fn forget(&self) {
+        self.counts_bytes.set(false);
+        [&self.heap[0], &self.allocated, &self.freed].iter().for_each(|word| word.set(0));
+    }
+}
+
+zeroed_struct! {
     /// The state of the profiler and the guard. Only the record's thread uses it.
     pub struct Sampling {
         // The profiler's bytes until the next sample.

@@ -2,7 +2,7 @@
 //! one that an earlier thread left, caches and counters included, so sums over records are exact.
 
 use super::bounds::Bounds;
-use super::parts::{Aging, Folded, Life, Pace, RollEntry, Sampling};
+use super::parts::{Aging, Choices, Folded, Life, Pace, RollEntry, Sampling};
 use super::reach::Reach;
 use crate::os::notes::Notes;
 use crate::os::plain::{Plain, Zeroed};
@@ -27,6 +27,7 @@ pub struct Thread {
     pub(super) life: Life,
     pub aging: Aging,
     pub sampling: Sampling,
+    pub choices: Choices,
     pub(super) roll: RollEntry,
     pub(super) folded: Folded,
     all_link: AtomicU64,

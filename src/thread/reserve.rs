@@ -21,20 +21,27 @@ static LEFT_OVER: AtomicUsize = AtomicUsize::new(0);
 
 #[cold]
 pub fn alloc(size: usize, align: usize, zero: bool) -> Option<usize> {
-    let (block, bytes) = if size + align <= MAX_MEDIUM / 4 {
-        let block =
-            HEAP.alloc_once(size, align, Policy { best_fit: false, reserve: true, node: 0 })?;
-        if zero {
-            // SAFETY: the block is new and this large.
-            unsafe { (block as *mut u8).write_bytes(0, size) };
-        }
-        (block, header::units_for(size) * UNIT)
-    } else {
-        direct::alloc(size, align, Kind::ReserveBlock).map(|run| (run.start(), run.len()))?
-    };
+    if size + align > MAX_MEDIUM / 4 {
+        return map(size, align, Kind::ReserveBlock).map(Run::start);
+    }
+    let block = HEAP.alloc_once(size, align, Policy { best_fit: false, reserve: true, node: 0 })?;
+    if zero {
+        // SAFETY: the block is new and this large.
+        unsafe { (block as *mut u8).write_bytes(0, size) };
+    }
+    count(header::units_for(size) * UNIT);
+    Some(block)
+}
+
+/// A block of zeroes in a mapping of its own, which [`free`] takes.
+#[cold]
+pub fn map(size: usize, align: usize, kind: Kind) -> Option<&'static Run> {
+    direct::alloc(size, align, kind).inspect(|run| count(run.len()))
+}
+
+fn count(bytes: usize) {
     COUNTS[0].fetch_add(1, Relaxed);
     COUNTS[2].fetch_add(bytes, Relaxed);
-    Some(block)
 }
 
 /// Makes a block with a mapping of its own `size` bytes long by moving its pages.
@@ -109,7 +116,7 @@ pub unsafe fn defer(run: &Run, block: usize) {
         }
         // SAFETY: every block has room for one word, and a note for two.
         unsafe {
-            (entry as *mut usize).write(next);
+            (entry as *mut usize).write_unaligned(next);
             if entry != block {
                 (entry as *mut usize).add(1).write(block);
             }
@@ -140,7 +147,7 @@ pub fn drain_deferred(mut most: usize, mut release: impl FnMut(usize)) {
         let Some(run) = page::lookup(entry) else { misuse(Misuse::CorruptList, entry) };
         // SAFETY: `defer` wrote these words, and the list is ours now.
         unsafe {
-            let next = (entry as *const usize).read();
+            let next = (entry as *const usize).read_unaligned();
             if run.kind() == Kind::ReserveChunk {
                 release((entry as *const usize).add(1).read());
                 free(run, entry);

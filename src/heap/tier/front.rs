@@ -12,7 +12,7 @@ use crate::block::{self, HEADED_MAX, Measured, Source, UNIT, table, whole};
 use crate::genalloc::{HEAPS, Policy};
 use crate::heap::request::Request;
 use crate::magazine::{MAX_LEN, measure, shorten_lookup};
-use crate::page::{self, Run};
+use crate::page::{self, Kind, Run};
 use crate::settings::{Tier, settings};
 use crate::slob::{self, Search};
 use crate::thread::{FastPaths, Thread};
@@ -106,7 +106,7 @@ impl Front {
             _ => {
                 // Threads that each take one array must not all start with the same colour.
                 let turn = thread.magazines.count_run().wrapping_add(thread.notes.number.get());
-                let run = whole::alloc(len, align, node, zero, turn)?;
+                let run = whole::alloc(Kind::Block, len, align, node, zero, turn)?;
                 run.payload::<whole::Fields>().home.set(home(thread, node) as u8);
                 Some(whole::of(run).address)
             }
