@@ -5,6 +5,7 @@
 //! ours. Otherwise, and when memory has run out, the call goes to the C++ runtime's own form,
 //! which follows the standard, runs the new-handler and throws.
 
+use super::host::Peer;
 use crate::entry::{self, Block};
 use crate::heap::Request;
 use crate::inspect::debug;
@@ -160,17 +161,16 @@ unsafe extern "C" fn delete_slowpath(
     }
 }
 
-/// gperftools' `tc_new` in any form. A program's own `operator new` may be what calls it, so it
-/// does not go to that. The forms that must not throw run no new-handler, since we could not catch
-/// what it throws.
-pub fn tc_new(size: usize, align: usize, throws: bool) -> Block {
+/// Calls `attempt` as `operator new` would: until it gives a block, with the new-handler in between.
+/// It throws if there is none.
+pub fn or_throw(size: usize, attempt: impl Fn() -> Block) -> Block {
     functions! {
         GET_HANDLER = c"_ZSt15get_new_handlerv": fn() -> Option<unsafe extern "C" fn()>;
         THROW = c"_ZSt17__throw_bad_allocv": fn();
     }
     loop {
-        let block = alloc(size, align, Family::Any);
-        if !block.is_null() || !throws {
+        let block = attempt();
+        if !block.is_null() {
             return block;
         }
         // SAFETY: these are the runtime's functions, and the handler is the program's.
@@ -178,16 +178,22 @@ pub fn tc_new(size: usize, align: usize, throws: bool) -> Block {
             match GET_HANDLER.in_process().and_then(|get| get()).or(THROW.in_process()) {
                 Some(handler) => handler(),
                 None => die(format_args!(
-                    "tc_new({size}) failed, and no C++ runtime is loaded to throw"
+                    "operator new({size}) failed, and no C++ runtime is loaded to throw"
                 )),
             }
         }
     }
 }
 
-/// gperftools' `tc_delete` in any form.
+/// A peer's own name for `new`, in any form. A program's own `operator new` may be what calls it, so
+/// it does not go to that. The forms that must not throw run no new-handler, since we could not catch
+/// what it throws.
 #[inline(always)]
-pub unsafe fn tc_delete(block: Block) {
-    // SAFETY: the C++ contract.
-    unsafe { entry::free_as(block, usize::MAX, Family::Any) }
+pub fn new_of(peer: &Peer, size: usize, align: usize, throws: bool) -> Block {
+    let attempt = || {
+        let request = Request::aligned(size, align.checked_next_power_of_two()?);
+        Some(peer.alloc_by(request, || alloc(size, align, Family::Any)))
+    };
+    let attempt = || attempt().unwrap_or(core::ptr::null_mut());
+    if throws { or_throw(size, attempt) } else { attempt() }
 }

@@ -1,6 +1,7 @@
 //! jemalloc's extended allocation functions. Their flags for arenas and thread caches have no
 //! effect: there is one heap.
 
+use super::host::JEMALLOC;
 use crate::block::UNIT;
 use crate::entry::{self, Block};
 use crate::heap::Request;
@@ -19,64 +20,73 @@ fn alignment(flags: c_int) -> usize {
 }
 
 /// With the flag, clears a block from byte `from` to the end of what may be used of it.
-unsafe fn clear_from(block: Block, from: usize, flags: c_int) -> Block {
-    if flags & ZERO != 0 && !block.is_null() {
-        // SAFETY: the block is the caller's.
-        unsafe {
-            block.byte_add(from).write_bytes(0, entry::usable_size(block).saturating_sub(from))
-        };
-    }
-    block
+unsafe fn clear_with(flags: c_int, block: Block, from: usize) -> Block {
+    // SAFETY: the block is the caller's.
+    if flags & ZERO == 0 { block } else { unsafe { JEMALLOC.clear_from(block, from) } }
+}
+
+#[inline(always)]
+fn request(size: usize, flags: c_int) -> Request {
+    Request::aligned(size.max(1), alignment(flags))
 }
 
 /// The block has the size that `nallocx` gives.
 #[inline(always)]
 pub fn mallocx(size: usize, flags: c_int) -> Block {
-    let request = Request::aligned(size.max(1), alignment(flags)).exact();
-    if flags & ZERO == 0 {
-        return entry::exact(request);
+    #[inline(never)]
+    extern "C" fn with_wishes(size: usize, flags: c_int) -> Block {
+        let exact = request(size, flags).exact();
+        let request = if flags & ZERO == 0 { exact } else { exact.zeroed() };
+        let block = JEMALLOC.alloc_by(request, || entry::alloc(request, Family::Malloc));
+        // SAFETY: the block is new.
+        unsafe { clear_with(flags, block, size) }
     }
-    // SAFETY: the block is new.
-    unsafe { clear_from(entry::alloc(request.zeroed(), Family::Malloc), size, flags) }
+    if flags & ZERO != 0 {
+        return with_wishes(size, flags);
+    }
+    let request = request(size, flags).exact();
+    JEMALLOC.alloc_by(request, || entry::exact(request))
 }
 
 pub unsafe fn rallocx(block: Block, size: usize, flags: c_int) -> Block {
+    if block.is_null() {
+        return mallocx(size, flags);
+    }
+    let request = request(size, flags);
     // SAFETY: the C contract.
     unsafe {
-        let old = entry::usable_size(block);
-        let new = if block.is_null() {
-            entry::aligned(size, alignment(flags))
-        } else if flags & ZERO != 0 {
-            entry::realloc_without_note(block, Request::aligned(size.max(1), alignment(flags)))
-        } else {
-            entry::realloc_aligned(block, size.max(1), alignment(flags))
-        };
-        clear_from(new, old.min(entry::usable_size(new)), flags)
+        if flags & ZERO != 0 {
+            return JEMALLOC.realloc_zeroed(block, request);
+        }
+        JEMALLOC.realloc_by(block, request, || {
+            entry::realloc_aligned(block, request.size, request.align())
+        })
     }
 }
 
 pub unsafe fn xallocx(block: Block, size: usize, extra: usize, flags: c_int) -> usize {
     // SAFETY: the C contract.
     unsafe {
-        let (old, most) = (entry::usable_size(block), size.saturating_add(extra));
-        if old != most && !entry::resize_in_place(block, most) && old < size {
+        let (old, most) = (JEMALLOC.usable_size(block), size.saturating_add(extra));
+        if old == most || !JEMALLOC.serves(block) {
+            return old;
+        }
+        if !entry::resize_in_place(block, most) && old < size {
             entry::resize_in_place(block, size);
         }
-        let new = entry::usable_size(block);
-        clear_from(block, old.min(new), flags);
-        new
+        entry::usable_size(clear_with(flags, block, old))
     }
 }
 
 pub unsafe fn sallocx(block: Block, _flags: c_int) -> usize {
     // SAFETY: the C contract.
-    unsafe { entry::usable_size(block) }
+    unsafe { JEMALLOC.usable_size(block) }
 }
 
 #[inline(always)]
 pub unsafe fn dallocx(block: Block, _flags: c_int) {
-    // SAFETY: the C contract. Programs pass these what they have from `new` too.
-    unsafe { entry::free_as(block, usize::MAX, Family::Any) }
+    // SAFETY: the C contract.
+    unsafe { JEMALLOC.free(block) }
 }
 
 /// The size may be anything from what was asked for to what was given, so nothing checks it.
@@ -87,7 +97,7 @@ pub unsafe fn sdallocx(block: Block, _size: usize, flags: c_int) {
 }
 
 pub fn nallocx(size: usize, flags: c_int) -> usize {
-    entry::rounded_size(Request::aligned(size.max(1), alignment(flags))).unwrap_or(0)
+    JEMALLOC.rounded_size(request(size, flags))
 }
 
 /// The program's function for text, with its argument.

@@ -1,7 +1,6 @@
 //! The `malloc` family.
 
 use crate::entry::{self, Block};
-use crate::inspect::debug::Family;
 use crate::os::set_errno;
 use crate::os::sys::page_size;
 use core::ffi::c_int;
@@ -22,24 +21,6 @@ pub fn malloc(size: usize) -> Block {
 pub unsafe fn free(block: Block) {
     // SAFETY: the C contract.
     unsafe { entry::free(block) }
-}
-
-/// An old name for whichever `free` the process has.
-pub unsafe fn cfree(block: Block) {
-    // SAFETY: the C contract.
-    unsafe { libc::free(block) }
-}
-
-#[inline(always)]
-pub unsafe fn free_sized(block: Block, size: usize) {
-    // SAFETY: the C contract.
-    unsafe { entry::free_as(block, size, Family::Malloc) }
-}
-
-#[inline(always)]
-pub unsafe fn free_aligned_sized(block: Block, _align: usize, size: usize) {
-    // SAFETY: the C contract.
-    unsafe { entry::free_as(block, size, Family::Malloc) }
 }
 
 #[inline(always)]
@@ -70,35 +51,75 @@ unsafe extern "C" fn malloc_or_free(block: Block, size: usize) -> Block {
     null_mut()
 }
 
+/// The forms of asking for an aligned block, over any source of such blocks.
+pub trait Aligning {
+    /// `align` is a power of two.
+    fn aligned(&self, size: usize, align: usize) -> Block;
+
+    #[inline(always)]
+    fn aligned_alloc(&self, align: usize, size: usize) -> Block {
+        if align.is_power_of_two() { self.aligned(size, align) } else { refuse(libc::EINVAL) }
+    }
+
+    #[inline(always)]
+    fn memalign(&self, align: usize, size: usize) -> Block {
+        self.aligned_alloc(align.checked_next_power_of_two().unwrap_or(0), size)
+    }
+
+    #[inline(always)]
+    unsafe fn posix_memalign(&self, out: *mut Block, align: usize, size: usize) -> c_int {
+        if !align.is_power_of_two() || align < size_of::<Block>() {
+            return libc::EINVAL;
+        }
+        let block = self.aligned(size, align);
+        if block.is_null() {
+            return libc::ENOMEM;
+        }
+        // SAFETY: the C contract.
+        unsafe { out.write(block) };
+        0
+    }
+
+    #[inline(always)]
+    fn valloc(&self, size: usize) -> Block {
+        self.aligned(size, page_size())
+    }
+
+    #[inline(always)]
+    fn pvalloc(&self, size: usize) -> Block {
+        self.valloc(size.max(1).checked_next_multiple_of(page_size()).unwrap_or(usize::MAX))
+    }
+}
+
+/// Our own heap, whoever has `malloc`.
+struct Own;
+
+impl Aligning for Own {
+    #[inline(always)]
+    fn aligned(&self, size: usize, align: usize) -> Block {
+        entry::aligned(size, align)
+    }
+}
+
 pub fn aligned_alloc(align: usize, size: usize) -> Block {
-    if align.is_power_of_two() { entry::aligned(size, align) } else { refuse(libc::EINVAL) }
+    Own.aligned_alloc(align, size)
 }
 
 pub fn memalign(align: usize, size: usize) -> Block {
-    align
-        .checked_next_power_of_two()
-        .map_or_else(|| refuse(libc::EINVAL), |align| entry::aligned(size, align))
+    Own.memalign(align, size)
 }
 
 pub unsafe fn posix_memalign(out: *mut Block, align: usize, size: usize) -> c_int {
-    if !align.is_power_of_two() || align < size_of::<Block>() {
-        return libc::EINVAL;
-    }
-    let block = entry::aligned(size, align);
-    if block.is_null() {
-        return libc::ENOMEM;
-    }
     // SAFETY: the C contract.
-    unsafe { out.write(block) };
-    0
+    unsafe { Own.posix_memalign(out, align, size) }
 }
 
 pub fn valloc(size: usize) -> Block {
-    entry::aligned(size, page_size())
+    Own.valloc(size)
 }
 
 pub fn pvalloc(size: usize) -> Block {
-    valloc(size.max(1).checked_next_multiple_of(page_size()).unwrap_or(usize::MAX))
+    Own.pvalloc(size)
 }
 
 #[inline(always)]

@@ -6,14 +6,17 @@
 #![allow(clippy::missing_safety_doc)]
 
 pub mod cxx;
+mod host;
 mod info;
 mod jemalloc;
 mod mallctl;
 mod malloc;
+mod sized;
 mod slm;
 mod tcmalloc;
 pub mod tools;
 
 pub use crate::os::output::die;
+pub use host::TCMALLOC;
 pub use libc;
-pub use {info::*, jemalloc::*, mallctl::*, malloc::*, slm::*, tcmalloc::*};
+pub use {info::*, jemalloc::*, mallctl::*, malloc::*, sized::*, slm::*, tcmalloc::*};

@@ -1,10 +1,12 @@
 //! gperftools' functions that are more than another name for one of ours.
 
-use crate::entry::{self, Block};
+use super::host::TCMALLOC;
+use crate::entry::Block;
+use crate::heap::Request;
 use crate::os::clib::functions;
 use crate::os::elf;
 use crate::os::plain::Plain;
-use core::ffi::CStr;
+use core::ffi::{CStr, c_int};
 
 /// tcmalloc sets itself up by calling `tc_malloc` from its constructor. That call comes here, and
 /// we pass one on, since a program's later calls to its `MallocExtension` would crash otherwise.
@@ -29,5 +31,10 @@ pub fn tc_malloc(size: usize) -> Block {
         WAS_CALLED.set(true);
         start_tcmalloc();
     }
-    entry::malloc(size)
+    TCMALLOC.malloc(size)
+}
+
+/// Its flags are jemalloc's, of which only the alignment counts.
+pub fn tc_nallocx(size: usize, flags: c_int) -> usize {
+    TCMALLOC.rounded_size(Request::aligned(size.max(1), 1 << (flags & 0x3f)))
 }

@@ -19,11 +19,11 @@ static SINGLE_THREADED: AtomicPtr<AtomicU8> = AtomicPtr::new(&raw const NEVER as
 
 /// Finds libc, so that later look-ups in it need none of the loader's locks.
 pub fn set_up() {
-    let defining = |name: &CStr| elf::find(|object| object.symbol(name).map(|_| object));
     // Beside musl, a layer for programs that were built for glibc may have the other name.
-    let musl = defining(c"_dl_debug_addr").filter(|object| object.symbol(c"getauxval").is_some());
+    let musl =
+        elf::definer(c"_dl_debug_addr").filter(|object| object.symbol(c"getauxval").is_some());
     IS_MUSL.set(musl.is_some());
-    let libc = musl.or_else(|| defining(c"gnu_get_libc_version"));
+    let libc = musl.or_else(|| elf::definer(c"gnu_get_libc_version"));
     for (cell, part) in LIBC.iter().zip(libc.map_or([0; 3], Object::into_parts)) {
         part.try_into().into_iter().for_each(|part| _ = cell.set(part));
     }

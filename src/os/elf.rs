@@ -122,6 +122,11 @@ pub fn object_at(address: usize) -> Option<Object> {
     find(|object| object.contains(address).then_some(object))
 }
 
+/// The first object that defines `name`.
+pub fn definer(name: &CStr) -> Option<Object> {
+    find(|object| object.symbol(name).map(|_| object))
+}
+
 /// The address of `name` in the first object that also defines `marker`.
 pub fn symbol_beside(marker: &CStr, name: &CStr) -> Option<usize> {
     find(|object| object.symbol(marker).and_then(|_| object.symbol(name)))

@@ -1,4 +1,4 @@
-//! Sending the loaded objects' calls to a libc function elsewhere, without exporting its name.
+//! The functions that loaded objects import, and sending their calls elsewhere without exporting a name.
 
 use super::bits::align_down;
 use super::elf::{self, Object, STRTAB, SYMTAB};
@@ -11,47 +11,51 @@ const TABLES: [(usize, usize); 2] = [(23, 2), (7, 8)];
 /// The relocations that fill a slot of the global offset table with a function's address.
 const SLOTS: [usize; 2] = if cfg!(target_arch = "x86_64") { [6, 7] } else { [1025, 1026] };
 
+/// A slot of an object's global offset table, for a function that the object does not define.
+pub struct Import {
+    pub name: &'static CStr,
+    /// Whether the object can do without the function.
+    pub is_weak: bool,
+    slot: usize,
+}
+
+pub fn of(object: Object) -> impl Iterator<Item = Import> {
+    const WEAK: u8 = 2;
+    let relocations = move |(table, size): (usize, usize)| {
+        let (start, len) = (object.table(table)?, object.dynamic(size)?);
+        // SAFETY: the loader has used the table. A relocation is a place, a symbol over a type, and
+        // an addend.
+        Some(unsafe { core::slice::from_raw_parts(start as *const [usize; 3], len / 24) })
+    };
+    let tables = object.table(STRTAB).zip(object.table(SYMTAB));
+    let import = move |&[place, info, _]: &[usize; 3]| {
+        let (strings, symbols) = tables.filter(|_| SLOTS.contains(&(info & 0xffff_ffff)))?;
+        // SAFETY: the loader has used these tables too.
+        let symbol = unsafe { &*(symbols as *const Elf64_Sym).add(info >> 32) };
+        (symbol.st_shndx == 0).then(|| Import {
+            // SAFETY: as above.
+            name: unsafe { CStr::from_ptr((strings + symbol.st_name as usize) as *const _) },
+            is_weak: symbol.st_info >> 4 == WEAK,
+            slot: object.bias + place,
+        })
+    };
+    TABLES.into_iter().filter_map(relocations).flatten().filter_map(import)
+}
+
 /// Has every object that is loaded now call the given address in place of each name.
 ///
 /// # Safety
 /// Each address is a function of that name's type, and no other thread is changing these objects.
 pub unsafe fn redirect(functions: &[(&CStr, usize)]) {
     elf::find(|object| {
-        for (table, size) in TABLES {
-            // SAFETY: the caller's promise.
-            unsafe { redirect_in(object, table, size, functions) };
+        for import in of(object) {
+            if let Some(&(_, to)) = functions.iter().find(|function| function.0 == import.name) {
+                // SAFETY: the caller's promise.
+                unsafe { write_slot(object, import.slot, to) };
+            }
         }
         None::<()>
     });
-}
-
-unsafe fn redirect_in(
-    object: Object,
-    table: usize,
-    size: usize,
-    functions: &[(&CStr, usize)],
-) -> Option<()> {
-    let (strings, symbols) = (object.table(STRTAB)?, object.table(SYMTAB)? as *const Elf64_Sym);
-    // SAFETY: the loader has used these tables. A relocation is a place, a symbol over a type, and
-    // an addend.
-    unsafe {
-        let relocations = core::slice::from_raw_parts(
-            object.table(table)? as *const [usize; 3],
-            object.dynamic(size)? / 24,
-        );
-        for &[place, info, _] in
-            relocations.iter().filter(|entry| SLOTS.contains(&(entry[1] & 0xffff_ffff)))
-        {
-            let symbol = &*symbols.add(info >> 32);
-            let name = CStr::from_ptr((strings + symbol.st_name as usize) as *const _);
-            if let Some(&(_, to)) =
-                functions.iter().find(|function| symbol.st_shndx == 0 && function.0 == name)
-            {
-                write_slot(object, object.bias + place, to);
-            }
-        }
-    }
-    Some(())
 }
 
 /// The loader has made the whole pages of the object's RELRO segment read-only.

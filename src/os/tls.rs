@@ -10,6 +10,8 @@ pub const THREAD: usize = 16;
 pub const UNWINDING: usize = 24;
 /// The thread's `Notes`.
 pub const NOTES: usize = 32;
+/// Not zero while the thread is passing a call to a `malloc` that is not ours.
+pub const FORWARDING: usize = 40;
 
 /// The symbol of the words. It has the version in it, so that two versions link together.
 macro_rules! symbol {
