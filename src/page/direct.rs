@@ -1,5 +1,6 @@
 //! Runs in mappings of their own, made without any lock: for the reserve, and for blocks so large
-//! that the page allocator's bits for all their pages would themselves take megabytes.
+//! that the page allocator's bits for all their pages would themselves take megabytes. Memory that
+//! the program supplies is described in the same way.
 
 use super::arenas::{admit, dismiss};
 use super::map::{self, STEP, Stock};
@@ -15,6 +16,7 @@ zeroed_struct! {
     struct Mapped {
         run: Run,
         mapping: Plain<usize>,
+        // Zero if the memory is not ours to unmap.
         mapping_len: Plain<usize>,
         align: Plain<usize>,
     }
@@ -25,17 +27,17 @@ static SPARE: Stack<Run> = Zeroed::ZERO;
 
 impl Mapped {
     /// # Safety
-    /// `run` came from [`alloc`].
+    /// `run` came from [`alloc`] or [`adopt`].
     unsafe fn of(run: &'static Run) -> &'static Mapped {
         // SAFETY: such a descriptor starts a `Mapped`.
         unsafe { &*(run as *const Run).cast() }
     }
 
-    /// The part of the map that leads here: all of a chunk, and of a block as much as its
+    /// The part of the map that leads here: all of a chunk or a span, and of a block as much as its
     /// alignment, which is as far in as debugging puts the program's pointer.
     fn entries(&self) -> Range<usize> {
-        let reach =
-            if self.run.kind() == Kind::ReserveChunk { !0 } else { self.align.get() + STEP };
+        let has_many = matches!(self.run.kind(), Kind::ReserveChunk | Kind::HeapSpan);
+ let reach = if has_many { !0 } else { self.align.get() + STEP };
         self.run.start()..self.run.start() + self.run.len().min(reach)
     }
 }
@@ -43,14 +45,42 @@ impl Mapped {
 /// Maps a run of zeroes. `len` and `align` are at most `MAX_REQUEST`.
 pub fn alloc(len: usize, align: usize, kind: Kind) -> Option<&'static Run> {
     let (len, align) = (align_up(len.max(1), page_size()), align.max(page_size()));
+    let mapping_len = len + align - page_size();
+    describe(len, align, kind, || Some((sys::map(0, mapping_len)?, mapping_len)))
+}
+
+/// Makes a run of the program's own memory. `None` if that is not whole pages at a multiple of
+/// `align`, or starts or ends in memory of ours.
+pub fn adopt(memory: Range<usize>, align: usize, kind: Kind) -> Option<&'static Run> {
+    let align = align.max(page_size());
+    let is_ours = |address: usize| map::owns(address) || map::get(address).is_some();
+    if !memory.start.is_multiple_of(align) || is_ours(memory.start) || is_ours(memory.end - 1) {
+        return None;
+    }
+    describe(memory.len(), align, kind, || Some((memory.start, 0)))
+}
+
+/// Whether `run`, which is in use, came from [`adopt`].
+pub fn is_adopted(run: &'static Run) -> bool {
+    let is_direct = || run.kind() == Kind::HeapMapping || !map::owns(run.start());
+    // SAFETY: such a run is this file's.
+    run.kind().is_separate() && is_direct() && unsafe { Mapped::of(run) }.mapping_len.get() == 0
+}
+
+/// A run in the mapping whose address and length `map` gives.
+fn describe(
+    len: usize,
+    align: usize,
+    kind: Kind,
+    map: impl FnOnce() -> Option<(usize, usize)>,
+) -> Option<&'static Run> {
     // SAFETY: only this file's descriptors are on the stack.
     let mapped = SPARE.pop().map(|run| unsafe { Mapped::of(run) }).or_else(meta::new)?;
     if !admit(len) {
         SPARE.push(&mapped.run);
         return None;
     }
-    let mapping_len = len + align - page_size();
-    let Some(mapping) = sys::map(0, mapping_len) else {
+    let Some((mapping, mapping_len)) = map() else {
         dismiss(len);
         SPARE.push(&mapped.run);
         return None;
@@ -61,7 +91,7 @@ pub fn alloc(len: usize, align: usize, kind: Kind) -> Option<&'static Run> {
     mapped.run.describe(align_up(mapping, align), len, kind, 0);
     mapped.run.clear();
     if map::prepare(mapped.entries(), None).is_none() {
-        // SAFETY: just mapped, and not yet known to anyone.
+        // SAFETY: it is not yet known to anyone.
         unsafe { free(&mapped.run) };
         return None;
     }
@@ -98,16 +128,16 @@ pub unsafe fn resize(run: &'static Run, len: usize) -> bool {
     moved.is_some()
 }
 
-/// Unmaps a run.
+/// Unmaps a run, or forgets one that was adopted.
 ///
 /// # Safety
-/// `run` came from [`alloc`], and nothing uses it or its memory again.
+/// `run` came from [`alloc`] or [`adopt`], and nothing uses it or its memory again.
 pub unsafe fn free(run: &'static Run) {
     // SAFETY: the caller's promise.
     unsafe {
         let mapped = Mapped::of(run);
         map::set(mapped.entries(), None);
-        sys::unmap(mapped.mapping.get(), mapped.mapping_len.get());
+        if mapped.mapping_len.get() != 0 { sys::unmap(mapped.mapping.get(), mapped.mapping_len.get()); }
     }
     dismiss(run.len());
     SPARE.push(run);

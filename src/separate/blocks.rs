@@ -6,7 +6,7 @@ use crate::block::{Measured, Source, UNIT, whole};
 use crate::os::lock::Guard;
 use crate::os::sys::page_size;
 use crate::os::{Misuse, align_up, misuse};
-use crate::page::{self, Breaking, Kind, Run, STEP};
+use crate::page::{self, Breaking, Kind, Order, Run, STEP, direct};
 use crate::settings::PurgeDelay;
 use crate::slob::Search;
 use crate::slob::private::{new_span, release_span};
@@ -110,7 +110,8 @@ impl Heap {
     #[inline]
     pub fn alloc(&'static self, me: &Thread, wanted: Wanted) -> Option<usize> {
         let usable = wanted.rounded_size();
-        self.within_limit(usable, || {
+ if !wanted.is_for_span() && self.supplier_context().is_some() { return self.alloc_outside(wanted); }
+ self.within_limit(usable, || {
             if wanted.is_for_span() {
                 return self.alloc_in_span(me, usable, wanted);
             }
@@ -141,7 +142,11 @@ impl Heap {
             }
             let held = contents.bytes_in_spans.get();
             drop(contents);
-            let run = new_span(len + wanted.align - UNIT, held, me.home())?;
+            let get = |order: Order| match self.supplier_context() {
+Some(_) => self.supplied_run(order.len, order.align, order.kind, false),
+None => page::alloc(order),
+};
+let run = new_span(len + wanted.align - UNIT, held, me.home(), get)?;
             self.adopt(run);
             contents = self.lock();
             // SAFETY: the span is new.
@@ -159,10 +164,13 @@ impl Heap {
         Some(cut.address)
     }
 
-    /// A block of zeroes in a mapping of its own. It takes no lock.
+    /// A block in a mapping or an extent of its own. It takes no lock.
     #[cold]
-    pub fn alloc_outside(&'static self, Wanted { size, align, .. }: Wanted) -> Option<usize> {
-        let map = || reserve::map(size, align, Kind::HeapMapping);
+    pub fn alloc_outside(&'static self, Wanted { size, align, is_zeroed, .. }: Wanted) -> Option<usize> {
+        let map = || match self.supplier_context() {
+Some(_) => self.supplied_run(size, align, Kind::HeapMapping, is_zeroed).map(reserve::counted),
+None => reserve::map(size, align, Kind::HeapMapping),
+};
         let run = self.within_limit(align_up(size.max(1), page_size()), map)?;
         self.adopt(run);
         let link = |first: usize| {
@@ -220,7 +228,7 @@ impl Heap {
     /// # Safety
     /// `run` has left this heap's lists, and nothing uses its blocks again.
     pub(super) unsafe fn release_run(&self, me: &Thread, run: &'static Run) {
-        let (len, kind) = (run.len(), run.kind());
+        let (start, len, kind, is_supplied) = (run.start(), run.len(), run.kind(), direct::is_adopted(run));
         self.in_runs.fetch_sub(len, Relaxed);
         if kind != Kind::HeapSpan {
             self.bytes.fetch_sub(whole_in(run).1, Relaxed);
@@ -229,16 +237,19 @@ impl Heap {
         // SAFETY: the caller's promise.
         unsafe {
             match kind {
-                Kind::HeapSpan => release_span(run),
+                Kind::HeapSpan if is_supplied => direct::free(run),
+ Kind::HeapSpan => release_span(run),
                 Kind::HeapBlock => {
                     me.magazines.count_frees(Source::RUN, 1, whole::of(run).len());
                     whole::free(run);
                 }
-                _ => return reserve::free(run, run.start()),
-            }
-        }
+                _ => reserve::free(run, start),
+}
+}
+if is_supplied { return self.give_back(start, len); }
         // Free pages are all alike, so any will do.
-        let mut left = if self.delay() == PurgeDelay::After(0) { len } else { 0 };
+        let is_due = kind != Kind::HeapMapping && self.delay() == PurgeDelay::After(0);
+let mut left = if is_due { len } else { 0 };
         while left > 0
             && let gone @ 1.. = page::purge(left, Breaking::IfNeeded)
         {

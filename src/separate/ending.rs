@@ -106,6 +106,10 @@ impl Heap {
     /// Returns the free pages of one span. False if the pass has had them all. The caller holds the
     /// heap, and is inside.
     pub fn shrink_one(&self, me: &Thread, scan: &Scan) -> bool {
+        // What its supplier's pages are, and what discarding them would do, is not known.
+        if self.supplier_context().is_some() {
+            return false;
+        }
         let Some((run, due)) = self.lock().spans.next_to_shrink(scan) else { return false };
         // SAFETY: the pages are free, and their span serves no request. Then it has left its list.
         unsafe {

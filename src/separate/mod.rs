@@ -18,7 +18,9 @@
 mod blocks;
 mod ending;
 mod record;
+mod supply;
 
 pub use blocks::{Wanted, usable_size};
 pub use ending::shrink;
 pub use record::{Figures, HEAPS, Heap};
+pub use supply::Supplier;

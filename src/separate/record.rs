@@ -1,5 +1,6 @@
 //! A heap's record. Records are never freed, so a stale pointer to one can be read.
 
+use super::supply::Supply;
 use crate::os::lock::Lock;
 use crate::os::name::Name;
 use crate::os::plain::{Link, Plain, Zeroed, zeroed_struct};
@@ -53,6 +54,9 @@ zeroed_struct! {
         // The first of the mappings that are not among `wholes` yet.
         pub(super) unlisted: AtomicUsize,
         pub(super) contents: Lock<Contents>,
+        pub(super) supply: Link<Supply>,
+        // For whoever has created it. It starts as zero.
+        pub tag: Plain<usize>,
         pub name: Name,
     }
 }
@@ -116,7 +120,8 @@ impl Heap {
         heap.name.set(name);
         heap.limit.set(limit.unwrap_or(usize::MAX));
         heap.set_delay(PurgeDelay::Auto);
-        heap.allocs.set(0);
+        heap.tag.set(0);
+ heap.allocs.set(0);
         heap.frees.set(0);
         // Release, twice, pairs with the Acquire in `is_live` and in `try_hold`.
         heap.state.store(LIVE, Release);

@@ -37,16 +37,22 @@ impl Cut {
     }
 }
 
-/// The run of a new span for a block of `len` bytes, in a heap whose spans have `held` bytes.
-pub fn new_span(len: usize, held: usize, node: usize) -> Option<&'static Run> {
+/// The run of a new span for a block of `len` bytes, in a heap whose spans have `held` bytes. `get`
+/// gives its memory, which need not be the page allocator's.
+pub fn new_span(
+    len: usize,
+    held: usize,
+    node: usize,
+    get: impl FnOnce(Order) -> Option<&'static Run>,
+) -> Option<&'static Run> {
     let (list, is_large) = (list_for(len), held >= DENSE_FROM);
     let bytes = SPAN_BYTES[list].max(if is_large { SPAN_ALIGN } else { 0 });
     let (align, dense) =
         (if bytes >= SPAN_ALIGN { SPAN_ALIGN } else { 1 }, is_large && list < LISTS - 1);
-    let span = Span(page::alloc(Order { len: bytes, align, kind: Kind::HeapSpan, node, dense })?);
+    let span = Span(get(Order { len: bytes, align, kind: Kind::HeapSpan, node, dense })?);
     span.list.set(list as u8);
     span.header.set(HEADER as u8);
-    if !dense {
+    if !dense && page::owns(span.0.start()) {
         span.pages.start(span.0);
     }
     Some(span.0)

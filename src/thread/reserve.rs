@@ -36,7 +36,13 @@ pub fn alloc(size: usize, align: usize, zero: bool) -> Option<usize> {
 /// A block of zeroes in a mapping of its own, which [`free`] takes.
 #[cold]
 pub fn map(size: usize, align: usize, kind: Kind) -> Option<&'static Run> {
-    direct::alloc(size, align, kind).inspect(|run| count(run.len()))
+    direct::alloc(size, align, kind).map(counted)
+}
+
+/// Counts `run`, which is from `direct`, as a block that [`free`] takes.
+pub fn counted(run: &'static Run) -> &'static Run {
+    count(run.len());
+    run
 }
 
 fn count(bytes: usize) {
