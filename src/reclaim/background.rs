@@ -7,13 +7,14 @@ use crate::os::fence::HeavyFence;
 use crate::os::{census, elf, sys};
 use crate::thread::{self, Thread, gate};
 use core::ffi::{CStr, c_void};
-use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use core::sync::atomic::Ordering::{AcqRel, Relaxed};
+use core::sync::atomic::{AtomicU32, AtomicUsize};
 
 const NAME: &CStr = c"slubmalloc";
 
 functions! {
     CREATE = c"pthread_create": fn(*mut usize, *const c_void, extern "C" fn(*mut c_void) -> *mut c_void, *mut c_void) -> i32;
-    DETACH = c"pthread_detach": fn(usize) -> i32;
+    JOIN = c"pthread_join": fn(usize, *mut *mut c_void) -> i32;
     DLOPEN = c"__libc_dlopen_mode": fn(*const core::ffi::c_char, i32) -> *mut c_void;
 }
 
@@ -22,6 +23,9 @@ functions! {
 static WANTED: AtomicU32 = AtomicU32::new(0);
 /// Counts the starts, so that a thread that is slow to stop does not run beside the next.
 static STARTS: AtomicU32 = AtomicU32::new(0);
+
+/// The thread to wait for, or zero. Release and Acquire pair its `start` with a `stop`.
+static THREAD: AtomicUsize = AtomicUsize::new(0);
 
 /// What the thread sleeps on. Relaxed: a call that it misses waits for the next tick.
 static IS_CALLED: AtomicU32 = AtomicU32::new(0);
@@ -78,7 +82,9 @@ pub fn start() -> bool {
     if WANTED.swap(gate::generation(), Relaxed) == gate::generation() {
         return true;
     }
-    STARTS.fetch_add(1, Relaxed);
+    // After a `fork` it is the parent's.
+ THREAD.swap(0, AcqRel);
+   STARTS.fetch_add(1, Relaxed);
     drop(thread::enter());
     let starter = thread::current().map_or(core::ptr::null(), |thread| thread as *const Thread);
     // SAFETY: the sets and the thread id are locals. The new thread inherits the full mask.
@@ -93,17 +99,26 @@ pub fn start() -> bool {
         let started = CREATE
             .in_c_library()
             .is_some_and(|create| create(&mut id, core::ptr::null(), run, starter as _) == 0);
-        DETACH.in_c_library().filter(|_| started).map(|detach| detach(id));
+        THREAD.swap(if started { id } else { 0 }, AcqRel);
         libc::sigprocmask(libc::SIG_SETMASK, &old, core::ptr::null_mut());
         started
     };
-    if !started {
-        stop();
+if !started {
+ WANTED.store(0, Relaxed);
     }
     started
 }
 
-/// Has the thread end when it next wakes.
+/// Ends the thread, and waits until it has gone. A process may need to be without threads, as for
+/// `unshare`.
 pub fn stop() {
-    WANTED.store(0, Relaxed);
+    if WANTED.swap(0, Relaxed) != gate::generation() {
+        return;
+    }
+    IS_CALLED.store(1, Relaxed);
+    sys::wake(&IS_CALLED);
+    if let (id @ 1.., Some(join)) = (THREAD.swap(0, AcqRel), JOIN.in_c_library()) {
+        // SAFETY: the thread is this process's, and only one caller gets its id.
+        unsafe { join(id, core::ptr::null_mut()) };
+    }
 }
