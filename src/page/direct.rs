@@ -37,7 +37,7 @@ impl Mapped {
     /// alignment, which is as far in as debugging puts the program's pointer.
     fn entries(&self) -> Range<usize> {
         let has_many = matches!(self.run.kind(), Kind::ReserveChunk | Kind::HeapSpan);
- let reach = if has_many { !0 } else { self.align.get() + STEP };
+        let reach = if has_many { !0 } else { self.align.get() + STEP };
         self.run.start()..self.run.start() + self.run.len().min(reach)
     }
 }
@@ -137,7 +137,9 @@ pub unsafe fn free(run: &'static Run) {
     unsafe {
         let mapped = Mapped::of(run);
         map::set(mapped.entries(), None);
-        if mapped.mapping_len.get() != 0 { sys::unmap(mapped.mapping.get(), mapped.mapping_len.get()); }
+        if mapped.mapping_len.get() != 0 {
+            sys::unmap(mapped.mapping.get(), mapped.mapping_len.get());
+        }
     }
     dismiss(run.len());
     SPARE.push(run);

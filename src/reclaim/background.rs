@@ -83,8 +83,8 @@ pub fn start() -> bool {
         return true;
     }
     // After a `fork` it is the parent's.
- THREAD.swap(0, AcqRel);
-   STARTS.fetch_add(1, Relaxed);
+    THREAD.swap(0, AcqRel);
+    STARTS.fetch_add(1, Relaxed);
     drop(thread::enter());
     let starter = thread::current().map_or(core::ptr::null(), |thread| thread as *const Thread);
     // SAFETY: the sets and the thread id are locals. The new thread inherits the full mask.
@@ -103,8 +103,8 @@ pub fn start() -> bool {
         libc::sigprocmask(libc::SIG_SETMASK, &old, core::ptr::null_mut());
         started
     };
-if !started {
- WANTED.store(0, Relaxed);
+    if !started {
+        WANTED.store(0, Relaxed);
     }
     started
 }

@@ -110,8 +110,10 @@ impl Heap {
     #[inline]
     pub fn alloc(&'static self, me: &Thread, wanted: Wanted) -> Option<usize> {
         let usable = wanted.rounded_size();
- if !wanted.is_for_span() && self.supplier_context().is_some() { return self.alloc_outside(wanted); }
- self.within_limit(usable, || {
+        if !wanted.is_for_span() && self.supplier_context().is_some() {
+            return self.alloc_outside(wanted);
+        }
+        self.within_limit(usable, || {
             if wanted.is_for_span() {
                 return self.alloc_in_span(me, usable, wanted);
             }
@@ -143,10 +145,10 @@ impl Heap {
             let held = contents.bytes_in_spans.get();
             drop(contents);
             let get = |order: Order| match self.supplier_context() {
-Some(_) => self.supplied_run(order.len, order.align, order.kind, false),
-None => page::alloc(order),
-};
-let run = new_span(len + wanted.align - UNIT, held, me.home(), get)?;
+                Some(_) => self.supplied_run(order.len, order.align, order.kind, false),
+                None => page::alloc(order),
+            };
+            let run = new_span(len + wanted.align - UNIT, held, me.home(), get)?;
             self.adopt(run);
             contents = self.lock();
             // SAFETY: the span is new.
@@ -166,11 +168,16 @@ let run = new_span(len + wanted.align - UNIT, held, me.home(), get)?;
 
     /// A block in a mapping or an extent of its own. It takes no lock.
     #[cold]
-    pub fn alloc_outside(&'static self, Wanted { size, align, is_zeroed, .. }: Wanted) -> Option<usize> {
+    pub fn alloc_outside(
+        &'static self,
+        Wanted { size, align, is_zeroed, .. }: Wanted,
+    ) -> Option<usize> {
         let map = || match self.supplier_context() {
-Some(_) => self.supplied_run(size, align, Kind::HeapMapping, is_zeroed).map(reserve::counted),
-None => reserve::map(size, align, Kind::HeapMapping),
-};
+            Some(_) => {
+                self.supplied_run(size, align, Kind::HeapMapping, is_zeroed).map(reserve::counted)
+            }
+            None => reserve::map(size, align, Kind::HeapMapping),
+        };
         let run = self.within_limit(align_up(size.max(1), page_size()), map)?;
         self.adopt(run);
         let link = |first: usize| {
@@ -228,7 +235,8 @@ None => reserve::map(size, align, Kind::HeapMapping),
     /// # Safety
     /// `run` has left this heap's lists, and nothing uses its blocks again.
     pub(super) unsafe fn release_run(&self, me: &Thread, run: &'static Run) {
-        let (start, len, kind, is_supplied) = (run.start(), run.len(), run.kind(), direct::is_adopted(run));
+        let (start, len, kind, is_supplied) =
+            (run.start(), run.len(), run.kind(), direct::is_adopted(run));
         self.in_runs.fetch_sub(len, Relaxed);
         if kind != Kind::HeapSpan {
             self.bytes.fetch_sub(whole_in(run).1, Relaxed);
@@ -238,18 +246,20 @@ None => reserve::map(size, align, Kind::HeapMapping),
         unsafe {
             match kind {
                 Kind::HeapSpan if is_supplied => direct::free(run),
- Kind::HeapSpan => release_span(run),
+                Kind::HeapSpan => release_span(run),
                 Kind::HeapBlock => {
                     me.magazines.count_frees(Source::RUN, 1, whole::of(run).len());
                     whole::free(run);
                 }
                 _ => reserve::free(run, start),
-}
-}
-if is_supplied { return self.give_back(start, len); }
+            }
+        }
+        if is_supplied {
+            return self.give_back(start, len);
+        }
         // Free pages are all alike, so any will do.
         let is_due = kind != Kind::HeapMapping && self.delay() == PurgeDelay::After(0);
-let mut left = if is_due { len } else { 0 };
+        let mut left = if is_due { len } else { 0 };
         while left > 0
             && let gone @ 1.. = page::purge(left, Breaking::IfNeeded)
         {

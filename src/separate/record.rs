@@ -121,7 +121,7 @@ impl Heap {
         heap.limit.set(limit.unwrap_or(usize::MAX));
         heap.set_delay(PurgeDelay::Auto);
         heap.tag.set(0);
- heap.allocs.set(0);
+        heap.allocs.set(0);
         heap.frees.set(0);
         // Release, twice, pairs with the Acquire in `is_live` and in `try_hold`.
         heap.state.store(LIVE, Release);

@@ -102,7 +102,13 @@ impl Heap {
 
     /// A run of its supplier's memory. `len` and `align` are at most `MAX_REQUEST`.
     #[cold]
-    pub(super) fn supplied_run(&self, len: usize, align: usize, kind: Kind, zero: bool) -> Option<&'static Run> {
+    pub(super) fn supplied_run(
+        &self,
+        len: usize,
+        align: usize,
+        kind: Kind,
+        zero: bool,
+    ) -> Option<&'static Run> {
         let (supply, supplier) = self.supplied()?;
         let (len, align) = (align_up(len.max(1), page_size()), align.max(page_size()));
         let class = class_for(len);
