@@ -8,6 +8,7 @@ use crate::settings::modes::{self, LIBC};
 use core::sync::atomic::Ordering::Relaxed;
 
 /// The heap's bytes, in jemalloc's terms.
+#[derive(Clone, Copy, Default)]
 pub struct Bytes {
     pub allocated: usize,
     pub active: usize,
@@ -41,7 +42,8 @@ pub fn bytes() -> Bytes {
     }
 }
 
-pub fn resident() -> usize {
-    let Bytes { active, dirty, .. } = bytes();
-    active + dirty
+impl Bytes {
+    pub fn resident(self) -> usize {
+        self.active + self.dirty
+    }
 }

@@ -240,7 +240,7 @@ impl Peer {
     pub unsafe fn realloc_zeroed(&self, block: Block, request: Request) -> Block {
         // SAFETY: the caller's promise.
         unsafe {
-            let kept = self.usable_size(block);
+            let kept = self.usable_size(block).min(request.size);
             let new =
                 self.realloc_by(block, request, || entry::realloc_without_note(block, request));
             self.clear_from(new, kept)

@@ -1,7 +1,7 @@
-//! jemalloc's extended allocation functions. Their flags for arenas and thread caches have no
-//! effect: there is one heap.
+//! jemalloc's extended allocation functions. Their flags for thread caches have no effect.
 
 use super::host::JEMALLOC;
+use super::mallctl::arenas;
 use crate::block::UNIT;
 use crate::entry::{self, Block};
 use crate::heap::Request;
@@ -12,6 +12,8 @@ use crate::settings::Format;
 use core::ffi::{CStr, c_char, c_int, c_void};
 
 const ZERO: c_int = 0x40;
+/// One more than the index of an arena.
+const ARENA: c_int = -1 << 20;
 
 /// The low six bits are the logarithm of the alignment.
 #[inline(always)]
@@ -27,7 +29,11 @@ unsafe fn clear_with(flags: c_int, block: Block, from: usize) -> Block {
 
 #[inline(always)]
 fn request(size: usize, flags: c_int) -> Request {
-    Request::aligned(size.max(1), alignment(flags))
+    let request = Request::aligned(size.max(1), alignment(flags));
+    match (flags as u32 >> ARENA.trailing_zeros()).checked_sub(1) {
+        Some(index) => request.in_heap(arenas::created(index as usize)),
+        None => request,
+    }
 }
 
 /// The block has the size that `nallocx` gives.
@@ -41,7 +47,7 @@ pub fn mallocx(size: usize, flags: c_int) -> Block {
         // SAFETY: the block is new.
         unsafe { clear_with(flags, block, size) }
     }
-    if flags & ZERO != 0 {
+    if flags & (ZERO | ARENA) != 0 {
         return with_wishes(size, flags);
     }
     let request = request(size, flags).exact();
@@ -58,8 +64,9 @@ pub unsafe fn rallocx(block: Block, size: usize, flags: c_int) -> Block {
         if flags & ZERO != 0 {
             return JEMALLOC.realloc_zeroed(block, request);
         }
-        JEMALLOC.realloc_by(block, request, || {
-            entry::realloc_aligned(block, request.size, request.align())
+        JEMALLOC.realloc_by(block, request, || match request.heap() {
+            Some(_) => entry::realloc_without_note(block, request),
+            None => entry::realloc_aligned(block, request.size, request.align()),
         })
     }
 }

@@ -5,6 +5,8 @@ use libc::{EINVAL, EPERM};
 
 /// Where a call wants the old value, and its new one.
 pub struct Call {
+    /// The first number in the name, or zero.
+    pub index: usize,
     pub old: *mut c_void,
     pub old_len: *mut usize,
     pub new: *const c_void,

@@ -1,19 +1,19 @@
 //! jemalloc's `mallctl`, for the names that programs ask about. Any other gives `ENOENT`, which
-//! sends a program down the path that it takes without jemalloc: folly looks for
-//! `thread.allocatedp`, and RocksDB for an arena's `extent_hooks`.
+//! sends a program down the path that it takes with a jemalloc built without that feature.
 
+pub(super) mod arenas;
 mod call;
+mod hooks;
 mod names;
 
 use crate::heap;
+use arenas::Arena;
 use call::Call;
 use core::ffi::{CStr, c_char, c_int, c_void};
 use libc::{EAGAIN, ENOENT};
 use names::NAMES;
 
-/// The index that stands for all arenas.
-const ALL_ARENAS: usize = 4096;
-const DEPTH: usize = 4;
+const DEPTH: usize = 6;
 
 /// The number that stands for the first `depth + 1` words of `name` in a MIB: that of the first
 /// entry with them.
@@ -22,9 +22,13 @@ fn word_number(name: &str, depth: usize) -> usize {
     NAMES.iter().position(|other| start(other.0).eq(start(name))).unwrap_or(0)
 }
 
-fn is_arena(index: usize) -> bool {
-    // The index after the last is the older way to say all.
-    index <= 1 || index == ALL_ARENAS
+/// Whether `number` may stand for `word`, if that is a wildcard.
+fn fits(word: &str, number: usize) -> Option<bool> {
+    match word {
+        "#" => Some(Arena::at(number).is_some()),
+        "*" => Some(true),
+        _ => None,
+    }
 }
 
 /// The MIB of a name, or of the first words of one, and its length.
@@ -34,7 +38,11 @@ fn translate(name: &[u8]) -> Option<([usize; DEPTH], usize)> {
         let (mut mib, mut known_words) = ([0; DEPTH], known.split('.'));
         for (depth, word) in words().enumerate() {
             *mib.get_mut(depth)? = match known_words.next()? {
-                "#" => str::from_utf8(word).ok()?.parse().ok().filter(|&index| is_arena(index))?,
+                wild @ ("#" | "*") => str::from_utf8(word)
+                    .ok()?
+                    .parse()
+                    .ok()
+                    .filter(|&number| fits(wild, number) == Some(true))?,
                 known_word => (known_word.as_bytes() == word).then(|| word_number(known, depth))?,
             };
         }
@@ -70,14 +78,17 @@ pub unsafe fn mallctlbymib(
             && words.all(|(depth, word)| {
                 // SAFETY: the C contract: `mib` has `len` numbers.
                 let number = unsafe { *mib.add(depth) };
-                if word == "#" { is_arena(number) } else { number == word_number(name, depth) }
+                fits(word, number).unwrap_or_else(|| number == word_number(name, depth))
             })
     };
-    let Some((_, answer)) = NAMES.iter().find(|entry| is_it(entry.0)) else { return ENOENT };
+    let Some((name, answer)) = NAMES.iter().find(|entry| is_it(entry.0)) else { return ENOENT };
     if !heap::started() {
         return EAGAIN;
     }
-    answer(&Call { old, old_len, new, new_len }).err().unwrap_or(0)
+    let place = name.split('.').position(|word| word == "#" || word == "*");
+    // SAFETY: as above.
+    let index = place.map_or(0, |depth| unsafe { *mib.add(depth) });
+    answer(&Call { index, old, old_len, new, new_len }).err().unwrap_or(0)
 }
 
 pub unsafe fn mallctl(

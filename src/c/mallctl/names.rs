@@ -1,13 +1,13 @@
 //! The names, and what answers each.
 
+use super::arenas::{self, Arena};
 use super::call::{Answer, Call, Handler};
-use crate::c::bytes::{bytes, resident};
-use crate::c::info::malloc_trim;
-use crate::heap;
+use super::hooks;
+use crate::c::bytes::{Bytes, bytes};
 use crate::os::keeping_errno;
 use crate::os::sys::page_size;
-use crate::reclaim::{self, RECLAIMER, background};
-use crate::settings::PurgeDelay;
+use crate::reclaim::{self, background};
+use crate::{entry, heap};
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use libc::{EAGAIN, ENOENT};
 
@@ -29,41 +29,34 @@ fn background_thread(call: &Call) -> Answer {
     Ok(())
 }
 
-fn decay_time(call: &Call) -> Answer {
-    let wanted = match call.given::<isize>()? {
-        Some(..-1) => return Err(libc::EFAULT),
-        wanted => wanted.map(|ms| u64::try_from(ms).map_or(PurgeDelay::Never, PurgeDelay::After)),
-    };
-    call.give(match reclaim::purge_delay() {
-        PurgeDelay::Auto => RECLAIMER.terms().holding_ms as isize,
-        PurgeDelay::After(ms) => ms as isize,
-        PurgeDelay::Never => -1,
-    })?;
-    let Some(delay) = wanted else { return Ok(()) };
-    heap::inside(|thread| reclaim::set_purge_delay(thread, delay)).ok_or(EAGAIN)?;
-    if delay == PurgeDelay::After(0) {
-        malloc_trim(0);
-    }
-    Ok(())
-}
-
 /// Returned pages are gone at once here, which is what a time of 0 means for this second stage.
 fn muzzy_time(call: &Call) -> Answer {
     call.given::<isize>().and_then(|_| call.give(0isize))
 }
 
-/// Redis from 7.4 on exits if it cannot have an arena and a cache for Lua. It gets the ones that
-/// there are. Hooks for the arena's memory are refused, since we would not call them.
-fn create(call: &Call) -> Answer {
-    if call.new.is_null() { call.give(0u32) } else { Err(ENOENT) }
+/// One of the calling thread's counts of bytes, or its address. It starts at the first
+/// such call.
+fn count(call: &Call, is_freed: bool, by_address: bool) -> Answer {
+    let counts = &entry::count_bytes().ok_or(EAGAIN)?.choices;
+    let count = if is_freed { &counts.freed } else { &counts.allocated };
+    if by_address { call.read_only(&raw const *count) } else { call.read_only(count.get()) }
+}
+
+fn figure(call: &Call, pick: fn(Bytes) -> usize) -> Answer {
+    call.read_only(pick(Arena::of(call)?.bytes()))
+}
+
+/// No arena has bins. Redis asserts that it can turn their names into MIBs all the same.
+fn no_bin(_: &Call) -> Answer {
+    Err(ENOENT)
 }
 
 fn flush_cache() {
     heap::inside(|thread| thread.flush());
 }
 
-/// `#` is the index of an arena.
-pub static NAMES: [(&str, Handler); 28] = [
+/// `#` is the index of an arena, and `*` any number.
+pub static NAMES: &[(&str, Handler)] = &[
     // MariaDB prints this without looking at the result, and TokuDB wants 2.3 or more.
     ("version", |call| {
         call.read_only(concat!("5.3.0-0-slubmalloc-", env!("CARGO_PKG_VERSION"), "\0").as_ptr())
@@ -73,27 +66,50 @@ pub static NAMES: [(&str, Handler); 28] = [
     ("stats.allocated", |call| call.read_only(bytes().allocated)),
     ("stats.active", |call| call.read_only(bytes().active)),
     ("stats.metadata", |call| call.read_only(bytes().metadata)),
-    ("stats.resident", |call| call.read_only(resident())),
-    ("stats.mapped", |call| call.read_only(resident())),
+    ("stats.resident", |call| call.read_only(bytes().resident())),
+    ("stats.mapped", |call| call.read_only(bytes().resident())),
     ("stats.retained", |call| call.read_only(bytes().retained)),
-    ("stats.arenas.#.pactive", |call| call.read_only(bytes().active / page_size())),
-    ("stats.arenas.#.pdirty", |call| call.read_only(bytes().dirty / page_size())),
+    ("stats.arenas.#.small.allocated", |call| call.read_only(Arena::of(call)?.small())),
+    ("stats.arenas.#.large.allocated", |call| call.read_only(Arena::of(call)?.large())),
+    ("stats.arenas.#.resident", |call| figure(call, Bytes::resident)),
+    ("stats.arenas.#.mapped", |call| figure(call, Bytes::resident)),
+    ("stats.arenas.#.retained", |call| figure(call, |bytes| bytes.retained)),
+    ("stats.arenas.#.pactive", |call| figure(call, |bytes| bytes.active / page_size())),
+    ("stats.arenas.#.pdirty", |call| figure(call, |bytes| bytes.dirty / page_size())),
     ("stats.arenas.#.pmuzzy", |call| call.read_only(0usize)),
+    ("stats.arenas.#.bins.*.curregs", no_bin),
+    ("stats.arenas.#.bins.*.curslabs", no_bin),
+    ("stats.arenas.#.bins.*.nonfull_slabs", no_bin),
+    ("thread.allocated", |call| count(call, false, false)),
+    ("thread.allocatedp", |call| count(call, false, true)),
+    ("thread.deallocated", |call| count(call, true, false)),
+    ("thread.deallocatedp", |call| count(call, true, true)),
+    ("thread.arena", arenas::of_thread),
     ("thread.tcache.flush", |call| call.act(flush_cache)),
     ("thread.idle", |call| call.act(flush_cache)),
-    ("arena.#.purge", |call| call.act(|| malloc_trim(0))),
+    ("arena.*.initialized", |call| {
+        call.read_only(call.index == 0 || arenas::created(call.index).is_some())
+    }),
+    ("arena.#.purge", arenas::purge),
     ("arena.#.decay", |call| call.act(|| heap::inside(reclaim::catch_up))),
-    ("arena.#.dirty_decay_ms", decay_time),
+    ("arena.#.reset", arenas::reset),
+    ("arena.#.destroy", arenas::destroy),
+    ("arena.#.extent_hooks", hooks::of_arena),
+    ("arena.#.dirty_decay_ms", arenas::decay_time),
     ("arena.#.muzzy_decay_ms", muzzy_time),
-    ("arenas.dirty_decay_ms", decay_time),
+    ("arenas.dirty_decay_ms", arenas::decay_time),
     ("arenas.muzzy_decay_ms", muzzy_time),
-    ("arenas.narenas", |call| call.read_only(1u32)),
+    ("arenas.narenas", |call| call.read_only(arenas::count() as u32)),
     ("arenas.page", |call| call.read_only(page_size())),
     ("arenas.quantum", |call| call.read_only(crate::block::UNIT)),
-    // Redis asserts that it can read this, and then asks about each bin.
     ("arenas.nbins", |call| call.read_only(0u32)),
-    ("arenas.create", create),
-    ("tcache.create", create),
+    ("arenas.bin.*.size", no_bin),
+    ("arenas.bin.*.nregs", no_bin),
+    ("arenas.create", hooks::create_arena),
+    ("arenas.lookup", arenas::of_block),
+    ("opt.narenas", |call| call.read_only(1u32)),
+    // Every cache is the calling thread's own.
+    ("tcache.create", |call| call.read_only(0u32)),
     ("tcache.flush", |call| call.given::<u32>().map(|_| flush_cache())),
     ("tcache.destroy", |call| call.given::<u32>().map(drop)),
 ];

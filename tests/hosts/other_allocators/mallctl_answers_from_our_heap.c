@@ -10,6 +10,13 @@ static size_t figure(const char *name) {
     return value;
 }
 
+/* glibc's own count, which is exact when pthread_join returns. The kernel's lags a moment. */
+static long threads(void) {
+    unsigned *count = dlvsym(RTLD_DEFAULT, "__nptl_nthreads", "GLIBC_PRIVATE");
+    CHECK(count);
+    return *count;
+}
+
 static void append(void *text, const char *piece) { strncat(text, piece, 99 - strlen(text)); }
 
 int main(void) {
@@ -33,8 +40,14 @@ int main(void) {
     len = sizeof was;
     CHECK(!mallctl("background_thread", &was, &len, &on, len) && !was && !mallctl("background_thread", &was, &len, NULL, 0) && was);
 
-    /* What folly, RocksDB and Redis probe for, and must do without. */
-    const char *unknown[] = {"thread.allocatedp", "arena.0.extent_hooks", "experimental.utilization.query", "prof.dump", "stats", ""};
+    /* Programs rely on being alone afterwards. */
+    for (int i = 0; i < 200; i++) {
+        on = i % 2;
+        CHECK(!mallctl("background_thread", NULL, NULL, &on, len));
+        CHECK(on || threads() == 1);
+    }
+
+    const char *unknown[] = {"experimental.utilization.query", "arena.9.purge", "arenas.bin.0.size", "stats", ""};
     for (size_t i = 0; i < COUNT(unknown); i++) CHECK(mallctl(unknown[i], mib, &(size_t){8}, NULL, 0) == ENOENT);
     CHECK(mallctl("stats.allocated", mib, &(size_t){4}, NULL, 0) == EINVAL && mallctl("stats.allocated", NULL, NULL, mib, 8) == EPERM);
     char text[100] = "";
