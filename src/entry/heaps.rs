@@ -18,7 +18,8 @@ pub fn create(name: &[u8], limit: Option<usize>) -> Result<&'static Heap, i32> {
 /// The heap that `block`, which may be any address, is in.
 #[inline]
 pub fn heap_of(block: Block) -> Option<&'static Heap> {
-    Heap::of(page::lookup(block as usize)?)
+    let start = modes::any(CHECKED).then(|| debug::start_around(block as usize)).flatten();
+    Heap::of(page::lookup(start.unwrap_or(block as usize))?)
 }
 
 /// Shows `visit` each live block with its usable size, until that says false. It may make calls,

@@ -231,6 +231,12 @@ fn live(block: usize, freed: &str) -> Tag {
     )
 }
 
+/// Where the heap's block around `block` starts, if that is a checked one. The map may lead to a run
+/// from there alone.
+pub fn start_around(block: usize) -> Option<usize> {
+    Tag::read(block).map(|(tag, _)| block - tag.lead())
+}
+
 /// The live block in `whole`, a block of the heap, with its tag.
 fn tagged_within(whole: Range<usize>) -> Option<(usize, Tag)> {
     let leads = core::iter::once(tag::LEAD).chain((6..48).map(|log| 1 << log));

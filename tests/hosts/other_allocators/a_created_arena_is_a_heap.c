@@ -29,7 +29,7 @@ static void *replace_all(void *arena) {
 }
 
 static void has_its_own_figures(unsigned arena) {
-    size_t elsewhere = allocated_in(0), bytes = fill(arena), mib[8], len;
+    size_t elsewhere = allocated_in(0), bytes = fill(arena), mib[8];
     CHECK(allocated_in(arena) >= bytes && figure("stats.arenas.%u.large.allocated", arena) > 0);
     CHECK(figure("stats.arenas.%u.resident", arena) >= bytes && figure("stats.arenas.%u.pactive", arena) * getpagesize() >= bytes);
     if (!getenv("SLUBMALLOC_DEBUG") && !getenv("SLUBMALLOC_BACKEND")) {
@@ -40,7 +40,7 @@ static void has_its_own_figures(unsigned arena) {
     malloc_trim(0);
     CHECK(allocated_in(arena) == 0);
     const char *bins[] = {"arenas.bin.0.size", "arenas.bin.0.nregs", "stats.arenas.1.bins.0.curregs", "stats.arenas.4096.bins.0.curslabs"};
-    for (size_t i = 0; i < COUNT(bins); i++) CHECK(len = COUNT(mib), !mallctlnametomib(bins[i], mib, &len));
+    for (size_t i = 0; i < COUNT(bins); i++) CHECK(!mallctlnametomib(bins[i], mib, &(size_t){COUNT(mib)}));
 }
 
 static void has_its_own_decay_time(unsigned arena) {
