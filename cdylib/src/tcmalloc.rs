@@ -2,8 +2,8 @@
 
 use crate::Block;
 use crate::cxx::THROWS;
-use allocator::c::{self, Aligning, TCMALLOC, cxx, libc};
-use core::ffi::c_int;
+use allocator::c::{self, Aligning, TCMALLOC, cxx, extension, libc};
+use core::ffi::{c_char, c_int};
 
 export! {
     tc_malloc(size: usize) -> Block;
@@ -43,4 +43,28 @@ export! {
     tc_deletearray_sized_aligned(block: Block) = TCMALLOC.free(block);
     tc_delete_aligned_nothrow(block: Block) = TCMALLOC.free(block);
     tc_deletearray_aligned_nothrow(block: Block) = TCMALLOC.free(block);
+}
+
+export! {
+    _ZN15MallocExtension8instanceEv() -> &'static extension::Extension = &extension::INSTANCE;
+    MallocExtension_VerifyAllMemory() -> c_int = 1;
+    MallocExtension_VerifyNewMemory() -> c_int = 1;
+    MallocExtension_VerifyArrayNewMemory() -> c_int = 1;
+    MallocExtension_VerifyMallocMemory() -> c_int = 1;
+    MallocExtension_MallocMemoryStats(blocks: *mut c_int, total: *mut usize, histogram: *mut [c_int; 64]) -> c_int
+        = extension::memory_stats(blocks, total, histogram).into();
+    MallocExtension_GetStats(buffer: *mut c_char, len: c_int) = extension::get_stats(buffer, len);
+    MallocExtension_GetNumericProperty(name: *const c_char, value: *mut usize) -> c_int
+        = extension::get_property(name, value).into();
+    MallocExtension_SetNumericProperty(name: *const c_char, value: usize) -> c_int
+        = extension::set_property(name, value).into();
+    MallocExtension_MarkThreadIdle() = extension::mark_idle();
+    MallocExtension_MarkThreadTemporarilyIdle() = extension::mark_idle();
+    MallocExtension_MarkThreadBusy() = ();
+    MallocExtension_ReleaseToSystem(wanted: usize) = extension::release(wanted);
+    MallocExtension_ReleaseFreeMemory() = extension::release(usize::MAX);
+    MallocExtension_GetEstimatedAllocatedSize(size: usize) -> usize = extension::estimated_size(size);
+    MallocExtension_GetAllocatedSize(block: Block) -> usize = TCMALLOC.usable_size(block);
+    MallocExtension_GetOwnership(block: Block) -> c_int = extension::ownership(block);
+    MallocExtension_GetThreadCacheSize() -> usize = extension::cache_size();
 }

@@ -17,5 +17,5 @@ pub use calls::{
 };
 pub use choices::{choose_heap, chosen_heap, count_bytes};
 pub use life::stay_dormant;
-pub use modes::{Block, set_perturb};
+pub use modes::{Block, owns, set_perturb};
 pub use realloc::{realloc, realloc_aligned, realloc_without_note, resize_in_place};

@@ -114,6 +114,15 @@ pub(super) enum Owner {
     Libc,
 }
 
+/// Whether `block`, which may be any address, is in memory that serves this process's `malloc`.
+pub fn owns(block: Block) -> bool {
+    let address = block as usize;
+    page::owns(address)
+        || page::lookup(address).is_some()
+        || modes::any(GUARDED) && guard::contains(address)
+        || modes::any(LIBC) && foreign::is_valid(address)
+}
+
 /// Aborts if the block is nobody's that we know.
 #[inline(always)]
 pub(super) fn owner(block: usize) -> Owner {

@@ -1,5 +1,7 @@
 //! gperftools' functions that are more than another name for one of ours.
 
+pub mod extension;
+
 use super::host::TCMALLOC;
 use crate::entry::Block;
 use crate::heap::Request;
@@ -9,7 +11,7 @@ use crate::os::plain::Plain;
 use core::ffi::{CStr, c_int};
 
 /// tcmalloc sets itself up by calling `tc_malloc` from its constructor. That call comes here, and
-/// we pass one on, since a program's later calls to its `MallocExtension` would crash otherwise.
+/// we pass one on, since the functions that we leave to it would crash otherwise.
 #[cold]
 fn start_tcmalloc() {
     functions! {

@@ -55,7 +55,6 @@ int main(void) {
         for (int way = 0; way < 7 * 6; way++) release(way / 7, stamp(allocate(way % 7, sizes[i]), sizes[i]), sizes[i]);
         for (int log = 0; log <= 21; log += 3) flags_hold(sizes[i], log);
     }
-    /* These still go to tcmalloc, whose own heap is empty. */
     char text[4096];
     MallocExtension_ReleaseFreeMemory(), MallocExtension_MarkThreadIdle(), MallocExtension_MarkThreadBusy();
     MallocExtension_GetStats(text, sizeof text);
