@@ -24,7 +24,7 @@ SECTIONS {
     *(.text.*12stack_memory* .text.*slubmalloc3api* .text.*1c3slm* .text.*1c8jemalloc*)
     *(.text.*4page6direct* .text.*1c4host* .text.*1c5bytes* .text.*1c7mallctl* .text.*1c4info*)
     *(.text.slm_* .text.malloc_trim .text.malloc_info .text.malloc_stats* .text.mallinfo* .text.mallopt)
-    *(.text.mallctl* .text.?allocx .text.tc_* .text.__libc_mallinfo)
+    *(.text.mallctl* .text.?allocx .text.tc_* .text.mi_* .text.*8mimalloc* .text.*MallocExtension* .text.*8tcmalloc* .text.__libc_mallinfo)
   }
 } INSERT AFTER .plt;
 

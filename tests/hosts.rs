@@ -99,6 +99,8 @@ mod native {
         contract/mallopt_is_obeyed.c: DEFAULT;
         other_allocators/every_name_means_one_heap.c: BACKENDS | GLIBC | CHECKED | WATCHED;
         other_allocators/mallctl_answers_from_our_heap.c: DEFAULT;
+        other_allocators/mimalloc_means_our_heap.c: BACKENDS | GLIBC | CHECKED | WATCHED;
+        other_allocators/malloc_extension_describes_our_heap.cc: DEFAULT;
         other_allocators/a_created_arena_is_a_heap.c: BACKENDS | GLIBC | CHECKED | WATCHED;
         other_allocators/extent_hooks_supply_an_arena.c: DEFAULT | CHECKED | WATCHED;
         other_allocators/a_thread_counts_its_own_bytes.c: BACKENDS | GLIBC | CHECKED | WATCHED;

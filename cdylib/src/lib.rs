@@ -1,6 +1,6 @@
 //! The exported symbols, and nothing else.
 #![cfg_attr(not(test), no_std)]
-#![allow(clippy::missing_safety_doc)]
+#![allow(clippy::missing_safety_doc, non_snake_case)]
 
 extern crate slubmalloc as allocator;
 
@@ -48,6 +48,7 @@ macro_rules! export {
 
 mod cxx;
 mod jemalloc;
+mod mimalloc;
 mod slm;
 mod standard;
 mod tcmalloc;

@@ -8,7 +8,7 @@ use crate::os::{set_errno, text::Writer};
 use crate::settings::Format;
 use crate::settings::modes::{self, LIBC};
 use crate::{page, reclaim, slob};
-use core::ffi::c_int;
+use core::ffi::{c_char, c_int};
 
 functions! {
     TRIM = c"malloc_trim": fn(usize) -> c_int;
@@ -41,8 +41,10 @@ macro_rules! converted {
 }
 
 pub fn malloc_trim(pad: usize) -> c_int {
-    pass_through!(own(&TRIM)(pad));
-    entry::trim(pad).into()
+    // Separate heaps and object caches are ours under every backend.
+    let ours = c_int::from(entry::trim(pad));
+    pass_through!(ours | own(&TRIM)(pad));
+    ours
 }
 
 /// All our memory counts as one arena; `hblks` and `hblkhd`, for separate mappings, are zero.
@@ -105,4 +107,23 @@ pub fn mallopt(parameter: c_int, value: c_int) -> c_int {
         // The rest tune structures that we do not have. Like glibc, we accept unknown ones.
         _ => 1,
     }
+}
+
+/// Gives the statistics to `callback` as C strings, or without one writes them to standard error.
+pub(super) fn write_stats(format: Format, callback: Option<impl Fn(*const c_char)>) {
+    struct Pieces<F>(F);
+    impl<F: Fn(*const c_char)> core::fmt::Write for Pieces<F> {
+        fn write_str(&mut self, text: &str) -> core::fmt::Result {
+            for piece in text.as_bytes().chunks(255) {
+                let mut terminated = [0u8; 256];
+                terminated[..piece.len()].copy_from_slice(piece);
+                self.0(terminated.as_ptr().cast());
+            }
+            Ok(())
+        }
+    }
+    _ = match callback {
+        Some(callback) => report::write(&mut Pieces(callback), format),
+        None => report::write(&mut Writer::new(2), format),
+    };
 }

@@ -1,13 +1,12 @@
 //! jemalloc's extended allocation functions. Their flags for thread caches have no effect.
 
 use super::host::JEMALLOC;
+use super::info::write_stats;
 use super::mallctl::arenas;
 use crate::block::UNIT;
 use crate::entry::{self, Block};
 use crate::heap::Request;
 use crate::inspect::debug::Family;
-use crate::inspect::report;
-use crate::os::text::Writer;
 use crate::settings::Format;
 use core::ffi::{CStr, c_char, c_int, c_void};
 
@@ -116,24 +115,10 @@ pub unsafe fn malloc_stats_print(
     opaque: *mut c_void,
     options: *const c_char,
 ) {
-    struct Pieces(unsafe extern "C" fn(*mut c_void, *const c_char), *mut c_void);
-    impl core::fmt::Write for Pieces {
-        fn write_str(&mut self, text: &str) -> core::fmt::Result {
-            for piece in text.as_bytes().chunks(255) {
-                let mut terminated = [0u8; 256];
-                terminated[..piece.len()].copy_from_slice(piece);
-                // SAFETY: the caller gave the function for C strings.
-                unsafe { self.0(self.1, terminated.as_ptr().cast()) };
-            }
-            Ok(())
-        }
-    }
     // SAFETY: the C contract.
     let is_json =
         !options.is_null() && unsafe { CStr::from_ptr(options) }.to_bytes().contains(&b'J');
     let format = if is_json { Format::Json } else { Format::Text };
-    _ = match callback {
-        Some(callback) => report::write(&mut Pieces(callback, opaque), format),
-        None => report::write(&mut Writer::new(2), format),
-    };
+    // SAFETY: the caller gave the function for C strings.
+    write_stats(format, callback.map(|callback| move |piece| unsafe { callback(opaque, piece) }));
 }

@@ -12,12 +12,13 @@ mod info;
 mod jemalloc;
 mod mallctl;
 mod malloc;
+pub mod mimalloc;
 mod sized;
 mod slm;
 mod tcmalloc;
 pub mod tools;
 
 pub use crate::os::output::die;
-pub use host::TCMALLOC;
+pub use host::{MIMALLOC, TCMALLOC};
 pub use libc;
 pub use {info::*, jemalloc::*, mallctl::*, malloc::*, sized::*, slm::*, tcmalloc::*};
