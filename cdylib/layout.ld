@@ -22,7 +22,7 @@ SECTIONS {
     *(.text.*4heap5route5alloc17* .text.*4heap6inside* .text.*5entry5cache* .text.*4page4huge*)
     *(.text.*slubmalloc8separate* .text.*4slob7private* .text.*5entry5heaps* .text.*5entry7choices* .text.*13alloc_in_heap*)
     *(.text.*12stack_memory* .text.*slubmalloc3api* .text.*1c3slm* .text.*1c8jemalloc*)
-    *(.text.*4page6direct* .text.*1c4host* .text.*1c5bytes* .text.*1c7mallctl* .text.*1c4info*)
+    *(.text.*4page6direct* .text.*1c4host* .text.*15redefine_family* .text.*13redefine_once* .text.*9bad_alloc* .text.*1c5bytes* .text.*1c7mallctl* .text.*1c4info*)
     *(.text.slm_* .text.malloc_trim .text.malloc_info .text.malloc_stats* .text.mallinfo* .text.mallopt)
     *(.text.mallctl* .text.?allocx .text.tc_* .text.mi_* .text.*8mimalloc* .text.*MallocExtension* .text.*8tcmalloc* .text.__libc_mallinfo)
   }

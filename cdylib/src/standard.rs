@@ -36,3 +36,21 @@ export! {
     __libc_mallinfo() -> libc::mallinfo = c::mallinfo();
     __libc_mallopt(parameter: c_int, value: c_int) -> c_int = c::mallopt(parameter, value);
 }
+
+/// It ends in a jump, since the loader searches the paths of whichever object it is to return to.
+#[unsafe(no_mangle)]
+#[unsafe(naked)]
+pub unsafe extern "C" fn dlopen(path: *const core::ffi::c_char, flags: c_int) -> Block {
+    #[cfg(target_arch = "x86_64")]
+    core::arch::naked_asm!(
+        "push rdi", "push rsi", "push rsi", "mov edi, esi", "call {before}",
+        "pop rsi", "pop rsi", "pop rdi", "jmp rax",
+        before = sym c::before_dlopen
+    );
+    #[cfg(target_arch = "aarch64")]
+    core::arch::naked_asm!(
+        "stp x0, x1, [sp, #-32]!", "str x30, [sp, #16]", "mov w0, w1", "bl {before}", "mov x16, x0",
+        "ldr x30, [sp, #16]", "ldp x0, x1, [sp], #32", "br x16",
+        before = sym c::before_dlopen
+    );
+}

@@ -7,6 +7,7 @@
 
 mod bytes;
 pub mod cxx;
+mod deep_binding;
 mod host;
 mod info;
 mod jemalloc;
@@ -19,6 +20,7 @@ mod tcmalloc;
 pub mod tools;
 
 pub use crate::os::output::die;
+pub use deep_binding::before_dlopen;
 pub use host::{MIMALLOC, TCMALLOC};
 pub use libc;
 pub use {info::*, jemalloc::*, mallctl::*, malloc::*, sized::*, slm::*, tcmalloc::*};

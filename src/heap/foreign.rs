@@ -25,6 +25,12 @@ pub fn own<F: Copy>(function: &Function<F>) -> F {
     function.in_libc().unwrap_or_else(|| die(format_args!("cannot find libc's own malloc")))
 }
 
+/// Finds all of these now, while libc's symbols still lead to them.
+pub fn find_functions() {
+    _ = (MALLOC.in_libc(), CALLOC.in_libc(), MEMALIGN.in_libc(), ALIGNED_ALLOC.in_libc());
+    _ = (REALLOC.in_libc(), FREE.in_libc(), USABLE_SIZE.in_libc());
+}
+
 #[inline]
 pub fn alloc(size: usize, align: usize, zero: bool) -> *mut c_void {
     // SAFETY: these take any numbers, and a new block is this large.

@@ -170,9 +170,14 @@ impl Object {
     }
 
     pub fn contains(&self, address: usize) -> bool {
+        self.flags_at(address).is_some()
+    }
+
+    /// The flags of the loaded segment that holds `address`.
+    pub fn flags_at(&self, address: usize) -> Option<u32> {
         let offset = address.wrapping_sub(self.bias) as u64;
-        let holds = |s: &Elf64_Phdr| offset.wrapping_sub(s.p_vaddr) < s.p_memsz;
-        self.segments.iter().any(|s| s.p_type == libc::PT_LOAD && holds(s))
+        let holds = |s: &&Elf64_Phdr| offset.wrapping_sub(s.p_vaddr) < s.p_memsz;
+        self.segments.iter().filter(|s| s.p_type == libc::PT_LOAD).find(holds).map(|s| s.p_flags)
     }
 
     /// The table that the dynamic section names under `tag`.
@@ -192,10 +197,14 @@ impl Object {
     }
 
     /// The address of a symbol that this object defines.
-    #[inline(never)]
     pub fn symbol(&self, name: &CStr) -> Option<usize> {
-        const HASH: usize = 4;
+        self.entry(name).map(|symbol| self.bias.wrapping_add(symbol.st_value as usize))
+    }
 
+    /// Its entry for such a symbol.
+    #[inline(never)]
+    pub fn entry(&self, name: &CStr) -> Option<&'static Elf64_Sym> {
+        const HASH: usize = 4;
         const GNU_HASH: usize = 0x6fff_fef5;
         let (strings, symbols) = (self.table(STRTAB)?, self.table(SYMTAB)? as *const Elf64_Sym);
         let defined = |index: u32| {
@@ -203,8 +212,7 @@ impl Object {
             let symbol = unsafe { &*symbols.add(index as usize) };
             // SAFETY: so is the name.
             let its_name = unsafe { CStr::from_ptr((strings + symbol.st_name as usize) as _) };
-            (symbol.st_shndx != 0 && its_name == name)
-                .then(|| self.bias.wrapping_add(symbol.st_value as usize))
+            (symbol.st_shndx != 0 && its_name == name).then_some(symbol)
         };
         // SAFETY: each table is of the kind that its tag says.
         unsafe {

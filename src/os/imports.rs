@@ -51,26 +51,43 @@ pub unsafe fn redirect(functions: &[(&CStr, usize)]) {
         for import in of(object) {
             if let Some(&(_, to)) = functions.iter().find(|function| function.0 == import.name) {
                 // SAFETY: the caller's promise.
-                unsafe { write_slot(object, import.slot, to) };
+                unsafe { overwrite(object, import.slot, to) };
             }
         }
         None::<()>
     });
 }
 
-/// The loader has made the whole pages of the object's RELRO segment read-only.
-unsafe fn write_slot(object: Object, slot: usize, value: usize) {
-    let page = |address: usize| align_down(address, page_size());
-    let is_sealed = object
-        .segment(libc::PT_GNU_RELRO)
-        .is_some_and(|relro| (page(relro.start)..page(relro.end)).contains(&slot));
-    // SAFETY: the slot is the object's, and its page gets back the protection that it had.
+/// Has the objects that bind `name` to `object` from now on call the function at `to` instead.
+///
+/// # Safety
+/// As for [`redirect`].
+pub unsafe fn redefine(object: Object, name: &CStr, to: usize) {
+    if let Some(symbol) = object.entry(name) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            overwrite(object, &raw const symbol.st_value as usize, to.wrapping_sub(object.bias))
+        };
+    }
+}
+
+/// Writes a word of the object, unless its page cannot be made writable.
+unsafe fn overwrite(object: Object, word: usize, value: usize) {
+    let (page, flags) =
+        (|address: usize| align_down(address, page_size()), object.flags_at(word).unwrap_or(0));
+    // The loader has made the whole pages of the RELRO segment read-only.
+    let is_in =
+        |relro: core::ops::Range<usize>| (page(relro.start)..page(relro.end)).contains(&word);
+    let is_sealed =
+        flags & libc::PF_W == 0 || object.segment(libc::PT_GNU_RELRO).is_some_and(is_in);
+    let access = libc::PROT_READ | if flags & libc::PF_X == 0 { 0 } else { libc::PROT_EXEC };
+    // SAFETY: the word is the object's, and its page gets back the protection that it had.
     unsafe {
-        if !is_sealed || sys::protect(page(slot), page_size(), libc::PROT_READ | libc::PROT_WRITE) {
-            (slot as *mut usize).write_volatile(value);
+        if !is_sealed || sys::protect(page(word), page_size(), access | libc::PROT_WRITE) {
+            (word as *mut usize).write_volatile(value);
         }
         if is_sealed {
-            sys::protect(page(slot), page_size(), libc::PROT_READ);
+            sys::protect(page(word), page_size(), access);
         }
     }
 }

@@ -1,5 +1,7 @@
 // flags: -shared -fPIC
 #include <cstdlib>
+#include <cstring>
+#include <malloc.h>
 #include <new>
 
 static volatile size_t huge = size_t(1) << 60;
@@ -15,3 +17,10 @@ extern "C" int catches_bad_alloc() {
 }
 
 extern "C" void *allocate(size_t size) { return malloc(size); }
+
+/* Takes a block of the host's, and gives it one that libc has allocated. */
+extern "C" char *exchange(char *given) {
+    char *grown = static_cast<char *>(realloc(given, 2 * malloc_usable_size(given))), *copy = strdup(grown);
+    free(grown), free(strdup("text")), delete[] new char[100];
+    return copy;
+}

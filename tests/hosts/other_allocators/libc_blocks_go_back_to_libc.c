@@ -3,7 +3,9 @@
 int main(int argc, char **argv) {
     CHECK(argc == 2);
     void *libc = dlopen("libc.so.6", RTLD_NOW | RTLD_NOLOAD);
-    void *(*sources[])(size_t) = {dlsym(libc, "malloc"), dlsym(dlopen(argv[1], RTLD_NOW | RTLD_DEEPBIND), "allocate")};
+    /* libc's own dlopen gives us no notice, so this plug-in binds to libc's malloc. */
+    void *(*load)(const char *, int) = dlsym(libc, "dlopen");
+    void *(*sources[])(size_t) = {dlsym(libc, "malloc"), dlsym(load(argv[1], RTLD_NOW | RTLD_DEEPBIND), "allocate")};
     struct mallinfo2 (*libc_info)(void) = dlsym(libc, "mallinfo2");
     int (*node_of)(const void *) = dlsym(RTLD_DEFAULT, "slm_node_of");
     uint64_t state = 1;
