@@ -43,3 +43,16 @@ operators! {
     _ZdlPvSt11align_val_tRKSt9nothrow_t(block, align, tag) = New delete(Family::New, !SIZED);
     _ZdaPvSt11align_val_tRKSt9nothrow_t(block, align, tag) = NewArray delete(Family::NewArray, !SIZED);
 }
+
+// A program that links us and a static C++ runtime exports only what of that we refer to. A failed
+// `new` needs these.
+core::arch::global_asm!(
+    ".pushsection .data.rel.ro.runtime,\"awR\",%progbits",
+    ".p2align 3",
+    ".irp name, __cxa_allocate_exception, __cxa_throw, _ZTISt9exception, _ZSt15get_new_handlerv, \
+     _ZTVN10__cxxabiv120__si_class_type_infoE",
+    ".weak \\name",
+    ".quad \\name",
+    ".endr",
+    ".popsection",
+);

@@ -3,16 +3,18 @@
 //! The standard defines each form by another: `new[]` calls `new`, which calls `malloc`, and a
 //! program may replace any of them. So we serve a call ourselves only if all those functions are
 //! ours. Otherwise, and when memory has run out, the call goes to the C++ runtime's own form,
-//! which follows the standard, runs the new-handler and throws.
+//! which follows the standard, runs the new-handler and throws. If the runtime is linked statically
+//! and its forms are left out, we do that ourselves.
 
+pub use super::bad_alloc::or_throw;
 use super::host::Peer;
 use crate::entry::{self, Block};
 use crate::heap::Request;
 use crate::inspect::debug;
 pub use crate::inspect::debug::Family;
-use crate::os::clib::{Function, functions};
+use crate::os::clib::Function;
+use crate::os::elf;
 use crate::os::plain::Plain;
-use crate::os::{elf, output::die};
 use crate::settings::modes::{self, CHECKED};
 use core::ffi::CStr;
 use once_cell::race::OnceBool;
@@ -109,18 +111,16 @@ extern "C" fn new_slowpath(
     // libstdc++ rounds the size up to the alignment, and does not see that wrap.
     let size =
         if size.checked_add(align).is_some() || align == 1 { size } else { isize::MAX as usize };
-    // SAFETY: the arguments are the operator's. With no runtime, there is only the process's
-    // `malloc` to agree with.
-    let block = unsafe {
-        match form.runtime.find_with(in_runtime) {
-            Some(runtime) => runtime(size, second, third),
-            None if align == 1 => libc::malloc(size),
-            None => libc::aligned_alloc(align, size),
-        }
+    // SAFETY: these take any size. With no runtime, there is only the process's `malloc` to agree with.
+    let from_malloc = || unsafe {
+        if align == 1 { libc::malloc(size) } else { libc::aligned_alloc(align, size) }
     };
-    if block.is_null() && throws {
-        die(format_args!("operator new({size}) failed, and no C++ runtime is loaded to throw"));
-    }
+    let block = match form.runtime.find_with(in_runtime) {
+        // SAFETY: the arguments are the operator's.
+        Some(runtime) => unsafe { runtime(size, second, third) },
+        None if throws => or_throw(size, from_malloc),
+        None => from_malloc(),
+    };
     if is_direct && modes::any(CHECKED) {
         debug::set_family(block as usize, form.family);
     }
@@ -157,30 +157,6 @@ unsafe extern "C" fn delete_slowpath(
         match form.runtime.find_with(in_runtime) {
             Some(runtime) => _ = runtime(block as usize, second, third),
             None => libc::free(block),
-        }
-    }
-}
-
-/// Calls `attempt` as `operator new` would: until it gives a block, with the new-handler in between.
-/// It throws if there is none.
-pub fn or_throw(size: usize, attempt: impl Fn() -> Block) -> Block {
-    functions! {
-        GET_HANDLER = c"_ZSt15get_new_handlerv": fn() -> Option<unsafe extern "C" fn()>;
-        THROW = c"_ZSt17__throw_bad_allocv": fn();
-    }
-    loop {
-        let block = attempt();
-        if !block.is_null() {
-            return block;
-        }
-        // SAFETY: these are the runtime's functions, and the handler is the program's.
-        unsafe {
-            match GET_HANDLER.in_process().and_then(|get| get()).or(THROW.in_process()) {
-                Some(handler) => handler(),
-                None => die(format_args!(
-                    "operator new({size}) failed, and no C++ runtime is loaded to throw"
-                )),
-            }
         }
     }
 }

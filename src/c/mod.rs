@@ -5,6 +5,7 @@
 //! Each function has the contract of its C namesake, or the one in `slubmalloc.h`.
 #![allow(clippy::missing_safety_doc)]
 
+mod bad_alloc;
 mod bytes;
 pub mod cxx;
 mod deep_binding;
