@@ -45,6 +45,7 @@ mod contract {
         contract/any_power_of_two_aligns.c: BACKENDS | GLIBC | CHECKED | WATCHED;
         cxx/new_runs_the_handler_and_throws.cc: BACKENDS | GLIBC;
         cxx/new_throws_from_a_local_runtime.c: DEFAULT | CHECKED, plugin();
+        cxx/new_throws_from_a_static_runtime.cc: DEFAULT | GLIBC | CHECKED;
         cxx/own_malloc_gets_only_its_own_blocks.cc: DEFAULT | GLIBC | CHECKED;
         cxx/own_new_serves_the_other_forms.cc: DEFAULT | CHECKED;
         cxx/own_new_is_found_by_the_older_hash_table.cc: DEFAULT;
@@ -100,6 +101,8 @@ mod native {
         contract/mallopt_is_obeyed.c: DEFAULT;
         other_allocators/every_name_means_one_heap.c: BACKENDS | GLIBC | CHECKED | WATCHED;
         other_allocators/mallctl_answers_from_our_heap.c: DEFAULT;
+        other_allocators/extra_names_agree_with_an_own_malloc.c: DEFAULT | GLIBC | CHECKED;
+        other_allocators/an_own_malloc_may_be_built_on_extra_names.c: DEFAULT | CHECKED;
         other_allocators/mimalloc_means_our_heap.c: BACKENDS | GLIBC | CHECKED | WATCHED;
         other_allocators/malloc_extension_describes_our_heap.cc: DEFAULT;
         other_allocators/a_created_arena_is_a_heap.c: BACKENDS | GLIBC | CHECKED | WATCHED;
