@@ -14,6 +14,27 @@ fn object_caches_work_under_every_backend() {
 }
 
 #[test]
+fn heaps_are_counted_bounded_and_destroyed_under_every_backend() {
+    let modes = ["BACKEND=glibc", "DEBUG=FZP", "GUARD=3", "PROFILE=/dev/null PROFILE_INTERVAL=64k"];
+    passes("tests/api/heaps.c", &BACKENDS, &["shared", "bounded", "destroyed"]);
+    passes("tests/api/heaps.c", &modes, &["shared", "bounded", "destroyed"]);
+}
+
+#[test]
+fn a_heap_is_in_the_statistics_and_its_destroyed_blocks_are_no_leaks() {
+    let run = |settings, argument| {
+        text(&succeeded(preloaded(program("tests/api/heaps.c"), settings).arg(argument)).stderr)
+    };
+    let name = "tenant \"7\"\n";
+    let report: serde_json::Value = serde_json::from_str(&run("STATS=json", name)).unwrap();
+    let heap = &report["heaps"][0];
+    assert!(heap["name"] == name && heap["limit"] == 1 << 20, "{heap}");
+    assert!((5000..5020).contains(&heap["live_bytes"].as_u64().unwrap()), "{heap}");
+    assert!(run("LEAKS=1", name).contains("5000 bytes in 1 "));
+    assert_eq!(run("LEAKS=1", "bounded"), "slubmalloc: no leaks\n");
+}
+
+#[test]
 fn pools_work_over_inaccessible_memory() {
     passes("tests/api/pools.c", &["", "BACKEND=glibc", "DEBUG=1"], &[]);
 }
@@ -54,6 +75,8 @@ fn the_c_examples_run() {
     assert!(
         succeed(&mut preloaded(program("examples/pool.c"), "")).contains("physical 0x80000000")
     );
+    let queries = succeed(&mut preloaded(program("examples/heap.c"), ""));
+    assert!(queries.contains("1000 rows: done") && queries.contains("100000 rows: over its limit"));
 }
 
 #[test]

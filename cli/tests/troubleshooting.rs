@@ -5,10 +5,13 @@ mod home;
 use home::{Home, assert_in_order};
 
 const PROGRAMS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/programs");
-/// A real program that holds 20,000 values of 1,000 bytes, makes the file `ready`, and waits.
+/// A real program that holds 20,000 values of 1,000 bytes and a separate heap, makes the file `ready`, and waits.
 const SERVER: &str = r#"/usr/bin/python3 -c 'import ctypes, time
 ctypes.CDLL(None).prctl(0x59616d61, ctypes.c_long(-1))  # Lets a sibling read it, under Yama.
 sessions = [bytes(1000 - 33) for _ in range(20000)]
+if create := getattr(ctypes.CDLL(None), "slm_heap_create", None):
+    create.restype = ctypes.c_void_p
+    ctypes.CDLL(None).slm_heap_malloc(ctypes.c_void_p(create(b"tenant", 1 << 20)), 300000)
 open("ready", "w"); time.sleep(60)'"#;
 const UNTIL_READY: &str = r#"trap "kill $! 2>/dev/null || true" EXIT; until [ -s ready ] || [ -e ready -a -z "$SAYS" ]; do kill -0 $!; sleep 0.02; done"#;
 
@@ -21,7 +24,15 @@ fn top_shows_where_a_running_servers_memory_is() {
     let screen = home.shell(&script);
     assert_in_order(
         &screen,
-        &["backend hybrid", "live", "cached", "resident", "ALLOCS/s", "NAME\n  19."],
+        &[
+            "backend hybrid",
+            "live",
+            "cached",
+            "resident",
+            "ALLOCS/s",
+            "NAME\n  19.",
+            "\"tenant\", limit 1",
+        ],
     );
     assert!(
         screen.split_once("NAME\n").unwrap().1.lines().next().unwrap().ends_with("slub-1024"),
