@@ -337,6 +337,30 @@ mod native {
     use super::*;
 
     #[test]
+    #[cfg(target_arch = "x86_64")]
+    fn a_profile_has_whole_stacks_wherever_they_are_taken() {
+        let (binary, folder) =
+            (program("tests/inspect/odd_stacks.c"), tempfile::tempdir().unwrap());
+        let plug_ins = ["frames", "rebuilt_frames", "frames", "rebuilt_frames"]
+            .map(|name| program(&format!("tests/inspect/{name}.c")));
+        for (how, plug_ins) in [("generated", &[][..]), ("outlived", &[]), ("reloaded", &plug_ins)]
+        {
+            let mut command = preloaded(&binary, "PROFILE=heap PROFILE_INTERVAL=1k");
+            succeed(command.arg(how).args(plug_ins).current_dir(&folder));
+            let mut pprof = Command::new("google-pprof");
+            let listing = succeed(
+                pprof
+                    .args(["--text", "--show_bytes"])
+                    .arg(&binary)
+                    .arg("heap")
+                    .current_dir(&folder),
+            );
+            let keeper = listing.lines().find(|line| line.ends_with(" keeper"));
+            assert!(keeper.is_some_and(|line| line.contains(" 400000 ")), "{how}: {listing}");
+        }
+    }
+
+    #[test]
     fn pprof_reads_a_three_to_one_split() {
         let (binary, folder) = (program("tests/inspect/split.c"), tempfile::tempdir().unwrap());
         for (file, argument) in [("at-exit", None), ("on-signal", Some("signal"))] {

@@ -1,0 +1,2 @@
+// flags: -shared -fPIC -O1
+#include "frames.c"
