@@ -64,21 +64,42 @@ pub fn usable_size(run: &Run, address: usize) -> usize {
     len - skew
 }
 
+impl Contents {
+    /// Makes holes of up to `most` of the recent blocks; false if there were none.
+    pub(super) fn give_up_recent(&self, most: usize) -> bool {
+        let give_up = |(block, units): (usize, usize)| {
+            // SAFETY: the block has been freed, and is in one of these spans.
+            page::lookup(block).map(|run| unsafe { self.spans.make_hole(run, block, units) })
+        };
+        self.recent.drain().take(most).filter_map(give_up).count() > 0
+    }
+}
+
 impl Heap {
     /// Whether its own limit leaves no room for `bytes`.
     pub fn is_too_full_for(&self, bytes: usize) -> bool {
-        self.bytes.load(Relaxed).saturating_add(bytes) > self.limit.get()
+        self.charged.load(Relaxed).saturating_add(bytes) > self.limit.get()
     }
 
     /// Counts `bytes` more for the time of `make`, and for good if that succeeds.
     #[inline(always)]
     fn within_limit<T>(&self, bytes: usize, make: impl FnOnce() -> Option<T>) -> Option<T> {
+        if self.limit.get() == usize::MAX {
+            return make();
+        }
         let more = |old: usize| Some(old + bytes).filter(|&new| new <= self.limit.get());
-        self.bytes.fetch_update(Relaxed, Relaxed, more).ok()?;
+        self.charged.fetch_update(Relaxed, Relaxed, more).ok()?;
         make().or_else(|| {
-            self.bytes.fetch_sub(bytes, Relaxed);
+            self.discharge(bytes);
             None
         })
+    }
+
+    #[inline(always)]
+    pub(super) fn discharge(&self, bytes: usize) {
+        if self.limit.get() != usize::MAX {
+            self.charged.fetch_sub(bytes, Relaxed);
+        }
     }
 
     /// The contents, with all the mappings listed. The thread is inside.
@@ -138,11 +159,16 @@ impl Heap {
     #[inline(always)]
     fn alloc_in_span(&'static self, me: &Thread, usable: usize, wanted: Wanted) -> Option<usize> {
         let (len, mut contents) = (usable + HEADER, self.lock());
-        let cut = loop {
-            if let Some(cut) = contents.spans.alloc(Search::new(len, wanted.align)) {
-                break cut;
+        let (address, cut) = loop {
+            if wanted.align == UNIT
+                && let Some(address) = contents.recent.take(len / UNIT)
+            {
+                break (address, None);
             }
-            let held = contents.bytes_in_spans.get();
+            if let Some(cut) = contents.spans.alloc(Search::new(len, wanted.align)) {
+                break (cut.address, Some(cut));
+            }
+            let held = self.bytes_in_spans.get();
             drop(contents);
             let get = |order: Order| match self.supplier_context() {
                 Some(_) => self.supplied_run(order.len, order.align, order.kind, false),
@@ -155,15 +181,20 @@ impl Heap {
             unsafe { contents.spans.add(run) };
         };
         contents.in_spans.add(1);
-        contents.bytes_in_spans.add(len);
+        self.bytes_in_spans.add(usable);
         self.allocs.add(1);
         drop(contents);
         if wanted.is_zeroed {
             // SAFETY: the block is new, and this large.
-            unsafe { cut.clear(usable) };
+            unsafe {
+                match cut {
+                    Some(cut) => cut.clear(usable),
+                    None => (address as *mut u8).write_bytes(0, usable),
+                }
+            };
         }
-        me.magazines.count_alloc(Measured::new(cut.address, len, Source::SPAN));
-        Some(cut.address)
+        me.magazines.count_alloc(Measured::new(address, len, Source::SPAN));
+        Some(address)
     }
 
     /// A block in a mapping or an extent of its own. It takes no lock.
@@ -211,12 +242,16 @@ impl Heap {
         let (usable, contents) = (usable_size(run, address), self.lock());
         self.frees.add(1);
         let has_left = if run.kind() == Kind::HeapSpan {
-            self.bytes.fetch_sub(usable, Relaxed);
+            self.discharge(usable);
             contents.in_spans.sub(1);
-            contents.bytes_in_spans.sub(usable + HEADER);
+            self.bytes_in_spans.sub(usable);
             me.magazines.count_frees(Source::SPAN, 1, usable + HEADER);
+            let (units, live) = ((usable + HEADER) / UNIT, self.bytes_in_spans.get());
             // SAFETY: the caller's promise.
-            unsafe { contents.spans.free(run, address, (usable + HEADER) / UNIT) }
+            unsafe {
+                !contents.recent.put(address, units, live)
+                    && contents.spans.free(run, address, units)
+            }
         } else {
             contents.wholes.remove(run);
             true
@@ -239,7 +274,7 @@ impl Heap {
             (run.start(), run.len(), run.kind(), direct::is_adopted(run));
         self.in_runs.fetch_sub(len, Relaxed);
         if kind != Kind::HeapSpan {
-            self.bytes.fetch_sub(whole_in(run).1, Relaxed);
+            self.discharge(whole_in(run).1);
             self.in_wholes.fetch_sub(whole_in(run).1, Relaxed);
         }
         // SAFETY: the caller's promise.
@@ -298,7 +333,7 @@ impl Heap {
             // SAFETY: the caller's promise.
             unsafe { contents.spans.resize(run, address, block.units(), units_for(new)) }.then(
                 || {
-                    contents.bytes_in_spans.add(new.wrapping_sub(old));
+                    self.bytes_in_spans.add(new.wrapping_sub(old));
                     me.magazines.count_resize(block, new + HEADER);
                     address
                 },
@@ -316,7 +351,7 @@ impl Heap {
         let address = self.within_limit(new.saturating_sub(old), || {
             if is_in_span { in_span() } else { whole() }
         })?;
-        self.bytes.fetch_sub(old.saturating_sub(new), Relaxed);
+        self.discharge(old.saturating_sub(new));
         Some(address)
     }
 
@@ -328,6 +363,7 @@ impl Heap {
         mut visit: impl FnMut(&'static Run, usize) -> bool,
     ) -> bool {
         let contents = self.lock();
+        contents.give_up_recent(usize::MAX);
         let address = |run: &Run| whole_in(run).0 + run.payload::<Member>().skew.get();
         contents
             .spans

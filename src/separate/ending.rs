@@ -90,11 +90,12 @@ impl Heap {
     /// Releases all the runs. Nothing holds the heap.
     fn clear(&self, me: &Thread) {
         let contents = self.lock();
-        let (blocks, bytes) = (contents.in_spans.take(), contents.bytes_in_spans.take());
+        let (blocks, bytes) = (contents.in_spans.take(), self.bytes_in_spans.take());
+        contents.recent.forget();
         self.frees.set(self.allocs.get());
         drop(contents);
-        self.bytes.fetch_sub(bytes - blocks * HEADER, Relaxed);
-        me.magazines.count_frees(Source::SPAN, blocks, bytes);
+        self.discharge(bytes);
+        me.magazines.count_frees(Source::SPAN, blocks, bytes + blocks * HEADER);
         let next = || {
             let contents = self.lock();
             contents.wholes.pop_front().or_else(|| contents.spans.pop())
@@ -103,12 +104,25 @@ impl Heap {
         core::iter::from_fn(next).for_each(|run| unsafe { self.release_run(me, run) });
     }
 
+    /// Whether it has served no request since an earlier pass of the reclaimer than `pass`.
+    fn is_idle_since(&self, pass: u32) -> bool {
+        if self.allocs_seen.get() != self.allocs.get() {
+            self.allocs_seen.set(self.allocs.get());
+            self.busy_in_pass.set(pass);
+        }
+        self.busy_in_pass.get() != pass
+    }
+
     /// Returns the free pages of one span. False if the pass has had them all. The caller holds the
     /// heap, and is inside.
     pub fn shrink_one(&self, me: &Thread, scan: &Scan) -> bool {
         // What its supplier's pages are, and what discarding them would do, is not known.
         if self.supplier_context().is_some() {
             return false;
+        }
+        // Under a steady load they come back at once, so only an idle or a trimmed heap gives them up.
+        if (scan.everything || self.is_idle_since(scan.pass)) && self.lock().give_up_recent(256) {
+            return true;
         }
         let Some((run, due)) = self.lock().spans.next_to_shrink(scan) else { return false };
         // SAFETY: the pages are free, and their span serves no request. Then it has left its list.

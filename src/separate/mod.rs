@@ -17,6 +17,7 @@
 
 mod blocks;
 mod ending;
+mod recent;
 mod record;
 mod supply;
 

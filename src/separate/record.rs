@@ -1,5 +1,6 @@
 //! A heap's record. Records are never freed, so a stale pointer to one can be read.
 
+use super::recent::Recent;
 use super::supply::Supply;
 use crate::os::lock::Lock;
 use crate::os::name::Name;
@@ -24,9 +25,9 @@ zeroed_struct! {
         pub spans: Spans,
         // The runs that are one block each.
         pub wholes: List,
-        // The blocks in spans, and their bytes with the headers.
+        pub recent: Recent,
+        // How many live blocks the spans have.
         pub in_spans: Plain<usize>,
-        pub bytes_in_spans: Plain<usize>,
     }
 }
 
@@ -43,14 +44,18 @@ zeroed_struct! {
         unused_link: AtomicU64,
         pub(super) state: AtomicU32,
         pub(super) holds: AtomicUsize,
-        // The usable bytes of all its blocks, and of those that have a run each; the bytes of all
-        // its runs.
-        pub(super) bytes: AtomicUsize,
+        // What counts against its limit, if it has one; the usable bytes of the blocks that have a run
+        // each; the bytes of all its runs.
+        pub(super) charged: AtomicUsize,
         pub(super) in_wholes: AtomicUsize,
         pub(super) in_runs: AtomicUsize,
-        // Written under the lock.
+        // Written under the lock. The first is the usable bytes of the live blocks in spans.
+        pub(super) bytes_in_spans: Plain<usize>,
         pub(super) allocs: Plain<usize>,
         pub(super) frees: Plain<usize>,
+        // The reclaimer's notes: `allocs` when it last looked, and the pass in which that had changed.
+        pub(super) allocs_seen: Plain<usize>,
+        pub(super) busy_in_pass: Plain<u32>,
         // The first of the mappings that are not among `wholes` yet.
         pub(super) unlisted: AtomicUsize,
         pub(super) contents: Lock<Contents>,
@@ -165,7 +170,7 @@ impl Heap {
 
     pub fn figures(&self) -> Figures {
         Figures {
-            bytes: self.bytes.load(Relaxed),
+            bytes: self.bytes_in_spans.get() + self.in_wholes.load(Relaxed),
             in_wholes: self.in_wholes.load(Relaxed),
             in_runs: self.in_runs.load(Relaxed),
             limit: Some(self.limit.get()).filter(|&limit| limit != usize::MAX),

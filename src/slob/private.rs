@@ -119,11 +119,21 @@ impl Spans {
     #[inline]
     pub unsafe fn free(&self, run: &'static Run, address: usize, units: usize) -> bool {
         // SAFETY: the caller's promise.
+        unsafe { self.make_hole(run, address, units) };
+        self.remove_if_free(Span(run), FEW_SPANS)
+    }
+
+    /// The same, but the span stays.
+    ///
+    /// # Safety
+    /// As for [`Spans::free`].
+    #[inline]
+    pub unsafe fn make_hole(&self, run: &'static Run, address: usize, units: usize) {
+        // SAFETY: the caller's promise.
         unsafe {
             header::erase(address);
             self.shard.update(Span(run), |span| span.free(address, units as u16));
         }
-        self.remove_if_free(Span(run), FEW_SPANS)
     }
 
     /// Makes a block of `old` units `new` units long, at most 128 KiB, where it is.
