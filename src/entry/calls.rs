@@ -1,5 +1,6 @@
 //! `malloc`, `free` and their like.
 
+use super::choices::{alloc_counted, free_counted};
 use super::modes::{self as moded, Block, or_fail};
 use crate::block::{HEADED_MAX, UNIT};
 use crate::heap::front::{self, Declined};
@@ -70,7 +71,10 @@ extern "C" fn malloc_uncached(size: usize) -> Block {
 extern "C" fn malloc_slowpath(size: usize) -> Block {
     #[inline(never)]
     extern "C" fn with_modes(size: usize) -> Block {
-        moded::alloc(Request::new(size), Family::Malloc)
+        match alloc_counted(size) {
+            Some(block) => block as Block,
+            None => moded::alloc(Request::new(size), Family::Malloc),
+        }
     }
 
     if modes::current() != 0 {
@@ -260,9 +264,11 @@ unsafe extern "C" fn free_after_race(block: Block) {
 unsafe extern "C" fn free_slowpath(block: Block) {
     #[inline(never)]
     unsafe extern "C" fn with_modes_or_foreign(block: Block) {
-        if !block.is_null() {
-            // SAFETY: the caller's promise.
-            unsafe { moded::free(block, Release::FREE) }
+        // SAFETY: the caller's promise.
+        unsafe {
+            if !block.is_null() && !free_counted(block as usize) {
+                moded::free(block, Release::FREE)
+            }
         }
     }
     // SAFETY: the caller's promise.

@@ -1,6 +1,7 @@
 //! What a program may ask for one thread: that its bytes are counted, and that a separate heap serves
 //! its plain requests. Such a thread closes its fast paths, so that `modes` sees its calls.
 
+use crate::block::Class;
 use crate::heap;
 use crate::separate::Heap;
 use crate::settings::modes::{self, PER_THREAD};
@@ -41,4 +42,30 @@ pub fn chosen_heap() -> Option<&'static Heap> {
     let [address, number] = &thread::current()?.choices.heap;
     // SAFETY: it is zero or the address of a record.
     unsafe { Heap::at(address.get()) }.filter(|heap| heap.number() == number.get())
+}
+
+/// SLUB's fast path of `malloc`, for a thread that counts. A library's probe for jemalloc is enough
+/// to make it one for life.
+#[inline(always)]
+pub(super) fn alloc_counted(size: usize) -> Option<usize> {
+    let ((me, paths), class) = (thread::for_counting()?, Class::of(size)?);
+    let block = paths.slub.alloc(size)?.ok()?;
+    me.choices.allocated.add(class.size());
+    Some(block)
+}
+
+/// The same for `free`.
+///
+/// # Safety
+/// The caller gives up `block` if this is true.
+#[inline(always)]
+pub(super) unsafe fn free_counted(block: usize) -> bool {
+    let free = || {
+        let (me, paths) = thread::for_counting()?;
+        let slot = paths.slub.slot(block);
+        let size = slot.size_of(block)?;
+        // SAFETY: the caller's promise.
+        unsafe { slot.push(block) }.ok().map(|()| me.choices.freed.add(size))
+    };
+    free().is_some()
 }

@@ -43,6 +43,7 @@ pub fn for_free() -> &'static FastPaths {
 #[inline]
 pub(super) fn open_fast_paths(thread: &Thread, of_malloc: bool, of_free: bool) {
     let (open, closed) = (thread as *const Thread as usize, &raw const CLOSED as usize);
+    thread.choices.counts_quickly.set(false);
     let address = |is_open: bool| if is_open { open } else { closed };
     // SAFETY: records are never freed.
     unsafe {
@@ -67,4 +68,12 @@ pub fn current() -> Option<&'static Thread> {
     let word = word();
     // SAFETY: past the three special values, the word is the address of a record.
     (word > EXITED).then(|| unsafe { &*(word as *const Thread) })
+}
+
+/// The calling thread and its fast paths, if those are closed only because it counts its bytes.
+#[inline(always)]
+pub fn for_counting() -> Option<(&'static Thread, &'static FastPaths)> {
+    let thread = current().filter(|thread| thread.choices.counts_quickly.get())?;
+    // SAFETY: a record begins as `FastPaths` does.
+    Some((thread, unsafe { &*(thread as *const Thread).cast() }))
 }

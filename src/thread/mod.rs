@@ -20,7 +20,7 @@ pub use fork::handle_forks;
 pub use life::{
     attached, enter, is_exit_noticed, set_up, try_enter, with_record, without_handlers,
 };
-pub use local::{current, for_free, for_malloc};
+pub use local::{current, for_counting, for_free, for_malloc};
 pub use reach::Reason;
 pub use record::{THREADS, Thread};
 pub use totals::totals;

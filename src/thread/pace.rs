@@ -158,11 +158,13 @@ impl Thread {
     pub fn update_fast_paths(&self) {
         let is_polling = self.pace.is_polling();
         self.pace.call_weight.set(if is_polling { 2 * CALLS_PER_LOOK } else { CACHED_CALL });
-        let is_own = !self.life.is_borrowed.get() && !self.choices.counts_bytes.get();
+        let (is_own, counts) = (!self.life.is_borrowed.get(), self.choices.counts_bytes.get());
         let is_seen = modes::any(SEE_MALLOCS)
             || is_polling
             || self.sampling.trapped_for.get() > 0
             || self.choices.heap[0].get() != 0;
-        open_fast_paths(self, is_own && !is_seen, is_own && !modes::any(SEE_FREES));
+        let (of_malloc, of_free) = (is_own && !is_seen, is_own && !modes::any(SEE_FREES));
+        open_fast_paths(self, of_malloc && !counts, of_free && !counts);
+        self.choices.counts_quickly.set(counts && of_malloc && of_free);
     }
 }

@@ -80,6 +80,8 @@ zeroed_struct! {
         // The address of the heap for its plain requests and that heap's number, or zeroes.
         pub heap: [Plain<usize>; 2],
         pub counts_bytes: Plain<bool>,
+        // Nothing else keeps its fast paths closed.
+        pub(super) counts_quickly: Plain<bool>,
         // The usable bytes that it has allocated and freed since it began to count.
         pub allocated: Plain<usize>,
         pub freed: Plain<usize>,
