@@ -10,7 +10,7 @@ const GLIBC: [&str; 1] = ["BACKEND=glibc"];
 const MANY_CPUS: [&str; 2] = ["CPUS=64", "CPUS=4096 NUMA=simulate:3"];
 /// A correct program gets no report.
 const CHECKED: [&str; 1] = ["DEBUG=FZP"];
-const WATCHED: [&str; 2] = ["GUARD=3", "PROFILE=/dev/null"];
+const WATCHED: [&str; 2] = ["GUARD=3", "PROFILE=/dev/null PROFILE_INTERVAL=32k"];
 
 /// `topic/name.c: settings | settings, arguments;`
 macro_rules! programs {

@@ -85,7 +85,9 @@ pub fn alloc(request: Request) -> Option<usize> {
     if !is_due(request.size) {
         return heap::alloc(request);
     }
-    let block = heap::alloc(request.for_tier(Some(Tier::Page)))?;
+    // It must not be smaller than the program may have been told.
+let told = heap::rounded_size(request)?;
+let block = heap::alloc(request.resized(told).for_tier(Some(Tier::Page)))?;
     // SAFETY: the block is new.
     unsafe { record(block, request.size) };
     Some(block)
