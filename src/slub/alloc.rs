@@ -29,11 +29,12 @@ impl Local {
     }
 
     /// An object of `class` on `node`, aligned to any power of two that divides the class's size.
+    /// Unless `is_exact`, it may be of a larger class.
     #[inline(never)]
-    pub fn slab_alloc(&self, class: Class, node: usize) -> Option<usize> {
+    pub fn slab_alloc(&self, class: Class, node: usize, is_exact: bool) -> Option<usize> {
         let slabs = self.class(class);
         let is_new = self.shared.get() < SHARED_IN_ALL && slabs.shared.get() < SHARED_OBJECTS;
-        if is_new && !single_threaded() && slabs.active().is_none() {
+        if is_new && !is_exact && !single_threaded() && slabs.active().is_none() {
             self.shared.add(1);
             slabs.shared.set(slabs.shared.get() + 1);
             let lines = Class::aligned(class.size(), LINE.max(1 << class.size().trailing_zeros()))?;

@@ -21,7 +21,7 @@ impl Serve for Slub {
         let class = class_of(request)?;
         // Where there are several nodes, the active slab may be on another.
         let active = if settings().nodes == 1 { thread.slub.alloc_cached(class) } else { None };
-        let block = active.or_else(|| thread.slub.slab_alloc(class, node))?;
+        let block = active.or_else(|| thread.slub.slab_alloc(class, node, request.is_exact()))?;
         // SAFETY: the block is new.
         Some(unsafe { self.prepared(block, request) })
     }

@@ -6,7 +6,7 @@ void *mallocx(size_t size, int flags) __attribute__((weak));
 size_t nallocx(size_t size, int flags) __attribute__((weak));
 size_t sallocx(void *block, int flags) __attribute__((weak));
 
-int main(void) {
+static void *mix(void *unused) {
     static void *slots[200];
     uint64_t state = 1;
     CHECK(mallocx && nallocx && sallocx);
@@ -25,4 +25,10 @@ int main(void) {
         }
         ((char *)*slot)[0] = ((char *)*slot)[malloc_usable_size(*slot) - 1] = 1;
     }
+    return unused;
+}
+
+int main(void) {
+    /* A new thread's first blocks take another path. */
+    mix(NULL), join(spawn(mix, NULL));
 }
