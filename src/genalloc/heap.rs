@@ -239,7 +239,9 @@ impl Heap {
             let chunk = (slot.get().map(Chunk))
                 .or_else(|| tries.next().and_then(|_| stacked()))
                 .or_else(|| self.grow(band, policy))
-                .or_else(stacked)?;
+                .or_else(stacked)
+                // With no memory left, the chunks for other sizes will do.
+                .or_else(|| self.bands.iter().flatten().find_map(Stack::pop).map(Chunk))?;
             slot.set(Some(chunk.0));
             if let Some(block) = chunk.alloc(units, align, policy.best_fit) {
                 return Some(block);
