@@ -15,7 +15,7 @@ SECTIONS {
     *(.text.*slubmalloc4slab* .text.*4heap5cache* .text.*4heap7foreign* .text.*6thread7reserve*)
     *(.text.*7reclaim10background* .text.*7reclaim4trim* .text.*5route14alloc_at_limit*)
     *(.text.*8settings9variables* .text.*8settings6values* .text.*8settings5limit* .text.*7current8complete*)
-    *(.text.*2os6output* .text.*2os4text* .text.*2os4file* .text.*2os6census* .text.*2os7imports*)
+    *(.text.*2os6output* .text.*2os4text* .text.*2os4file* .text.*2os6census* .text.*2os7imports* .text.*2os7symbols*)
     *(.text.*4core3fmt* .text.*core..fmt* .text.*4core3str* .text.*4core5slice4sort*)
     *(.text.*7reclaim7threads* .text.*7reclaim5aging* .text.*7reclaim5pages* .text.*7reclaim9shrinkers* .text.*4page5purge* .text.*4page5unmap* .text.*4page6resize*)
     *(.text.*4slub6shrink* .text.*5lists6shrink* .text.*5entry5modes* .text.*realloc_with_modes*)

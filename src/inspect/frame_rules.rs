@@ -92,6 +92,22 @@ pub unsafe fn entry_for(address: usize, index: usize) -> Option<Entry> {
         .then_some(Entry { start: Reader(entry), offset: address - start })
 }
 
+/// The same without an index, by a search of the object's `.eh_frame`.
+///
+/// # Safety
+/// As for [`entry_for`].
+pub unsafe fn search(address: usize, section: core::ops::Range<usize>) -> Option<Entry> {
+    let next = |&entry: &usize| Reader(entry).end_of_entry().filter(|&end| end > entry + 4);
+    let mut entries = core::iter::successors(Some(section.start), next)
+        .take_while(|entry| entry + 16 <= section.end);
+    entries.find_map(|entry| {
+        let [_, common, start, len] = Reader(entry).fixed::<[i32; 4]>();
+        let offset = address.wrapping_sub((entry + 8).wrapping_add_signed(start as isize));
+        (common != 0 && offset < len as u32 as usize)
+            .then_some(Entry { start: Reader(entry), offset })
+    })
+}
+
 impl Entry {
     pub fn rule(self) -> Option<Rule> {
         let mut own = self.start;

@@ -1,7 +1,8 @@
 //! The list of blocks that are still live.
 
 use super::stack::Site;
-use super::symbols::{with_name, write_stack};
+use super::symbols::write_stack;
+use crate::os::symbols::with_name;
 use crate::os::{elf, output};
 use crate::reclaim::background;
 use crate::thread;

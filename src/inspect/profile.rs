@@ -86,8 +86,8 @@ pub fn alloc(request: Request) -> Option<usize> {
         return heap::alloc(request);
     }
     // It must not be smaller than the program may have been told.
-let told = heap::rounded_size(request)?;
-let block = heap::alloc(request.resized(told).for_tier(Some(Tier::Page)))?;
+    let told = heap::rounded_size(request)?;
+    let block = heap::alloc(request.resized(told).for_tier(Some(Tier::Page)))?;
     // SAFETY: the block is new.
     unsafe { record(block, request.size) };
     Some(block)

@@ -6,8 +6,8 @@ use super::frame_rules;
 use super::stack_memory::StackMemory;
 use crate::os::arch::Registers;
 use crate::os::clib::{self, FIND_OBJECT, is_musl};
-use crate::os::elf;
 use crate::os::plain::{Plain, zeroed_struct};
+use crate::os::{elf, keeping_errno, symbols};
 use crate::page::meta;
 use once_cell::race::OnceRef;
 
@@ -109,13 +109,21 @@ fn frame_index(address: usize) -> Option<usize> {
     (unsafe { find(address, &mut found) } == 0).then_some(found[4]).filter(|&index| index != 0)
 }
 
+/// The `musl-gcc` wrapper links programs without an index of their rules.
+fn without_index(call: usize) -> Option<frame_rules::Entry> {
+    let has_none = |object: &elf::Object| object.segment(libc::PT_GNU_EH_FRAME).is_none();
+    let object = is_musl().then(|| elf::object_at(call))?.filter(has_none)?;
+    // SAFETY: musl unloads nothing.
+    unsafe { frame_rules::search(call, keeping_errno(|| symbols::section(object, c".eh_frame"))?) }
+}
+
 fn work_out(return_address: usize) -> u32 {
     let call = return_address - 1;
     // SAFETY: the object is on this thread's stack.
     let found = frame_index(call).and_then(|index| unsafe { frame_rules::entry_for(call, index) });
-    let Some(entry) = found else {
-        let is_bare = is_musl() && clib::libc().is_some_and(|libc| libc.contains(call));
-        return if is_bare { BARE } else { FRAME_POINTER };
+    let is_bare = || is_musl() && clib::libc().is_some_and(|libc| libc.contains(call));
+    let Some(entry) = found.or_else(|| if is_bare() { None } else { without_index(call) }) else {
+        return if is_bare() { BARE } else { FRAME_POINTER };
     };
     match entry.rule() {
         Some(rule) if rule.is_outermost => OUTERMOST,

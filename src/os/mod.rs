@@ -22,6 +22,7 @@ pub mod output;
 pub mod plain;
 pub mod readable;
 pub mod stack;
+pub mod symbols;
 pub mod sys;
 pub mod text;
 pub mod tls;
