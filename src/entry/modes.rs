@@ -49,11 +49,13 @@ pub(super) fn alloc(request: Request, family: Family) -> Block {
         return alloc_under(on, request, family);
     }
     let chosen = chosen_heap().filter(|_| !request.has_place());
+    // musl's `aligned_alloc` calls our `malloc`, and that must not count too.
+    let before = counting().map(|me| (&me.choices.allocated, me.choices.allocated.get()));
     let block =
         alloc_under(on, if chosen.is_some() { request.in_heap(chosen) } else { request }, family);
-    if let Some(me) = counting().filter(|_| !block.is_null()) {
+    if let Some((count, before)) = before.filter(|_| !block.is_null()) {
         // SAFETY: the block is new.
-        me.choices.allocated.add(unsafe { usable_size(block) });
+        count.set(before.wrapping_add(unsafe { usable_size(block) }));
     }
     block
 }
