@@ -66,6 +66,8 @@ mod life_cycle {
         start/wrappers_that_allocate_are_not_called.c: BACKENDS;
         other_allocators/libc_blocks_go_back_to_libc.c: BACKENDS | CHECKED, plugin();
         other_allocators/a_deep_bound_plug_in_shares_our_heap.c: DEFAULT | GLIBC | CHECKED | WATCHED, plugin();
+        other_allocators/blocks_of_libcs_own_malloc_are_taken.c: DEFAULT | CHECKED | WATCHED;
+        threads/small_stacks_suffice.c: BACKENDS | EARLY_CHECKED | WATCHED;
         threads/threads_free_each_others_blocks.c: BACKENDS | GLIBC | WATCHED | MANY_CPUS;
         threads/taking_caches_survives_signals_and_fork.c: BACKENDS;
         threads/trimming_hands_out_no_block_twice.c: DEFAULT, stress_seconds();

@@ -1,8 +1,11 @@
 #include "check.h"
 
+/* Without the code that has been read in. */
+static long peak_of_own(void) { return peak_resident() - proc_bytes("/proc/self/status", "RssFile:"); }
+
 int main(void) {
     void **blocks = pointer_array(MIB);
-    long before = peak_resident();
+    long before = peak_of_own();
     const size_t sizes[] = {500, 3000, MIB, 60 * MIB, 200};
     for (size_t s = 0; s < COUNT(sizes); s++) {
         size_t count = 0;
@@ -13,5 +16,5 @@ int main(void) {
         CHECK(!realloc(HIDDEN(blocks[0]), 70 * MIB) && errno == ENOMEM);
         while (count > 0) verify_and_free(blocks[--count]);
     }
-    CHECK_AT_MOST(peak_resident() - before, 66 * MIB);
+    CHECK_AT_MOST(peak_of_own() - before, 66 * MIB);
 }

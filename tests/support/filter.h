@@ -18,7 +18,7 @@
         BPF_JUMP(BPF_JMP | BPF_JGE | BPF_K, len, lines, 0)
 
 /* Lets through the calls that `carry_out` makes. */
-#define ALLOW_OUR_OWN IF_CALLED_FROM((uintptr_t)dlsym(RTLD_DEFAULT, "syscall"), 64, 1), RETURN(SECCOMP_RET_ALLOW)
+#define ALLOW_OUR_OWN IF_CALLED_FROM((uintptr_t)dlsym(RTLD_DEFAULT, "syscall"), 112, 1), RETURN(SECCOMP_RET_ALLOW)
 
 static inline void install_filter(struct sock_filter *code, size_t len) {
     struct sock_fprog program = {(unsigned short)len, code};

@@ -1,7 +1,7 @@
 //! Builds the release library and the test programs, and runs programs on the library.
 //!
 //! For a cross build, `TEST_LIBRARY` names a library that is already built, `TEST_CC_PREFIX` goes
-//! before `gcc`, and `TEST_RUNNER` is the qemu command.
+//! before `gcc`, and `TEST_RUNNER` is the qemu command. The prefix `musl-` builds the programs for musl.
 #![allow(dead_code, reason = "each test file uses a part")]
 
 use std::collections::HashMap;
@@ -22,6 +22,10 @@ pub const BACKENDS: [&str; 7] = [
     "BACKEND=genalloc FIT=best",
     "BACKEND=page",
 ];
+
+pub fn is_musl() -> bool {
+    std::env::var("TEST_CC_PREFIX").is_ok_and(|prefix| prefix == "musl-")
+}
 
 /// Runs `command`, which must succeed, and returns its standard output.
 #[track_caller]
@@ -64,7 +68,9 @@ pub fn program(source: &str) -> PathBuf {
 
 fn compile(source: &str) -> PathBuf {
     let code = std::fs::read_to_string(Path::new(ROOT).join(source)).unwrap();
-    let binary = Path::new(env!("CARGO_TARGET_TMPDIR")).join(source.replace(['/', '.'], "-"));
+    let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join(if is_musl() { "musl" } else { "" });
+    std::fs::create_dir_all(&folder).unwrap();
+    let binary = folder.join(source.replace(['/', '.'], "-"));
     let partial = binary.with_extension(std::process::id().to_string());
     let compiler = if source.ends_with(".cc") { "g++" } else { "gcc" };
     let mut command = Command::new(std::env::var("TEST_CC_PREFIX").unwrap_or_default() + compiler);
@@ -77,12 +83,16 @@ fn compile(source: &str) -> PathBuf {
         "-Wextra",
         "-Werror",
     ]);
+    if is_musl() {
+        command.args(["-include", "tests/support/musl.h", "-Wl,--allow-shlib-undefined"]);
+    }
     command.args(["-Itests/support", "-Icdylib/include", "-o"]).arg(&partial);
-    command.args(
-        code.lines()
-            .filter_map(|line| line.strip_prefix("// flags:"))
-            .flat_map(str::split_whitespace),
-    );
+    let flags = code.lines().filter_map(|line| line.strip_prefix("// flags:"));
+    for flag in flags.flat_map(str::split_whitespace) {
+        // The system's builds of the peers are for its own glibc.
+        let is_missing = is_musl() && ["-ljemalloc", "-lmimalloc"].contains(&flag);
+        command.arg(if is_missing { library().as_os_str() } else { flag.as_ref() });
+    }
     if code.contains("#include <slubmalloc.h>") || code.contains("#include \"statistics.h\"") {
         command.arg(library());
     }

@@ -1,5 +1,6 @@
 // flags: -ljemalloc
 #include "check.h"
+#include <glob.h>
 #include <jemalloc/jemalloc.h>
 #include <stdbool.h>
 
@@ -10,11 +11,18 @@ static size_t figure(const char *name) {
     return value;
 }
 
-/* glibc's own count, which is exact when pthread_join returns. The kernel's lags a moment. */
-static long threads(void) {
-    unsigned *count = dlvsym(RTLD_DEFAULT, "__nptl_nthreads", "GLIBC_PRIVATE");
-    CHECK(count);
-    return *count;
+/* The kernel counts a thread for a moment after it has been joined, but as one that is exiting. */
+static int has_live_background_thread(void) {
+    glob_t tasks;
+    int found = 0;
+    CHECK(!glob("/proc/self/task/*/stat", 0, NULL, &tasks));
+    for (size_t i = 0; i < tasks.gl_pathc; i++) {
+        FILE *stat = fopen(tasks.gl_pathv[i], "r");
+        unsigned id, flags, exiting = 4;
+        if (stat && fscanf(stat, "%u %*s %*c %*d %*d %*d %*d %*d %u", &id, &flags) == 2) found |= id != (unsigned)getpid() && !(flags & exiting);
+        if (stat) fclose(stat);
+    }
+    return globfree(&tasks), found;
 }
 
 static void append(void *text, const char *piece) { strncat(text, piece, 99 - strlen(text)); }
@@ -44,7 +52,7 @@ int main(void) {
     for (int i = 0; i < 200; i++) {
         on = i % 2;
         CHECK(!mallctl("background_thread", NULL, NULL, &on, len));
-        CHECK(on || threads() == 1);
+        CHECK(has_live_background_thread() == on);
     }
 
     const char *unknown[] = {"experimental.utilization.query", "arena.9.purge", "arenas.bin.0.size", "stats", ""};

@@ -71,6 +71,11 @@ int main(void) {
     }
     heaps_end(0), heaps_end(1);
     char text[100] = "";
-    mi_option_set(mi_option_verbose, 0), mi_stats_reset(), mi_stats_print_out(append, text);
-    CHECK(mi_version() >= 200 && strstr(text, "slubmalloc"));
+#ifdef __GLIBC__
+    /* These are left to mimalloc, which is linked in. */
+    mi_option_set(mi_option_verbose, 0);
+    CHECK(mi_version() >= 200);
+#endif
+    mi_stats_reset(), mi_stats_print_out(append, text);
+    CHECK(strstr(text, "slubmalloc"));
 }

@@ -9,8 +9,9 @@ static void on_call(int number, siginfo_t *info, void *context) {
     long advice = ((ucontext_t *)context)->uc_mcontext.gregs[REG_RDX];
     int call = info->si_syscall;
     if (number == SIGSYS && call != SYS_mmap && (call != SYS_madvise || advice == MADV_DONTNEED)) {
-        Dl_info caller;
-        CHECK(dladdr(info->si_call_addr, &caller) && strstr(caller.dli_fname, "libc.so"));
+        Dl_info caller, libc;
+        CHECK(dladdr(info->si_call_addr, &caller) && dladdr(dlsym(RTLD_DEFAULT, "munmap"), &libc));
+        CHECK(caller.dli_fbase == libc.dli_fbase);
         ++*(call == SYS_madvise ? &discards : call == SYS_munmap ? &unmaps : &remaps);
         if (depth++ == 0) verify_and_free(stamped(100)), verify_and_free(stamped(5000));
         depth--;
