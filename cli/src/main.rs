@@ -1,6 +1,7 @@
 //! The `slubmalloc` command.
 
 mod compare;
+mod equivalents;
 mod explain;
 mod library;
 mod output;

@@ -1,6 +1,6 @@
 //! `slubmalloc run`.
 
-use crate::{library, program};
+use crate::{equivalents, library, program};
 use anyhow::{Context, Result, ensure};
 use clap::builder::{OsStringValueParser, PossibleValuesParser, TypedValueParser};
 use slubmalloc_measure::{BACKENDS, Preload};
@@ -114,6 +114,7 @@ fn set_sigpipe(ignored: bool) -> bool {
 
 pub fn run(options: Options) -> Result<Infallible> {
     program::check(&options.words[0])?;
+    equivalents::mention();
     let variables = [
         ("LD_PRELOAD", Some(Preload::value(&library::find()?))),
         ("SLUBMALLOC_BACKEND", options.backend.map(OsString::from)),
