@@ -35,7 +35,9 @@ fn installed() -> Option<PathBuf> {
 fn unpack(library: &[u8]) -> Result<PathBuf> {
     let data =
         std::env::var_os("XDG_DATA_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
-    let data = data.or_else(|| Some(std::env::home_dir()?.join(".local/share")));
+    // Not the user database, for which a static command would load the system's own libraries.
+    let home = std::env::var_os("HOME").map(PathBuf::from).filter(|path| path.is_absolute());
+    let data = data.or(home.map(|home| home.join(".local/share")));
     let mut hasher = DefaultHasher::new();
     library.hash(&mut hasher);
     let build = format!("{}-{:016x}", env!("CARGO_PKG_VERSION"), hasher.finish());
