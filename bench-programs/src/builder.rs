@@ -26,9 +26,20 @@ impl Builder {
         Ok(Builder { directory: directory.into() })
     }
 
+    pub fn compile(&self, name: &str, source: &Path, flags: &[&str]) -> Result<PathBuf> {
+        let is_cxx = source.extension().is_some_and(|extension| extension == "cc");
+        self.compile_with(if is_cxx { "g++" } else { "gcc" }, name, source, flags)
+    }
+
     /// Compiles `source`, unless `name` is newer than everything in the source's folder, and than
     /// the header that the patterns and the lives share.
-    pub fn compile(&self, name: &str, source: &Path, flags: &[&str]) -> Result<PathBuf> {
+    pub fn compile_with(
+        &self,
+        compiler: &str,
+        name: &str,
+        source: &Path,
+        flags: &[&str],
+    ) -> Result<PathBuf> {
         let (binary, modified) = (self.directory.join(name), |path: &Path| {
             path.metadata().and_then(|m| m.modified()).ok()
         });
@@ -39,11 +50,6 @@ impl Builder {
             .chain([header])
             .any(|file| modified(&file) > modified(&binary))
         {
-            let compiler = if source.extension().is_some_and(|extension| extension == "cc") {
-                "g++"
-            } else {
-                "gcc"
-            };
             let strict = ["-O2", "-pthread", "-Wall", "-Wextra", "-Werror", "-o"];
             run(Command::new(compiler).arg(source).args(flags).args(strict).arg(&binary))?;
         }

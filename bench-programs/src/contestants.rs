@@ -2,7 +2,7 @@
 
 use crate::workloads::{LIFE, REAL};
 use anyhow::Result;
-use slubmalloc_measure::{BACKENDS, Contestant};
+use slubmalloc_measure::{BACKENDS, Contestant, Libc};
 use std::path::Path;
 
 pub const OURS: &str = "hybrid";
@@ -47,7 +47,7 @@ pub fn choose(
     // A page for each small block would exhaust the machine on the real programs.
     all[BACKENDS.len() - 1].variables.push(("SLUBMALLOC_LIMIT".into(), "1G".into()));
     all.extend(INSPECTING.map(|(name, variable, value)| varied(name, &library, variable, value)));
-    for peer in Contestant::installed() {
+    for peer in Contestant::installed(&Libc::Glibc) {
         let in_background =
             varied(JEMALLOC_BACKGROUND, &peer.library, "MALLOC_CONF", "background_thread:true");
         match peer.name.as_str() {
@@ -60,5 +60,5 @@ pub fn choose(
     all.extend(["mimalloc", "snmalloc"].map(built));
     let mut unasked = INSPECTING.map(|(name, ..)| name).to_vec();
     unasked.extend(BACKENDS[1..].iter().filter(|&&name| quick || name == "page"));
-    Contestant::choose(all, with, &unasked, extra)
+    Contestant::choose(&Libc::Glibc, all, with, &unasked, extra)
 }

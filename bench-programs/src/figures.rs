@@ -1,6 +1,6 @@
 //! What follows from the results: means, the best peer, and how sure a mean is.
 
-use crate::contestants::{BASE, OURS, is_peer};
+use crate::contestants::{OURS, is_peer};
 use crate::workloads::PATTERN;
 use slubmalloc_measure::{Figure, Results, Row, geometric_mean, interval};
 
@@ -23,9 +23,9 @@ pub fn names<'a>(results: &'a Results, group: &'a str) -> Vec<&'a str> {
     rows(results, group).take(1).flat_map(contestants).collect()
 }
 
-/// The geometric mean of the best runs, over glibc's.
+/// The geometric mean of the best runs, over libc's.
 pub fn mean(results: &Results, group: &str, name: &str, figure: Figure) -> Option<f64> {
-    geometric_mean(rows(results, group).map(|row| row.ratio(name, BASE, figure)))
+    geometric_mean(rows(results, group).map(|row| row.ratio(name, row.base(), figure)))
 }
 
 /// How much longer a call takes with ten times the live blocks.

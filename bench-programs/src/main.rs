@@ -18,7 +18,7 @@ use slubmalloc_measure::{Contestant, Race, Results, Row, catch_interrupt, is_int
 use std::collections::HashSet;
 use std::path::PathBuf;
 use std::process::ExitCode;
-use workloads::{LATENCY, LIFE, PAIR, SHARING, STALL, STARTUP, Workload};
+use workloads::{LATENCY, LIFE, MUSL, PAIR, SHARING, STALL, STARTUP, Workload};
 
 /// Compares slubmalloc with other allocators on real programs, patterns and the lives of services.
 #[derive(Parser)]
@@ -31,7 +31,7 @@ struct Options {
     #[arg(long)]
     quick: bool,
     /// Only the workloads with one of these names, or in one of these groups (real, pattern, pair,
-    /// life, curve)
+    /// musl, life, curve)
     #[arg(long, value_delimiter = ',', value_name = "NAMES")]
     only: Vec<String>,
     /// Only these allocators, beside glibc and any given as NAME=path.so; FZP, FZPU, guard and
@@ -92,12 +92,13 @@ fn measure(options: &Options) -> Result<Results> {
             && ![STARTUP, STALL, LIFE].contains(&workload.group);
         let latency = workload.latency.as_ref().filter(|_| !options.no_latency && !options.quick);
         let baseline = Some(&empty_library).filter(|_| workload.group == STARTUP);
-        (
-            workload,
-            all.iter().filter(takes_part).chain(baseline).cloned().collect::<Vec<_>>(),
-            prove,
-            latency,
-        )
+        let mut entrants: Vec<_> = all.iter().filter(takes_part).chain(baseline).cloned().collect();
+        if workload.group == MUSL {
+            // The peers are built for glibc.
+            entrants.retain(|entrant| entrant.name == OURS);
+            entrants.insert(0, Contestant::libc(&workload.job.libc));
+        }
+        (workload, entrants, prove, latency)
     });
     let plan: Vec<_> = plan.collect();
     let runs = plan.iter().map(|(workload, entrants, prove, latency)| {

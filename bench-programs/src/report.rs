@@ -1,6 +1,6 @@
 //! The tables.
 
-use crate::contestants::{BASE, OURS};
+use crate::contestants::OURS;
 use crate::figures::{
     P999, P9999_CPU, PER_CALL, PER_REQUEST, RSS_AFTER, WORST_CPU, by_rounds, growth, mean, names,
     rows,
@@ -24,7 +24,7 @@ fn titled(title: &str, columns: &[&str], lines: Vec<Vec<String>>) -> String {
     format!("{title}\n\n{}\n\n", table(line("", columns, str::to_owned), lines))
 }
 
-/// glibc's column has the figure itself, in units of `unit`.
+/// libc's column has the figure itself, in units of `unit`.
 fn ratios(results: &Results, group: &str, title: &str, figure: Figure, unit: f64) -> String {
     let names = names(results, group);
     let cell = |row: &Row, name: &str| {
@@ -34,10 +34,10 @@ fn ratios(results: &Results, group: &str, title: &str, figure: Figure, unit: f64
             .filter(|_| figure == Figure::Seconds && !row.in_turns);
         // Ours has paced every heat, so each ratio is surest against that.
         let reach = row.by_rounds(name, OURS).filter(|_| row.is_paired(figure) && name != OURS);
-        let value = if name == BASE {
+        let value = if name == row.base() {
             number(row.best(name, figure).map(|best| best / unit), 0)
         } else {
-            number(row.ratio(name, BASE, figure), 2)
+            number(row.ratio(name, row.base(), figure), 2)
         };
         value
             + &spread.map_or(String::new(), |spread| format!(" +{:.0}%", spread * 100.0))

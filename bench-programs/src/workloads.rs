@@ -3,13 +3,14 @@
 
 use crate::builder::{Builder, SOURCES};
 use anyhow::Result;
-use slubmalloc_measure::Job;
+use slubmalloc_measure::{Job, Libc};
 use std::path::Path;
 use std::time::Duration;
 
 pub const REAL: &str = "real";
 pub const PATTERN: &str = "pattern";
 pub const PAIR: &str = "pair";
+pub const MUSL: &str = "musl";
 pub const STARTUP: &str = "startup";
 pub const LATENCY: &str = "latency";
 pub const STALL: &str = "stall";
@@ -17,10 +18,11 @@ pub const LIFE: &str = "life";
 pub const SHARING: &str = "sharing";
 /// The groups whose whole runs are timed, with their titles. The last is what `slubmalloc compare`
 /// stores.
-pub const TIMED: [(&str, &str); 4] = [
+pub const TIMED: [(&str, &str); 5] = [
     (REAL, "Real programs"),
     (PATTERN, "Patterns"),
     (PAIR, "Pairs above 1 KiB"),
+    (MUSL, "Patterns built for musl, over its own malloc"),
     ("program", "Your program"),
 ];
 /// The curves, and what varies along each. A row's name is its value.
@@ -75,6 +77,18 @@ const LIVES: [(&str, &str, usize); 8] = [
     ("queue", "queue", 0),
     ("quiet", "quiet", 0),
 ];
+/// The patterns that are also built for musl, with their threads.
+const ON_MUSL: [(&str, usize); 9] = [
+    ("lifo", 1),
+    ("strings", 1),
+    ("grow", 1),
+    ("random", 1),
+    ("medium", 1),
+    ("random", 8),
+    ("pipeline", 2),
+    ("mixed", 8),
+    ("connections", 8),
+];
 const STALLS: [&str; 3] = ["periodic", "expiry", "turnover"];
 const QUICK: [&str; 9] =
     ["python", "perl", "lua", "sqlite", "lifo", "random-1", "medium-1", "pipeline-2", "grow"];
@@ -93,7 +107,7 @@ impl Workload {
     pub fn new(name: &str, group: &'static str, job: Job) -> Workload {
         let seconds = match group {
             STARTUP => None,
-            LIFE => Some(300),
+            LIFE | MUSL => Some(300),
             _ => Some(30),
         };
         let job = Job { timeout: seconds.map(Duration::from_secs), ..job };
@@ -119,14 +133,14 @@ impl Workload {
         match self.group {
             STARTUP => 100 * rounds,
             LIFE => 1,
-            _ if self.answers_to("curve") || self.group == STALL => rounds.min(3),
+            _ if self.answers_to("curve") || [STALL, MUSL].contains(&self.group) => rounds.min(3),
             _ => rounds,
         }
     }
 }
 
 pub fn synthetic(builder: &Builder) -> Result<Vec<Workload>> {
-    // `kind` is pattern, latency, stall or life.
+    // `kind` is pattern, musl, latency, stall or life.
     let job =
         |program: &str, kind: &str, threads: usize, variables: &[(&str, usize)]| -> Result<Job> {
             let folder = match kind {
@@ -136,12 +150,21 @@ pub fn synthetic(builder: &Builder) -> Result<Vec<Workload>> {
             };
             let source = Path::new(SOURCES).join(format!("{folder}/{program}.c"));
             let flags = ["-fno-builtin", if kind == LATENCY { "-DLATENCY" } else { "-ULATENCY" }];
-            let binary = builder.compile(&format!("{program}-{kind}"), &source, &flags)?;
+            let compiler = if kind == MUSL { "musl-gcc" } else { "gcc" };
+            let binary =
+                builder.compile_with(compiler, &format!("{program}-{kind}"), &source, &flags)?;
+            let loader = format!("/lib/ld-musl-{}.so.1", std::env::consts::ARCH).into();
+            let libc = if kind == MUSL {
+                Libc::Musl { loader, executable: binary.clone() }
+            } else {
+                Libc::Glibc
+            };
             let variables = variables
                 .iter()
                 .map(|(name, value)| (name.to_string(), value.to_string()))
                 .collect();
             Ok(Job {
+                libc,
                 reports: true,
                 variables,
                 ..Job::new([binary.into_os_string(), threads.to_string().into()])
@@ -164,6 +187,13 @@ pub fn synthetic(builder: &Builder) -> Result<Vec<Workload>> {
         let sizes = if low == high { low.to_string() } else { format!("{low} to {high}") };
         let job = job("pair", PATTERN, 1, &[("LOW", low), ("HIGH", high), ("LIVE", live)])?;
         all.push(Workload::new(&format!("{live} of {sizes} B"), PAIR, job));
+    }
+    for (pattern, threads) in ON_MUSL {
+        all.push(Workload::new(
+            &format!("musl {pattern}-{threads}"),
+            MUSL,
+            job(pattern, MUSL, threads, &[])?,
+        ));
     }
     all.push(Workload::new("startup", STARTUP, job("startup", PATTERN, 1, &[])?));
     // Each point's curve and value, and its threads, block size and working set.

@@ -1,10 +1,11 @@
 //! Whether a program can be run, and whether preloading can reach it.
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use goblin::container::Ctx;
 use goblin::elf::program_header::{PT_INTERP, ProgramHeader};
 use goblin::elf::{Elf, header};
 use nix::unistd::{getgid, getuid};
+use slubmalloc_measure::Libc;
 use std::ffi::OsStr;
 use std::io::{ErrorKind, Read};
 use std::os::unix::ffi::OsStrExt;
@@ -36,7 +37,7 @@ impl std::fmt::Display for Unrunnable {
 impl std::error::Error for Unrunnable {}
 
 /// Fails, with the reason, unless `name` is a program that the loader will preload us into.
-pub fn check(name: &OsStr) -> Result<()> {
+pub fn check(name: &OsStr) -> Result<Libc> {
     let path = which::which(name).map_err(|_| {
         let exists = name.as_bytes().contains(&b'/') && Path::new(name).exists();
         Unrunnable(
@@ -47,9 +48,9 @@ pub fn check(name: &OsStr) -> Result<()> {
     check_file(&path, 4)
 }
 
-fn check_file(path: &Path, interpreters: usize) -> Result<()> {
+fn check_file(path: &Path, interpreters: usize) -> Result<Libc> {
     let cannot = |why: &str| format!("preloading cannot work: {} {why}", path.display());
-    let Ok(status) = path.metadata() else { return Ok(()) };
+    let Ok(status) = path.metadata() else { return Ok(Libc::Glibc) };
     let mut start = Vec::new();
     let file = std::fs::File::open(path)
         .ok()
@@ -76,7 +77,7 @@ fn check_file(path: &Path, interpreters: usize) -> Result<()> {
         cannot("is set-group-ID")
     );
     // What cannot be read or is no ELF file is left to the kernel.
-    let (Some(file), Ok(elf)) = (file, Elf::parse_header(&start)) else { return Ok(()) };
+    let (Some(file), Ok(elf)) = (file, Elf::parse_header(&start)) else { return Ok(Libc::Glibc) };
     let machine = if cfg!(target_arch = "x86_64") { header::EM_X86_64 } else { header::EM_AARCH64 };
     if elf.e_machine != machine || !elf.container()?.is_big() {
         bail!(cannot(&format!(
@@ -88,20 +89,36 @@ fn check_file(path: &Path, interpreters: usize) -> Result<()> {
     let Ok(segments) =
         ProgramHeader::parse(&start, elf.e_phoff as usize, elf.e_phnum.into(), context)
     else {
-        return Ok(());
+        return Ok(Libc::Glibc);
     };
     let Some(segment) = segments.iter().find(|segment| segment.p_type == PT_INTERP) else {
-        let is_loader =
-            path.file_name().is_some_and(|name| name.as_bytes().starts_with(b"ld-linux"));
-        ensure!(is_loader, cannot("is statically linked"));
-        return Ok(());
+        ensure!(libc_of(path, path).is_some(), cannot("is statically linked"));
+        return Ok(Libc::Glibc);
     };
     let mut loader = vec![0; segment.p_filesz.min(4096) as usize];
     file.read_exact_at(&mut loader, segment.p_offset)?;
-    let loader = String::from_utf8_lossy(&loader);
-    ensure!(
-        loader.contains("ld-linux"),
-        cannot(&format!("uses another libc than glibc ({})", loader.trim_end_matches('\0')))
-    );
-    Ok(())
+    let loader = Path::new(OsStr::from_bytes(loader.strip_suffix(b"\0").unwrap_or(&loader)));
+    libc_of(loader, path).with_context(|| {
+        cannot(&format!("uses another libc than glibc or musl ({})", loader.display()))
+    })
+}
+
+fn libc_of(loader: &Path, executable: &Path) -> Option<Libc> {
+    match loader.file_name()?.as_bytes() {
+        name if name.starts_with(b"ld-linux") => Some(Libc::Glibc),
+        name if name.starts_with(b"ld-musl") => {
+            Some(Libc::Musl { loader: loader.into(), executable: executable.into() })
+        }
+        _ => None,
+    }
+}
+
+/// Whether the executable at `path` has a `malloc` of its own, which no preloaded one replaces.
+pub fn defines_malloc(path: &Path) -> bool {
+    let bytes = std::fs::read(path).unwrap_or_default();
+    Elf::parse(&bytes).is_ok_and(|elf| {
+        elf.dynsyms.iter().any(|symbol| {
+            symbol.st_shndx != 0 && elf.dynstrtab.get_at(symbol.st_name) == Some("malloc")
+        })
+    })
 }

@@ -55,12 +55,12 @@ fn arguments_signals_and_the_status_pass_through() {
 fn it_says_when_preloading_cannot_work() {
     let home = Home::new();
     home.shell(r#"echo 'int main(void) { return 0; }' > a.c; gcc a.c -static -o static; gcc a.c -o other; gcc a.c -o setuid
-        gcc a.c -Wl,--dynamic-linker=/lib/ld-musl-x86_64.so.1 -o musl
+        gcc a.c -Wl,--dynamic-linker=/lib/ld-uClibc.so.0 -o uclibc
         printf '\363\0' | dd of=other bs=1 seek=18 conv=notrunc; echo '#!./static' > script; chmod +x script"#);
     let mut cases = vec![
         ("static", "statically linked"),
         ("script", "statically linked"),
-        ("musl", "another libc"),
+        ("uclibc", "another libc"),
         ("other", "another architecture"),
     ];
     if std::os::unix::fs::chown(home.path("setuid"), Some(65534), None).is_ok() {
@@ -74,6 +74,38 @@ fn it_says_when_preloading_cannot_work() {
             "{program}"
         );
     }
+}
+
+#[test]
+fn run_names_our_equivalents_of_the_peers_settings() {
+    let variables =
+        "MALLOC_CONF=dirty_decay_ms:5000,lg_prof_sample:17,tcache:false MIMALLOC_SHOW_STATS=On";
+    let notes = Home::new().shell(&format!("{variables} slubmalloc run -- true"));
+    let expected = [
+        "dirty_decay_ms:5000 in MALLOC_CONF has no effect; use SLUBMALLOC_PURGE_DELAY=5000ms",
+        "use SLUBMALLOC_PROFILE_INTERVAL=131072",
+        "tcache:false in MALLOC_CONF has no effect, and no equivalent",
+        "MIMALLOC_SHOW_STATS=On has no effect; use SLUBMALLOC_STATS=text",
+    ];
+    assert!(
+        expected.iter().all(|line| notes.contains(line)) && notes.lines().count() == 4,
+        "{notes}"
+    );
+}
+
+#[test]
+fn a_program_on_musl_is_run_and_compared() {
+    let home = Home::new();
+    home.shell(r#"echo 'int main(void) { for (int i = 0; i < 1000; i++) free(malloc(i)); }' > a.c
+        musl-gcc -fno-builtin -include stdlib.h a.c -o program; echo 'void missing(void); void call(void) { missing(); }' | gcc -xc -shared -fPIC - -o bad.so"#);
+    assert!(home.shell("slubmalloc run --stats -- ./program").contains("backend hybrid"));
+    let table =
+        home.shell("slubmalloc compare --runs 3 --with hybrid --add bad=bad.so -- ./program");
+    assert!(
+        table.contains("to musl") && table.contains("| hybrid ") && !table.contains("glibc"),
+        "{table}"
+    );
+    assert!(table.contains("FAILED on bad: does not serve"), "{table}");
 }
 
 #[test]

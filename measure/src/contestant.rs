@@ -29,6 +29,21 @@ impl Preload {
     }
 }
 
+/// The C library of a program.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub enum Libc {
+    #[default]
+    Glibc,
+    /// `executable` is the program, or a script's interpreter.
+    Musl { loader: PathBuf, executable: PathBuf },
+}
+
+impl Libc {
+    pub fn name(&self) -> &'static str {
+        if *self == Libc::Glibc { "glibc" } else { "musl" }
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Contestant {
     pub name: String,
@@ -41,9 +56,10 @@ impl Contestant {
         Contestant { name: name.into(), library: library.into(), variables: Vec::new() }
     }
 
-    /// libc is preloaded too, so that it also serves programs that link to another allocator.
-    fn glibc() -> Contestant {
-        Contestant::new("glibc", "libc.so.6")
+    /// libc is preloaded too, so that it also serves programs that link to another allocator. musl
+    /// takes that name for its own.
+    pub fn libc(libc: &Libc) -> Contestant {
+        Contestant::new(libc.name(), "libc.so.6")
     }
 
     /// One of our [`BACKENDS`].
@@ -66,15 +82,16 @@ impl Contestant {
         Ok(Contestant::new(name, library))
     }
 
-    /// glibc, then those of `all` that `with` names (or, if it is empty, that `unasked` does not),
+    /// libc, then those of `all` that `with` names (or, if it is empty, that `unasked` does not),
     /// then `extra`.
     pub fn choose(
+        libc: &Libc,
         all: Vec<Contestant>,
         with: &[String],
         unasked: &[&str],
         extra: &[Contestant],
     ) -> Result<Vec<Contestant>> {
-        let mut chosen = vec![Contestant::glibc()];
+        let mut chosen = vec![Contestant::libc(libc)];
         let names: Vec<_> = all
             .iter()
             .chain(&chosen)
@@ -106,8 +123,22 @@ impl Contestant {
         Ok(chosen)
     }
 
-    /// The well-known allocators in the loader's cache.
-    pub fn installed() -> Vec<Contestant> {
+    /// The well-known allocators that the system has for `libc`.
+    pub fn installed(libc: &Libc) -> Vec<Contestant> {
+        if *libc == Libc::Glibc {
+            return Contestant::in_loaders_cache();
+        }
+        // Where Alpine has them.
+        let known = [("jemalloc", "2"), ("mimalloc", "2"), ("mimalloc", "3")];
+        let mut all = known
+            .map(|(name, major)| Contestant::new(name, format!("/usr/lib/lib{name}.so.{major}")))
+            .to_vec();
+        all.retain(|peer| peer.library.is_file());
+        all.dedup_by(|a, b| a.name == b.name);
+        all
+    }
+
+    fn in_loaders_cache() -> Vec<Contestant> {
         let cache = ["/sbin/ldconfig", "ldconfig"]
             .iter()
             .find_map(|tool| Command::new(tool).arg("-p").output().ok());
@@ -130,7 +161,19 @@ impl Contestant {
         known.into_iter().filter_map(|(name, path)| Some(Contestant::new(name, path?))).collect()
     }
 
-    /// Whether the loader's `LD_DEBUG=bindings` log shows this contestant providing `malloc`.
+    /// Whether musl's `loader`, which keeps no log, loads this contestant into `executable`.
+    pub(crate) fn check_listing(&self, loader: &Path, executable: &Path) -> Result<()> {
+        let mut list = Command::new(loader);
+        let output =
+            list.arg("--list").arg(executable).env("LD_PRELOAD", &self.library).output()?;
+        let complaint = String::from_utf8_lossy(&output.stderr);
+        ensure!(output.status.success(), "{}", complaint.lines().next().unwrap_or_default());
+        let name = self.library.to_string_lossy();
+        ensure!(String::from_utf8_lossy(&output.stdout).contains(&*name), "musl does not load it");
+        Ok(())
+    }
+
+    /// Whether glibc's `LD_DEBUG=bindings` log shows this contestant providing `malloc`.
     pub(crate) fn check_bindings(&self, log: &str) -> Result<()> {
         let lines = log.lines().filter(|line| line.contains("normal symbol `malloc'"));
         let bindings: Vec<_> = lines

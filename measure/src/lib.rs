@@ -9,7 +9,7 @@ mod race;
 mod results;
 mod turns;
 
-pub use contestant::{BACKENDS, Contestant, Preload};
+pub use contestant::{BACKENDS, Contestant, Libc, Preload};
 pub use interrupt::{catch_interrupt, is_interrupted};
 pub use lines::{Chart, Line, Scale, Stroke, plot_lines};
 pub use plot::{Bar, Panel, plot};

@@ -1,6 +1,6 @@
 //! One run of one program.
 
-use crate::contestant::{Contestant, Preload};
+use crate::contestant::{Contestant, Libc, Preload};
 use crate::interrupt;
 use crate::results::Run;
 use anyhow::{Context, Result, ensure};
@@ -20,6 +20,7 @@ use tempfile::TempDir;
 #[derive(Clone, Default)]
 pub struct Job {
     pub words: Vec<OsString>,
+    pub libc: Libc,
     pub variables: Vec<(String, String)>,
     /// Its standard input; empty if none.
     pub input: Option<PathBuf>,
@@ -87,6 +88,10 @@ impl Job {
     /// Runs the program once, and checks with the loader that `contestant` serves it. That takes
     /// time.
     pub fn run_proven(&self, contestant: &Contestant) -> Result<Run> {
+        if let Libc::Musl { loader, executable } = &self.libc {
+            contestant.check_listing(loader, executable).context("does not serve the program")?;
+            return self.run(contestant);
+        }
         let logs = tempfile::tempdir()?;
         let mut job = self.clone();
         job.variables.push(("LD_DEBUG".into(), "bindings".into()));

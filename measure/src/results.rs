@@ -107,6 +107,11 @@ impl Cell {
 }
 
 impl Row {
+    /// The name of the C library's allocator, with which the others are compared.
+    pub fn base(&self) -> &'static str {
+        if self.cell("glibc").is_none() && self.cell("musl").is_some() { "musl" } else { "glibc" }
+    }
+
     pub fn cell(&self, contestant: &str) -> Option<&Cell> {
         self.cells.iter().find(|cell| cell.contestant == contestant)
     }

@@ -21,10 +21,11 @@ pub fn words(given: &[OsString]) -> Result<Vec<OsString>> {
             let first = shlex::bytes::Shlex::new(line.as_bytes()).next().unwrap_or_default();
             // It may as well be a keyword or an assignment, which are the shell's to judge.
             program::check(OsStr::from_bytes(&first))
+                .map(drop)
                 .or_else(|error| error.downcast::<Unrunnable>().map(drop))?;
             Ok(vec!["sh".into(), "-c".into(), line.clone()])
         }
-        _ => program::check(&given[0]).map(|()| given.to_vec()),
+        _ => program::check(&given[0]).map(|_| given.to_vec()),
     }
 }
 

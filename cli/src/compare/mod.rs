@@ -4,20 +4,20 @@ mod input;
 mod line;
 mod verdict;
 
-use crate::library;
 use crate::output::{print, printable};
+use crate::{library, program};
 use anyhow::{Context, Result, bail, ensure};
 use slubmalloc_measure::{
-    BACKENDS, Cell, Contestant, Figure, Job, Race, Results, Row, catch_interrupt, is_interrupted,
+    BACKENDS, Cell, Contestant, Figure, Job, Libc, Race, Results, Row, catch_interrupt,
+    is_interrupted,
 };
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
-use verdict::BASE;
 
 /// Find the fastest allocator for a program
 ///
-/// Runs the program many times: under glibc, slubmalloc's backends and the other allocators that
+/// Runs the program many times: under libc, slubmalloc's backends and the other allocators that
 /// are installed, in turn. Its output is discarded, and it must exit with status 0. Ctrl-C
 /// stops early and keeps the results so far.
 #[derive(clap::Args)]
@@ -35,7 +35,7 @@ pub struct Options {
     /// the program only computes and its copies do not get in each other's way
     #[arg(long, conflicts_with = "prepare")]
     turns: bool,
-    /// Only these allocators, beside glibc [default: all but page, which needs a page for each
+    /// Only these allocators, beside libc [default: all but page, which needs a page for each
     /// block]
     #[arg(long, value_delimiter = ',', value_name = "NAMES")]
     with: Vec<String>,
@@ -111,13 +111,23 @@ fn fastest_first(row: Row) -> Row {
 
 pub fn compare(options: Options) -> Result<()> {
     let words = line::words(&options.words)?;
+    let libc = program::check(&words[0])?;
+    if let Libc::Musl { executable, .. } = &libc {
+        ensure!(
+            !program::defines_malloc(executable),
+            "{} has a malloc of its own",
+            executable.display()
+        );
+    }
+    let base = libc.name();
     check_files(&options)?;
     let library = library::find()?;
     let all = BACKENDS
         .map(|name| Contestant::backend(name, &library))
         .into_iter()
-        .chain(Contestant::installed());
-    let contestants = Contestant::choose(all.collect(), &options.with, &["page"], &options.add)?;
+        .chain(Contestant::installed(&libc));
+    let contestants =
+        Contestant::choose(&libc, all.collect(), &options.with, &["page"], &options.add)?;
     mention_inherited_settings();
     let redirected = if options.input.is_none() { input::take()? } else { None };
     let origin = redirected
@@ -127,6 +137,7 @@ pub fn compare(options: Options) -> Result<()> {
     let command = line::for_shell(&words, options.input.as_deref().or(origin.as_deref()));
     let job = Job {
         input: options.input.clone().or(redirected.as_ref().map(|copy| copy.path().into())),
+        libc,
         prepare: options.prepare.clone(),
         timeout: options.timeout.map(Duration::from_secs),
         ..Job::new(&words)
@@ -136,13 +147,13 @@ pub fn compare(options: Options) -> Result<()> {
     let name = String::from_utf8_lossy(&command).into_owned();
     let race = Race::new((runs + 1) * contestants.len());
     let cells = match options.turns {
-        true => race.run_in_turns(&name, &job, &contestants, BASE, runs, true),
+        true => race.run_in_turns(&name, &job, &contestants, base, runs, true),
         false => race.run(&name, &job, &contestants, runs, true),
     };
     drop(race);
     let row = fastest_first(Row { name, group: "program".into(), cells, in_turns: options.turns });
 
-    let has_base = row.best(BASE, Figure::Seconds).is_some();
+    let has_base = row.best(base, Figure::Seconds).is_some();
     let table = if has_base { verdict::table(&row) } else { String::new() };
     print((table + &verdict::warnings(&row)).as_bytes())?;
     if let Some(path) = &options.json {
@@ -152,10 +163,10 @@ pub fn compare(options: Options) -> Result<()> {
         write(path, verdict::picture(&row)?)?;
     }
     if is_interrupted() {
-        let rounds = row.cell(BASE).map_or(0, |base| base.runs.len());
-        bail!("interrupted after {rounds} of {runs} runs on glibc; the results so far are kept");
+        let rounds = row.cell(base).map_or(0, |base| base.runs.len());
+        bail!("interrupted after {rounds} of {runs} runs on {base}; the results so far are kept");
     }
-    ensure!(has_base, "there is no result on glibc to compare with");
+    ensure!(has_base, "there is no result on {base} to compare with");
     input::ensure_none(
         "the standard input came too late for the runs; put it in a file for --input",
     )?;

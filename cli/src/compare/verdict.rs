@@ -4,21 +4,21 @@ use super::line::quote;
 use slubmalloc_measure::{BACKENDS, Bar, Cell, Contestant, Figure, Panel, Preload, Row, plot};
 use std::os::unix::ffi::OsStrExt;
 
-pub const BASE: &str = "glibc";
 /// Below this, starting the process is a large part of a run.
 const SHORT_SECONDS: f64 = 0.05;
 
 pub fn table(row: &Row) -> String {
+    let base = row.base();
     let line = |cell: &Cell| {
         let columns = |figure, amount: &dyn Fn(f64) -> String| {
             let name = cell.contestant.as_str();
             let (best, spread) = row.best(name, figure).zip(cell.spread(figure))?;
-            let ratio = row.ratio(name, BASE, figure).filter(|_| name != BASE);
-            let differs = row.beats(name, BASE, figure) || row.beats(BASE, name, figure);
+            let ratio = row.ratio(name, base, figure).filter(|_| name != base);
+            let differs = row.beats(name, base, figure) || row.beats(base, name, figure);
             let mark = if differs { "" } else { "~" };
             if row.is_paired(figure) {
                 let reach = row
-                    .by_rounds(name, BASE)
+                    .by_rounds(name, base)
                     .map(|[_, mean, high]| format!(" ±{:.3}", high - mean));
                 let against =
                     ratio.map(|ratio| format!("{mark}{ratio:.3}{}", reach.unwrap_or_default()));
@@ -38,7 +38,8 @@ pub fn table(row: &Row) -> String {
         true => ("mean time", "± is the 95% confidence interval. "),
         false => ("best time", ""),
     };
-    let header = ["allocator", time, "to glibc", "peak RSS", "to glibc"].map(String::from);
+    let to_base = format!("to {base}");
+    let header = ["allocator", time, &to_base, "peak RSS", &to_base].map(String::from);
     let table = slubmalloc_measure::table(header.into(), row.cells.iter().map(line));
     format!(
         "{table}\n{reach}+n% is the spread of the runs above the best. ~ marks a difference that may be noise.\n\n"
@@ -47,6 +48,7 @@ pub fn table(row: &Row) -> String {
 
 /// A line for each different error, and one if the runs are too short.
 pub fn warnings(row: &Row) -> String {
+    let base = row.base();
     let mut errors: Vec<(&str, Vec<&str>)> = Vec::new();
     for (error, name) in
         row.cells.iter().filter_map(|cell| Some((cell.error.as_deref()?, &cell.contestant)))
@@ -58,7 +60,7 @@ pub fn warnings(row: &Row) -> String {
     }
     let failures =
         errors.iter().map(|(error, names)| format!("FAILED on {}: {error}\n", names.join(", ")));
-    let short = row.best(BASE, Figure::Seconds).filter(|&seconds| seconds < SHORT_SECONDS).map(|seconds| {
+    let short = row.best(base, Figure::Seconds).filter(|&seconds| seconds < SHORT_SECONDS).map(|seconds| {
         let ms = seconds * 1e3;
         format!("Warning: a run of {ms:.1} ms is too short to tell allocators apart. Give the program more to do.\n")
     });
@@ -66,13 +68,14 @@ pub fn warnings(row: &Row) -> String {
 }
 
 pub fn picture(row: &Row) -> anyhow::Result<String> {
+    let base = row.base();
     let bar = |name: &str, figure| Bar {
         label: name.into(),
-        ratio: row.ratio(name, BASE, figure).ok_or(row.failure(name, BASE)),
+        ratio: row.ratio(name, base, figure).ok_or(row.failure(name, base)),
         stressed: BACKENDS.contains(&name),
     };
     let panel = |what: &str, figure| Panel {
-        title: format!("{what}, glibc = 1"),
+        title: format!("{what}, {base} = 1"),
         bars: row.cells.iter().map(|cell| bar(&cell.contestant, figure)).collect(),
     };
     plot(
@@ -83,14 +86,16 @@ pub fn picture(row: &Row) -> anyhow::Result<String> {
 
 /// The conclusion, which ends with the line to paste. The cells are sorted, fastest first.
 pub fn conclusion(row: &Row, contestants: &[Contestant], command: &[u8]) -> Vec<u8> {
-    // The best run may be a lucky one, so any allocator that is surely faster than glibc will do.
-    let beats_glibc = |cell: &&Cell| row.beats(&cell.contestant, BASE, Figure::Seconds);
+    let base = row.base();
+    // The best run may be a lucky one, so any allocator that is surely faster than libc will do.
+    let beats_base = |cell: &&Cell| row.beats(&cell.contestant, base, Figure::Seconds);
     let entrant =
         |cell: &Cell| contestants.iter().find(|contestant| contestant.name == cell.contestant);
-    let Some(winner) = row.cells.iter().find(beats_glibc).and_then(entrant) else {
-        let text =
-            b"No allocator is faster than glibc beyond the noise. Run the program as it is:\n";
-        return [text, command, b"\n"].concat();
+    let Some(winner) = row.cells.iter().find(beats_base).and_then(entrant) else {
+        let text = format!(
+            "No allocator is faster than {base} beyond the noise. Run the program as it is:\n"
+        );
+        return [text.as_bytes(), command, b"\n"].concat();
     };
     let is_close = |other: &&Cell| {
         other.contestant != winner.name
@@ -99,8 +104,8 @@ pub fn conclusion(row: &Row, contestants: &[Contestant], command: &[u8]) -> Vec<
     };
     let close: Vec<_> =
         row.cells.iter().filter(is_close).map(|cell| cell.contestant.as_str()).collect();
-    let saved = 100.0 * (1.0 - row.ratio(&winner.name, BASE, Figure::Seconds).unwrap_or(1.0));
-    let mut text = format!("Fastest: {}, with {saved:.0}% less time than glibc.\n", winner.name);
+    let saved = 100.0 * (1.0 - row.ratio(&winner.name, base, Figure::Seconds).unwrap_or(1.0));
+    let mut text = format!("Fastest: {}, with {saved:.0}% less time than {base}.\n", winner.name);
     if !close.is_empty() {
         text += &format!("As fast, within the noise: {}.\n", close.join(", "));
     }
@@ -133,7 +138,7 @@ mod tests {
     fn an_error_is_told_once_and_a_short_run_gets_a_warning() {
         let failed = |name| Cell { error: Some("timed out".into()), ..Cell::new(name) };
         let warnings_at = |seconds| {
-            let base = Cell { runs: vec![Run { seconds, ..Run::default() }], ..Cell::new(BASE) };
+            let base = Cell { runs: vec![Run { seconds, ..Run::default() }], ..Cell::new("glibc") };
             warnings(&Row { cells: vec![base, failed("a"), failed("b")], ..Row::default() })
         };
         assert_eq!(warnings_at(1.0), "FAILED on a, b: timed out\n");
