@@ -6,7 +6,7 @@
 //! - [`Heap`] has blocks that are counted, bounded and thrown away together.
 //! - [`Pool`] hands out ranges of memory that the caller supplies.
 //!
-//! It needs 64-bit Linux on x86-64 or AArch64, with glibc 2.17 or later.
+//! It needs 64-bit Linux on x86-64 or AArch64, with glibc 2.17 or musl 1.2.1 or later.
 #![cfg_attr(not(test), no_std)]
 #![deny(missing_docs)]
 
