@@ -13,13 +13,16 @@ static long cost(size_t blocks, size_t hole, size_t wanted) {
         void **all = pointer_array(blocks), *extra[40];
         for (size_t i = 0; i < blocks; i++) all[i] = malloc(hole);
         for (size_t i = 0; i < blocks; i += 2) free(all[i]);
-        /* Empties the per-thread caches, which would hide the lists from one count only. */
-        malloc_trim(0);
-        single_step(1);
-        for (size_t i = 0; i < COUNT(extra); i++) extra[i] = malloc(i % 2 ? wanted : hole);
-        for (size_t i = 0; i < COUNT(extra); i++) free(extra[i]);
-        single_step(0);
-        *result = steps;
+        /* The lesser of two counts, since either may take in a piece of periodic work. */
+        for (int round = 0; round < 2; round++, steps = 0) {
+            /* Empties the per-thread caches, which would hide the lists from one count only. */
+            malloc_trim(0);
+            single_step(1);
+            for (size_t i = 0; i < COUNT(extra); i++) extra[i] = malloc(i % 2 ? wanted : hole);
+            for (size_t i = 0; i < COUNT(extra); i++) free(extra[i]);
+            single_step(0);
+            *result = round && *result < steps ? *result : steps;
+        }
         _exit(0);
     }
     expect_success(child);
