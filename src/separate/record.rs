@@ -1,7 +1,6 @@
 //! A heap's record. Records are never freed, so a stale pointer to one can be read.
 
 use super::recent::Recent;
-use super::supply::Supply;
 use crate::os::lock::Lock;
 use crate::os::name::Name;
 use crate::os::plain::{Link, Plain, Zeroed, zeroed_struct};
@@ -59,7 +58,8 @@ zeroed_struct! {
         // The first of the mappings that are not among `wholes` yet.
         pub(super) unlisted: AtomicUsize,
         pub(super) contents: Lock<Contents>,
-        pub(super) supply: Link<Supply>,
+        // The address of its `Supply`, which stays with the record, or zero.
+        pub(super) supply: AtomicUsize,
         // For whoever has created it. It starts as zero.
         pub tag: Plain<usize>,
         pub name: Name,

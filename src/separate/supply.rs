@@ -10,6 +10,7 @@ use crate::os::{align_up, sys::page_size};
 use crate::page::{Kind, Run, direct, meta};
 use core::ops::Range;
 use core::sync::atomic::AtomicU64;
+use core::sync::atomic::Ordering::{Acquire, Release};
 
 /// Where a heap's memory comes from. The functions may allocate.
 pub struct Supplier {
@@ -37,8 +38,7 @@ impl Node for Kept {
 const CLASSES: usize = 4 * usize::BITS as usize;
 
 zeroed_struct! {
-    /// It stays with its heap's record.
-    pub(super) struct Supply {
+    struct Supply {
         supplier: Link<Supplier>,
         context: Plain<usize>,
         kept: [Stack<Kept>; CLASSES],
@@ -78,19 +78,21 @@ impl Heap {
     /// Has `supplier` give the memory of new runs. `context` is for its own use. False if there is no
     /// memory to note that in.
     pub fn set_supplier(&self, supplier: &'static Supplier, context: usize) -> bool {
-        let Some(supply) = self.supply.get().or_else(meta::new) else { return false };
+        let Some(supply) = self.supply().or_else(meta::new) else { return false };
         supply.context.set(context);
         supply.supplier.set(Some(supplier));
-        // Release pairs with the Acquire in `supplied`.
-        core::sync::atomic::fence(core::sync::atomic::Ordering::Release);
-        self.supply.set(Some(supply));
+        // Release pairs with the Acquire in `supply`.
+        self.supply.store(supply as *const Supply as usize, Release);
         true
     }
 
+    fn supply(&self) -> Option<&'static Supply> {
+        // SAFETY: it is zero or metadata. Acquire pairs with the Release in `set_supplier`.
+        unsafe { (self.supply.load(Acquire) as *const Supply).as_ref() }
+    }
+
     fn supplied(&self) -> Option<(&'static Supply, &'static Supplier)> {
-        let supply = self.supply.get()?;
-        // Acquire pairs with the Release in `set_supplier`.
-        core::sync::atomic::fence(core::sync::atomic::Ordering::Acquire);
+        let supply = self.supply()?;
         Some((supply, supply.supplier.get()?))
     }
 
