@@ -182,3 +182,9 @@ pub fn prefetch(address: usize) {
 pub fn is_below(word: &AtomicU64, bound: u64) -> bool {
     word.load(core::sync::atomic::Ordering::Acquire) < bound
 }
+
+/// `offset` plus a relaxed load of `pointer`.
+#[inline(always)]
+pub fn add_loaded<const AT: usize, T>(offset: usize, pointer: &AtomicPtr<T>) -> usize {
+    pointer.load(core::sync::atomic::Ordering::Relaxed) as usize + offset
+}

@@ -23,6 +23,8 @@ zeroed_struct! {
     pub struct Watch {
         mutex: [AtomicU32; 12],
         is_on: Plain<bool>,
+        // For a reader in another process.
+        is_musls: Plain<bool>,
     }
 }
 
@@ -70,6 +72,7 @@ impl Watch {
 
     /// Watches the calling thread. It is watching no other.
     pub fn start(&'static self) {
+        self.is_musls.set(is_musl());
         // SAFETY: so nobody holds the mutex.
         self.is_on.set(robust().and_then(|robust| unsafe { self.lock(robust) }).is_some());
     }
@@ -97,6 +100,12 @@ impl Watch {
         // Relaxed: only this thread uses either.
         self.owner().store(probe.owner().load(Relaxed), Relaxed);
         (probe.unlock() & self.unlock()).then_some(())
+    }
+
+    /// The id of the watched thread, or 0.
+    pub fn thread_id(&self) -> u32 {
+        let word = |index: usize| self.mutex[index].load(Relaxed) & (OWNER_DIED - 1);
+        if self.is_on.get() { word(usize::from(self.is_musls.get())) } else { 0 }
     }
 
     /// For a thread that a `fork` has not copied.

@@ -228,3 +228,14 @@ pub fn prefetch(address: usize) {
     // SAFETY: a prefetch never faults.
     unsafe { _mm_prefetch::<_MM_HINT_T0>(address as *const i8) }
 }
+
+/// `offset` plus a relaxed load of `pointer`. The compiler would not fold an atomic load into the sum.
+#[inline(always)]
+pub fn add_loaded<const AT: usize, T>(mut offset: usize, pointer: &AtomicPtr<T>) -> usize {
+    // SAFETY: reads the pointer, which lies `AT` bytes past the base.
+    unsafe {
+        asm!("add {sum}, qword ptr [{base} + {at}]", sum = inout(reg) offset,
+            base = in(reg) pointer.as_ptr().wrapping_byte_sub(AT), at = const AT, options(nostack, readonly))
+    };
+    offset
+}

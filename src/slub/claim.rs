@@ -252,11 +252,23 @@ impl<const N: usize, const AT: usize> Actives<N, AT> {
 pub struct FastPaths {
     /// The active slab for each request size in units.
     pub(super) direct: Actives<DIRECT, DIRECT_AT>,
-    /// The claims, indexed by the low bits of a slab's number.
-    table: AtomicPtr<Claim>,
+    /// The claims, indexed by the low bits of a slab's number. It is `table`, unless the thread has been nudged.
+    quick_table: AtomicPtr<Claim>,
     /// The table's size in bytes, less one claim.
     mask: Plain<usize>,
+    table: AtomicPtr<Claim>,
 }
+
+/// A table starts at a multiple of this, and has an unused claim after it.
+const TABLE_ALIGN: usize = 256;
+/// The claims that this takes beyond the table's own.
+pub(super) const TABLE_SLACK: usize = TABLE_ALIGN / size_of::<Claim>();
+
+/// To *nudge* a thread is to write the second of these to the byte of its fast paths at the first.
+/// Each `free` then looks in the next slot, and misses. One byte can be written from another process,
+/// at any time.
+pub const NUDGE: (usize, u8) =
+    (core::mem::offset_of!(FastPaths, quick_table), size_of::<Claim>() as u8);
 
 impl FastPaths {
     /// For a thread that must take the slow path for everything.
@@ -265,6 +277,7 @@ impl FastPaths {
             direct: Actives::none(),
             table: AtomicPtr::new(&raw const NO_CLAIM as *mut Claim),
             mask: Plain::zero(),
+            quick_table: AtomicPtr::new(&raw const NO_CLAIM as *mut Claim),
         }
     }
 
@@ -273,14 +286,31 @@ impl FastPaths {
         self.set_table(table);
     }
 
-    /// Switches to a table that is no smaller. A reader takes the mask first, so it stays in
+    /// Switches to a table in `room`, which has `TABLE_SLACK` claims to spare. It is no smaller. A reader takes the mask first, so it stays in
     /// bounds; in a wrong slot it finds another base, and misses.
-    pub(super) fn set_table(&self, table: &'static [Claim]) {
+    pub(super) fn set_table(&self, room: &'static [Claim]) {
         use core::sync::atomic::Ordering::Release;
+        let first = (room.as_ptr() as usize).wrapping_neg() % TABLE_ALIGN / size_of::<Claim>();
+        let table = &room[first..][..room.len() - TABLE_SLACK];
         self.table.store(table.as_ptr().cast_mut(), Relaxed);
+        self.undo_nudge();
         // Pairs with the Acquire in `table`, for the statistics.
         core::sync::atomic::fence(Release);
         self.mask.set(size_of_val(table) - size_of::<Claim>());
+    }
+
+    /// Has the thread's next `free` take the slow path. Any thread may call it.
+    pub fn nudge(&self) {
+        let table =
+            |table: *mut Claim| Some(table.map_addr(|address| address | usize::from(NUDGE.1)));
+        // Relaxed: either value is valid.
+        _ = self.quick_table.fetch_update(Relaxed, Relaxed, table);
+    }
+
+    /// For the thread itself.
+    #[inline]
+    pub fn undo_nudge(&self) {
+        self.quick_table.store(self.table.load(Relaxed), Relaxed);
     }
 
     /// The table's address and its number of claims. Any thread may read them.
@@ -302,13 +332,29 @@ impl FastPaths {
 
     /// The only claim that can be for the slab at `address`.
     #[inline(always)]
-    pub fn slot(&self, address: usize) -> &'static Claim {
-        // SAFETY: only this thread writes these two; for the bounds, see `set_table`.
-        unsafe {
-            let offset = (address / (SLAB_BYTES / size_of::<Claim>())) & self.mask.get_own();
-            signal_fence();
-            &*(opaque(*self.table.as_ptr() as usize + offset) as *const Claim)
-        }
+    pub(super) fn slot(&self, address: usize) -> &'static Claim {
+        let offset = self.offset_of(address);
+        // SAFETY: only this thread writes the pointer; for the bounds, see `set_table`.
+        unsafe { &*(opaque(*self.table.as_ptr() as usize + offset) as *const Claim) }
+    }
+
+    /// The same, unless the thread has been nudged.
+    #[inline(always)]
+    pub fn quick_slot(&self, address: usize) -> &'static Claim {
+        let slot = arch::add_loaded::<{ DIRECT_AT + NUDGE.0 }, _>(
+            self.offset_of(address),
+            &self.quick_table,
+        );
+        // SAFETY: as in `slot`, and the table has a claim after it.
+        unsafe { &*(slot as *const Claim) }
+    }
+
+    #[inline(always)]
+    fn offset_of(&self, address: usize) -> usize {
+        // SAFETY: only this thread writes it.
+        let mask = unsafe { self.mask.get_own() };
+        signal_fence();
+        (address / (SLAB_BYTES / size_of::<Claim>())) & mask
     }
 
     /// The fast path of `malloc`, if that looks requests of `size` bytes up directly.

@@ -3,7 +3,7 @@
 //! Everything here runs while the thread is marked as inside the allocator. Its signal handlers
 //! can still take the fast paths, so a slab is changed only while its claim is closed.
 
-use super::claim::{Actives, Claim, FastPaths};
+use super::claim::{Actives, Claim, FastPaths, TABLE_SLACK};
 use super::count::{Calls, PATHS, Path, Tally};
 use super::node;
 use super::pending::Pending;
@@ -67,7 +67,7 @@ pub struct Local {
     pub(super) live: Plain<usize>,
     pub(super) paths: [Plain<usize>; PATHS],
     pub(super) pending: Pending,
-    first_table: [Claim; FIRST_TABLE],
+    first_table: [Claim; FIRST_TABLE + TABLE_SLACK],
     pub(super) classes: PerClass<ClassSlabs>,
 }
 
@@ -284,7 +284,7 @@ impl Local {
         if old.len() >= FREE_GROWTH && !well_used {
             return None;
         }
-        self.fast.set_table(meta::slice(old.len() * 4)?);
+        self.fast.set_table(meta::slice(old.len() * 4 + TABLE_SLACK)?);
         for slab in self.pending.batched_slabs() {
             let word = self.close_claim(Claim::in_table(old, slab)?);
             self.open_claim(self.fast.slot(slab.0.start()), slab, word.head(), word.count());

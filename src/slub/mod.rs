@@ -37,7 +37,7 @@ mod shrink;
 mod slab;
 mod word;
 
-pub use claim::{DIRECT_AT, DIRECT_MAX, FastPaths, Miss};
+pub use claim::{DIRECT_AT, DIRECT_MAX, FastPaths, Miss, NUDGE};
 pub use count::{PATH_NAMES, Path, SLAB_COUNTS, SlabCounts, Tally};
 pub use local::Local;
 #[cfg(any(test, feature = "unstable-internals"))]

@@ -3,7 +3,7 @@
 use crate::block::table;
 use crate::magazine::MAX_LEN;
 use crate::os::plain::{Plain, zeroed_struct};
-use crate::settings::settings;
+use crate::settings::{LIVE, settings};
 
 zeroed_struct! {
     /// Only the record's thread uses it.
@@ -11,17 +11,26 @@ zeroed_struct! {
         largest_request: Plain<usize>,
         // That of the blocks on the thread's node.
         key: Plain<usize>,
+
     }
 }
+
+/// What `largest_request` is without the guard.
+static UNGUARDED: Plain<usize> = Plain::zero();
 
 impl Bounds {
     pub fn set(&self, node: usize) {
         let [(_, small_end), (_, medium_end)] = settings().tiers();
-        // Without a medium tier, most requests would look in the magazines in vain. And the guard
-        // cannot count these calls, as it can SLUB's.
-        let is_open = medium_end > small_end && settings().guard == 0;
-        self.largest_request.set(if is_open { MAX_LEN } else { 0 });
+        // Without a medium tier, most requests would look in the magazines in vain.
+        UNGUARDED.set(if medium_end > small_end { MAX_LEN } else { 0 });
         self.key.set(table::key(node));
+        self.follow_settings();
+    }
+
+    /// The guard cannot count these calls, as it can SLUB's.
+    #[inline]
+    pub fn follow_settings(&self) {
+        self.largest_request.set(if LIVE.guard.get() == 0 { UNGUARDED.get() } else { 0 });
     }
 
     /// Whether a request for `size` bytes is let in. They are then from 1 to [`MAX_LEN`].

@@ -8,7 +8,7 @@ use super::local::open_fast_paths;
 use super::parts::Pace;
 use super::record::Thread;
 use crate::os::sys;
-use crate::settings::modes::{self, SEE_FREES, SEE_MALLOCS};
+use crate::settings::modes::{self, GUARDED, SEE_FREES, SEE_MALLOCS};
 
 const CALLS_PER_LOOK: usize = 256;
 /// A call that the caches serve behind the fast paths stands for this many pairs on them, and a
@@ -102,6 +102,11 @@ impl Thread {
         self.notes.calls_left.set(usize::MAX);
     }
 
+    /// Has every thread look soon, also one that would never leave its fast paths.
+    pub fn nudge_all() {
+        Thread::all().for_each(|thread| thread.slub.fast.nudge());
+    }
+
     /// Has it look in its very next call, be that a free.
     pub fn look_next(&self) {
         self.look_soon();
@@ -147,6 +152,8 @@ impl Thread {
         pace.looked_at.set(now);
         pace.looks.add(1);
         self.notes.calls_left.set(CALLS_PER_LOOK);
+        self.slub.fast.undo_nudge();
+        self.bounds.follow_settings();
         self.update_fast_paths();
         self.enrol();
         self.fold_if_due();
@@ -161,7 +168,7 @@ impl Thread {
         let (is_own, counts) = (!self.life.is_borrowed.get(), self.choices.counts_bytes.get());
         let is_seen = modes::any(SEE_MALLOCS)
             || is_polling
-            || self.sampling.trapped_for.get() > 0
+            || self.sampling.trapped_for.get() > 0 && modes::any(GUARDED)
             || self.choices.heap[0].get() != 0;
         let (of_malloc, of_free) = (is_own && !is_seen, is_own && !modes::any(SEE_FREES));
         open_fast_paths(self, of_malloc && !counts, of_free && !counts);

@@ -98,6 +98,9 @@ impl Choices {
 zeroed_struct! {
     /// The state of the profiler and the guard. Only the record's thread uses it.
     pub struct Sampling {
+        // The interval and the rate that the counts below were drawn for.
+        pub interval: Plain<usize>,
+        pub guard_rate: Plain<usize>,
         // The profiler's bytes until the next sample.
         pub until_sample: Plain<usize>,
         // The guard's calls until the next block, which may be below zero; SLUB's count of fast

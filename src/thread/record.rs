@@ -95,6 +95,21 @@ impl Thread {
         THREADS.iter()
     }
 
+    /// Where a record has its link to the next, and its byte for a nudge.
+    pub const LINK_AT: usize = core::mem::offset_of!(Thread, all_link);
+    pub const NUDGE_AT: usize = core::mem::offset_of!(Thread, slub.fast) + slub::NUDGE.0;
+
+    /// The id of the thread that has the record for good. The first of a process may give 0, or the
+    /// id that it had before a `fork`.
+    pub fn id(&self) -> Option<u32> {
+        (self.life.generation.get() != 0).then(|| self.life.watch.thread_id())
+    }
+
+    /// The free bytes in its caches.
+    pub fn cached(&self) -> usize {
+        self.slub.cached().wrapping_add(self.magazines.kept()).wrapping_add(self.arrays.charged())
+    }
+
     /// How many records there are.
     pub fn count() -> usize {
         Thread::all().next().map_or(0, |newest| newest.notes.number.get())
