@@ -13,7 +13,7 @@ use crate::os::{Misuse, misuse};
 use crate::page::{self, Kind, MAX_REQUEST, Run};
 use crate::reclaim;
 use crate::separate::{self, Heap, Wanted};
-use crate::settings::{MAX_MEDIUM, Tier, settings};
+use crate::settings::{LIVE, MAX_MEDIUM, Tier, settings};
 use crate::slab::general;
 use crate::thread::{self, Thread, gate, reserve};
 
@@ -127,7 +127,7 @@ pub fn alloc_uncached(request: Request) -> Option<usize> {
     if largest > MAX_REQUEST {
         return None;
     }
-    let is_sparse = largest >= SPARSE_FROM && settings().limit.is_none();
+    let is_sparse = largest >= SPARSE_FROM && !LIVE.has_limit();
     if let Some(heap) = request.heap() {
         return alloc_in_heap(heap, request, is_sparse);
     }

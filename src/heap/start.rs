@@ -24,7 +24,7 @@ fn start() {
         settings::load();
         let settings = settings();
         if settings.reports() {
-            output::pin(settings.output.as_ref());
+            output::pin(settings.output.as_ref().filter(|_| !settings.replaces_output()));
         }
         page::set_up();
         slob::set_up();

@@ -12,7 +12,7 @@ use crate::os::lock::{Guard, Lock};
 use crate::os::notes::notes;
 use crate::os::plain::{Padded, Plain, Zeroed, zeroed_struct};
 use crate::os::sys;
-use crate::settings::{MAX_NODES, settings};
+use crate::settings::{LIVE, MAX_NODES, settings};
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// Blocks from this size have arenas of their own, and move by `mremap` rather than by copying.
@@ -36,6 +36,7 @@ is_simulated: Plain<bool>,
 used_lately: Plain<usize>,
         // The bytes in use, kept only under a limit.
         admitted: Padded<AtomicUsize>,
+        least_admitted: AtomicUsize,
         arenas: [Padded<Lock<Arena>>; 2 * MAX_NODES],
     }
 }
@@ -139,7 +140,7 @@ pub(super) fn lock_stocked(arena: &'static Lock<Arena>) -> Locked {
 /// Counts `len` more bytes as in use, unless that would pass the user's limit.
 #[inline]
 pub(super) fn admit(len: usize) -> bool {
-    let Some(limit) = settings().limit else { return true };
+    let limit @ 1.. = LIVE.limit.get() else { return true };
     let more = |used: usize| Some(used + len).filter(|&used| used <= limit);
     notes().count_central_write();
     ARENAS.admitted.fetch_update(Relaxed, Relaxed, more).is_ok()
@@ -148,15 +149,40 @@ pub(super) fn admit(len: usize) -> bool {
 /// Undoes [`admit`].
 #[inline]
 pub(super) fn dismiss(len: usize) {
-    if settings().limit.is_some() {
+    if LIVE.has_limit() {
         notes().count_central_write();
-        ARENAS.admitted.fetch_sub(len, Relaxed);
+        // A limit that has come late may not have counted them.
+        let less = |used: usize| Some(used.saturating_sub(len));
+        let used =
+            ARENAS.admitted.fetch_update(Relaxed, Relaxed, less).unwrap_or(0).saturating_sub(len);
+        if used < ARENAS.least_admitted.load(Relaxed) {
+            ARENAS.least_admitted.store(used, Relaxed);
+        }
     }
+}
+
+/// Sets the count for a limit that was not there from the start. It misses the runs that are just
+/// coming or going.
+pub(super) fn recount_admitted(beside_arenas: usize) {
+    ARENAS.admitted.store(ARENAS.usage().used + beside_arenas, Relaxed);
+}
+
+/// How far the bytes in use have fallen, at most, since this was last called with `restart`.
+pub fn fall_under_limit(restart: bool) -> usize {
+    static FROM: Plain<usize> = Plain::zero();
+    if restart {
+        FROM.set(ARENAS.admitted.load(Relaxed));
+        ARENAS.least_admitted.store(FROM.get(), Relaxed);
+    }
+    FROM.get().saturating_sub(ARENAS.least_admitted.load(Relaxed))
 }
 
 /// How many more bytes the user's limit allows.
 pub fn below_limit() -> usize {
-    settings().limit.map_or(usize::MAX, |limit| limit.saturating_sub(ARENAS.admitted.load(Relaxed)))
+    match LIVE.limit.get() {
+        0 => usize::MAX,
+        limit => limit.saturating_sub(ARENAS.admitted.load(Relaxed)),
+    }
 }
 
 impl Arenas {

@@ -2,7 +2,7 @@
 //! that the page allocator's bits for all their pages would themselves take megabytes. Memory that
 //! the program supplies is described in the same way.
 
-use super::arenas::{admit, dismiss};
+use super::arenas;
 use super::map::{self, STEP, Stock};
 use super::meta;
 use super::run::{Kind, Run};
@@ -11,6 +11,7 @@ use crate::os::plain::{Plain, Zeroed, zeroed_struct};
 use crate::os::stack::Stack;
 use crate::os::sys::{self, page_size};
 use core::ops::Range;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 zeroed_struct! {
     struct Mapped {
@@ -20,6 +21,23 @@ zeroed_struct! {
         mapping_len: Plain<usize>,
         align: Plain<usize>,
     }
+}
+
+/// The bytes of all these runs. Relaxed: it guards no data.
+static BYTES: AtomicUsize = AtomicUsize::new(0);
+
+fn admit(len: usize) -> bool {
+    arenas::admit(len).then(|| BYTES.fetch_add(len, Relaxed)).is_some()
+}
+
+fn dismiss(len: usize) {
+    BYTES.fetch_sub(len, Relaxed);
+    arenas::dismiss(len);
+}
+
+/// Counts all runs against a limit that was not there from the start.
+pub fn recount_for_limit() {
+    arenas::recount_admitted(BYTES.load(Relaxed));
 }
 
 /// The descriptors of mappings that are gone.

@@ -10,7 +10,7 @@ use super::huge::{self, HUGE};
 use super::map::Plane;
 use super::run::{Kind, Run};
 use crate::os::{align_down, align_up};
-use crate::settings::{PurgeDelay, settings};
+use crate::settings::{LIVE, PurgeDelay};
 use core::ops::Range;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -29,7 +29,7 @@ const MOST_ADVISED: usize = 256;
 pub fn are_wanted() -> bool {
     arenas::used_lately() >= HUGE_FROM
         && arenas::below_limit() >= HUGE
-        && settings().purge_delay != PurgeDelay::After(0)
+        && LIVE.delay() != PurgeDelay::After(0)
         && huge::is_worth_trying()
 }
 

@@ -43,8 +43,8 @@ pub use arena::Usage;
 #[cfg(any(test, feature = "unstable-internals"))]
 pub use arenas::validate;
 pub use arenas::{
-    ARENAS, Arenas, below_limit, cpus, crowding, first_shard, set_up, take_low_water, usage,
-    used_lately,
+    ARENAS, Arenas, below_limit, cpus, crowding, fall_under_limit, first_shard, set_up,
+    take_low_water, usage, used_lately,
 };
 pub use contents::{clean_pages, clear, clear_reused, move_out};
 pub use filling::{forget_use, note_use};

@@ -1,7 +1,7 @@
 //! The optional thread that does the reclaimer's work in place of the program's threads.
 
 use super::slice::Slice;
-use super::{aging, work};
+use super::{aging, errands, work};
 use crate::os::clib::functions;
 use crate::os::fence::HeavyFence;
 use crate::os::{census, elf, sys};
@@ -52,7 +52,8 @@ extern "C" fn run(starter: *mut c_void) -> *mut c_void {
     // worthwhile.
     let mut starter = (starter as *const Thread, starter.is_null() || !thread::is_exit_noticed());
     while is_running() && STARTS.load(Relaxed) == start {
-        sys::wait(&IS_CALLED, 0, Some(work::idle_ms(sys::now_ms()).clamp(1, 250) * 1000));
+        let idle_ms = work::idle_ms(sys::now_ms()).min(errands::idle_ms(sys::now_ms()));
+        sys::wait(&IS_CALLED, 0, Some(idle_ms.clamp(1, 250) * 1000));
         IS_CALLED.store(0, Relaxed);
         // It leaves between slices, so that a `fork` need not wait.
         while is_running()
@@ -63,6 +64,9 @@ extern "C" fn run(starter: *mut c_void) -> *mut c_void {
                 aging::answer(&inside, &mut slice);
                 work::work(&inside, now, fence, &mut slice);
             });
+            if errands::idle_ms(now) == 0 {
+                errands::run(&inside, now);
+            }
             if !work::has_backlog() || slice.spent_us() == 0 {
                 break;
             }

@@ -1,7 +1,7 @@
 //! What the end of a program's call does for the reclaimer.
 
 use super::slice::Slice;
-use super::{aging, background, direct, work};
+use super::{aging, background, direct, errands, work};
 use crate::budget::{BUDGET, FIRM_LENDABLE};
 use crate::os::fence::HeavyFence;
 use crate::os::single_threaded;
@@ -47,6 +47,9 @@ fn look(me: &Thread, allocating: bool, slice: &mut Slice) {
     let may_help = || work::has_backlog() && me.pace.has_time_to_spare();
     if (work::idle_ms(now) == 0 || may_help()) && !background::is_running() {
         me.notes.unnoted(|| work::work(me, now, HeavyFence::Wait, slice));
+    }
+    if errands::idle_ms(now) == 0 && !background::is_running() {
+        errands::run(me, now);
     }
     me.pace.spend(slice.spent_us());
     if me.pace.has_time_to_spare()

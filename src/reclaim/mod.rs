@@ -19,6 +19,7 @@ mod aging;
 pub mod background;
 mod call;
 mod direct;
+pub mod errands;
 mod limit;
 mod pages;
 mod policy;
@@ -32,6 +33,7 @@ mod work;
 
 pub use call::{after_call, catch_up};
 pub use terms::{
-    RECLAIMER, Reclaimer, on_growth, purge_delay, set_purge_delay, set_threshold, set_up,
+    RECLAIMER, Reclaimer, on_growth, purge_delay, set_pressed, set_purge_delay, set_threshold,
+    set_up,
 };
 pub use trim::{empty_others, retry, trim, trim_heap};

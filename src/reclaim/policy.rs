@@ -113,6 +113,8 @@ pub struct Policy {
     /// The user's choices. The second is `M_TRIM_THRESHOLD`: exactly so many free bytes stay.
     pub delay: PurgeDelay,
     pub threshold: Option<usize>,
+    /// The soft limit has been passed.
+    pub is_pressed: bool,
     pub cpus: usize,
     pages: Limit,
     loans: Limit,
@@ -136,6 +138,7 @@ impl Policy {
     pub const START: Policy = Policy {
         delay: PurgeDelay::Auto,
         threshold: None,
+        is_pressed: false,
         cpus: 1,
         pages: Limit::LEAST,
         loans: Limit::LEAST,
@@ -154,14 +157,15 @@ impl Policy {
 
     /// Forgets the evidence, after the program has asked for everything to go back.
     pub fn reset(&mut self) {
-        let Policy { delay, threshold, cpus, peak, .. } = *self;
-        *self = Policy { delay, threshold, cpus, peak, ..Policy::START };
+        let Policy { delay, threshold, is_pressed, cpus, peak, .. } = *self;
+        *self = Policy { delay, threshold, is_pressed, cpus, peak, ..Policy::START };
     }
 
     /// The threshold, if it counts: a chosen delay comes before all but the wish to keep
     /// everything.
     fn kept_for_good(&self) -> Option<usize> {
         match self.delay {
+            _ if self.is_pressed => None,
             PurgeDelay::Never => Some(usize::MAX),
             PurgeDelay::Auto => self.threshold,
             PurgeDelay::After(_) => self.threshold.filter(|&bytes| bytes == usize::MAX),
@@ -197,6 +201,9 @@ impl Policy {
 
     /// The part of the budget that caches may borrow, and whether their misses could raise it.
     pub fn lendable(&self) -> (usize, bool) {
+        if self.is_pressed {
+            return (0, false);
+        }
         // Cached blocks cannot be left for the kernel to take, so most need live ones beside them.
         // In a heap that drains, those that outlast each round do not count.
         let lasting = if self.is_draining() { self.low } else { 0 };

@@ -7,7 +7,7 @@ use crate::os::notes::notes;
 use crate::os::plain::{Plain, Zeroed, zeroed_struct};
 use crate::os::single_threaded;
 use crate::page;
-use crate::settings::{PurgeDelay, settings};
+use crate::settings::{LIVE, PurgeDelay};
 use crate::thread::Thread;
 use once_cell::race::OnceRef;
 
@@ -115,7 +115,7 @@ fn choose(choice: impl FnOnce(&mut Policy)) {
 }
 
 pub fn set_up() {
-    choose(|policy| (policy.delay, policy.cpus) = (settings().purge_delay, page::cpus()));
+    choose(|policy| (policy.delay, policy.cpus) = (LIVE.delay(), page::cpus()));
 }
 
 pub fn purge_delay() -> PurgeDelay {
@@ -123,7 +123,18 @@ pub fn purge_delay() -> PurgeDelay {
 }
 
 pub fn set_purge_delay(_inside: &Thread, delay: PurgeDelay) {
-    choose(|policy| policy.delay = delay);
+    choose(|policy| {
+        LIVE.purge_delay.set(delay.to_word());
+        policy.delay = LIVE.delay();
+    });
+}
+
+/// Has nothing kept, whatever the user and the program have chosen, or ends that.
+pub fn set_pressed(_inside: &Thread, is_pressed: bool) {
+    choose(|policy| {
+        LIVE.is_pressed.set(is_pressed.into());
+        (policy.delay, policy.is_pressed) = (LIVE.delay(), is_pressed);
+    });
 }
 
 /// Has exactly this many free bytes stay, however long they lie unused; `usize::MAX` for all.

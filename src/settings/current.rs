@@ -1,8 +1,8 @@
 //! The settings of this process. They are read in the first call, which may come before any
 //! constructor, so this uses nothing of libc that needs one.
 
-use super::limit::available_memory;
-use super::variables::{MAX_NODES, Numa, PREFIX, Settings};
+use super::live::LIVE;
+use super::variables::{Format, MAX_NODES, Numa, PREFIX, Settings};
 use crate::os::file::{self, for_each_record, read_start};
 use crate::os::output::PATH_MAX;
 use crate::os::sys;
@@ -20,6 +20,11 @@ pub fn settings() -> &'static Settings<'static> {
 
 /// Reads the environment. One thread calls this, once.
 pub fn load() {
+    read_environment();
+    LIVE.start(settings());
+}
+
+fn read_environment() {
     // SAFETY: reads the auxiliary vector. Not zero in a set-user-ID program.
     if unsafe { libc::getauxval(libc::AT_SECURE) } != 0 {
         return;
@@ -52,8 +57,9 @@ fn complete(settings: &mut Settings<'static>) {
     for path in paths.into_iter().flatten().filter(|path| !path.name.starts_with(b"/")) {
         path.directory = keep(file::working_directory(&mut [0; PATH_MAX]));
     }
-    if let Some(share) = settings.limit_share {
-        settings.limit = Some((available_memory() / 10_000 * share).max(1 << 20));
+    if settings.stats_every_ms.is_some() && settings.stats.is_none() {
+        let is_for_collector = settings.output.is_some_and(|path| path.name.ends_with(b".prom"));
+        settings.stats = Some(if is_for_collector { Format::Prometheus } else { Format::Text });
     }
     settings.nodes = match settings.numa {
         Numa::Off => 1,
@@ -65,12 +71,14 @@ fn complete(settings: &mut Settings<'static>) {
         settings.nodes = 1;
     }
     let inspects = settings.checked() || settings.profiled() || settings.guard > 0;
-    if settings.backend.libc && (inspects || settings.limit.is_some()) {
+    if settings.backend.libc && (inspects || settings.has_limits()) {
         warn(format_args!(
             "the glibc backend has no debugging, guard, leak report, profile or limit"
         ));
-        let Settings { debug, leaks, profile, profile_peak, guard, limit, .. } = Settings::DEFAULT;
-        *settings = Settings { debug, leaks, profile, profile_peak, guard, limit, ..*settings };
+        let Settings { debug, leaks, profile, profile_peak, guard, limit, soft_limit, .. } =
+            Settings::DEFAULT;
+        *settings =
+            Settings { debug, leaks, profile, profile_peak, guard, limit, soft_limit, ..*settings };
     }
 }
 

@@ -1,7 +1,10 @@
-//! How much memory the process may have, for a limit that is given as a share.
+//! How much memory the process may have, and how much the kernel charges it for.
 
 use crate::os::file::{for_each_record, read_start};
 use crate::os::output::PathBuffer;
+use crate::os::plain::{Link, Plain};
+use crate::os::residence::{self, figure_in};
+use crate::os::sys;
 use crate::os::text::integer;
 
 const LINE: usize = 1024;
@@ -36,22 +39,19 @@ fn limit_in([mounted, below]: [&[u8]; 2], first_version: bool) -> u64 {
     if !first_version {
         return number(b"/memory.max").min(number(b"/memory.high"));
     }
-    let mut lowest = number(b"/memory.limit_in_bytes");
-    let path = PathBuffer::joined(&[mounted, below, b"/memory.stat"]);
-    for_each_record(path.as_c_str(), b'\n', &mut [0; 64], &mut |line| {
-        let limit = line.strip_prefix(b"hierarchical_memory_limit ").and_then(integer);
-        lowest = lowest.min(limit.unwrap_or(u64::MAX));
-    });
-    lowest
+    let inherited = figure_in(&[mounted, below, b"/memory.stat"], b"hierarchical_memory_limit ");
+    number(b"/memory.limit_in_bytes").min(inherited.unwrap_or(u64::MAX))
 }
 
 fn has_memory(list: &[u8]) -> bool {
     list.split(|&c| c == b',').any(|word| word == b"memory")
 }
 
-/// The lowest limit on the cgroup `group` and its ancestors, in a hierarchy of version 1 or 2.
-fn lowest_limit(group: &[u8], first_version: bool) -> u64 {
-    let mut lowest = u64::MAX;
+/// Is shown a cgroup's folder in two parts, and whether it is of version 1.
+type Visit<'a> = &'a mut dyn FnMut([&[u8]; 2], bool);
+
+/// Visits the cgroup `group` and its ancestors, the outermost first.
+fn for_each_level(group: &[u8], first_version: bool, visit: Visit) {
     for_each_record(c"/proc/self/mountinfo", b'\n', &mut [0; LINE], &mut |line| {
         let words = || line.split(|&c| c == b' ');
         let mut about = words().skip_while(|word| *word != b"-").skip(1);
@@ -68,30 +68,112 @@ fn lowest_limit(group: &[u8], first_version: bool) -> u64 {
         let below = if root == b"/" { group } else { group.strip_prefix(root).unwrap_or_default() };
 
         let ends = (0..=below.len()).filter(|&end| below.get(end).is_none_or(|&c| c == b'/'));
-        let limits = ends.map(|end| limit_in([mounted, &below[..end]], first_version));
-        lowest = limits.fold(lowest, u64::min);
+        ends.for_each(|end| visit([mounted, &below[..end]], first_version));
     });
-    lowest
 }
 
-/// The bytes that the process's cgroup may have, or else that the machine has.
-#[cold]
-#[inline(never)]
-pub fn available_memory() -> usize {
+fn machines_memory() -> u64 {
     // SAFETY: zeroes are a valid `sysinfo`, and the call only fills it in.
-    let machine = unsafe {
+    unsafe {
         let mut info: libc::sysinfo = core::mem::zeroed();
         libc::sysinfo(&mut info);
         info.totalram * u64::from(info.mem_unit)
-    };
-    let mut lowest = machine;
+    }
+}
+
+/// The bytes that the process's cgroup may have, or else that the machine has. `bounding` visits each
+/// group that lowers that.
+#[cold]
+#[inline(never)]
+fn available_memory(bounding: Visit) -> usize {
+    let mut lowest = machines_memory();
     for_each_record(c"/proc/self/cgroup", b'\n', &mut [0; LINE], &mut |line| {
         let mut fields = line.splitn(3, |&c| c == b':').skip(1);
         if let (Some(controllers), Some(group)) = (fields.next(), fields.next())
             && (controllers.is_empty() || has_memory(controllers))
         {
-            lowest = lowest.min(lowest_limit(group, !controllers.is_empty()));
+            for_each_level(group, !controllers.is_empty(), &mut |folder, first_version| {
+                let limit = limit_in(folder, first_version);
+                if limit < lowest {
+                    lowest = limit;
+                    bounding(folder, first_version);
+                }
+            });
         }
     });
     lowest as usize
+}
+
+/// The value of a limit.
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub enum Amount {
+    None,
+    Bytes(usize),
+    /// Of the available memory, in hundredths of a percent.
+    Share(usize),
+}
+
+impl Amount {
+    /// Zero for none.
+    #[inline]
+    pub fn bytes(self) -> usize {
+        match self {
+            Amount::None => 0,
+            Amount::Bytes(bytes) => bytes,
+            Amount::Share(share) => {
+                (available_memory(&mut |_, _| {}) / 10_000 * share).max(1 << 20)
+            }
+        }
+    }
+}
+
+/// Where the kernel says what it charges: the folder of the cgroup that bounds the process. A group
+/// without a limit says nothing about the process, since it may be a whole login session.
+pub struct Charge {
+    folder: [u8; 2 * LINE],
+    len: usize,
+    first_version: bool,
+}
+
+impl Charge {
+    /// It is found on first use. One thread at a time calls this.
+    fn source() -> Option<&'static Charge> {
+        static SOURCE: Link<Charge> = Plain::zero();
+        if SOURCE.get().is_none() {
+            // SAFETY: the mapping is fresh and never unmapped, and zeroes are valid.
+            let source = unsafe { &mut *(sys::map(0, size_of::<Charge>())? as *mut Charge) };
+            available_memory(&mut |parts, first_version| {
+                let bytes = source.folder.iter_mut().zip(parts.into_iter().flatten());
+                (source.len, source.first_version) =
+                    (bytes.map(|(to, from)| *to = *from).count(), first_version);
+            });
+            SOURCE.set(Some(source));
+        }
+        SOURCE.get().filter(|source| source.len > 0)
+    }
+
+    /// All its memory but the file pages that have not been used lately.
+    fn working_set(&self) -> Option<usize> {
+        let (usage, inactive): (&[u8], &[u8]) = match self.first_version {
+            true => (b"/memory.usage_in_bytes", b"total_inactive_file "),
+            false => (b"/memory.current", b"inactive_file "),
+        };
+        let folder = &self.folder[..self.len];
+        let inactive = figure_in(&[folder, b"/memory.stat"], inactive).unwrap_or(0);
+        Some(number_in(&[folder, usage])?.saturating_sub(inactive) as usize)
+    }
+
+    /// The bytes that the kernel charges now, and what they are.
+    #[inline(never)]
+    pub fn read() -> Option<(usize, &'static str)> {
+        let of_group = Charge::source()
+            .and_then(Charge::working_set)
+            .map(|bytes| (bytes, "the cgroup's working set"));
+        of_group.or_else(|| {
+            Some((
+                residence::of_process(residence::own_folder())?.0,
+                "the process's resident memory",
+            ))
+        })
+    }
 }

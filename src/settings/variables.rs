@@ -1,6 +1,7 @@
 //! The `SLUBMALLOC_*` variables and what they may be. Pure: `current` reads the environment.
 
 use super::backends::{BACKENDS, Backend, MAX_MEDIUM, MAX_SMALL, Tier};
+use super::limit::Amount;
 use super::values::{after, duration, share, signal, size, switch, unquoted, word};
 use crate::os::output::{PATH_MAX, Pattern};
 use crate::os::text::Escaped;
@@ -59,6 +60,8 @@ pub enum Format {
     Text,
     /// One line of JSON.
     Json,
+    /// Prometheus's text format.
+    Prometheus,
 }
 
 /// slub_debug's letters.
@@ -105,17 +108,18 @@ pub struct Settings<'a> {
     pub medium_max: usize,
     pub best_fit: bool,
     pub purge_delay: PurgeDelay,
-    pub background: bool,
+    /// `None` leaves it to the other settings.
+    pub background: Option<bool>,
     pub huge_pages: HugePages,
-    pub limit: Option<usize>,
-    /// In hundredths of a percent. Start-up turns it into `limit`.
-    pub(super) limit_share: Option<usize>,
+    pub limit: Amount,
+    pub soft_limit: Amount,
     pub numa: Numa,
     /// Start-up derives it from `numa`.
     pub nodes: usize,
     /// The CPUs to plan for, in place of those that the process may run on.
     pub cpus: Option<usize>,
     pub stats: Option<Format>,
+    pub stats_every_ms: Option<u64>,
     pub signal: Option<i32>,
     pub output: Option<Pattern<'a>>,
     pub debug: Checks,
@@ -150,10 +154,16 @@ pub fn path(name: &[u8]) -> Option<Option<Pattern<'_>>> {
     (name.len() < PATH_MAX && !is_word).then_some(Some(Pattern { directory: &[], name }))
 }
 
+fn amount(text: &[u8]) -> Option<Amount> {
+    let none = (is_off(text) || text.eq_ignore_ascii_case(b"unlimited")).then_some(Amount::None);
+    size_in(text, 1 << 20..=1 << 47).map(Amount::Bytes).or(share(text).map(Amount::Share)).or(none)
+}
+
+const AMOUNT: &str = "a size from 1 MiB to 128 TiB, a share such as 80%, or none";
 const SWITCH: &str = "1 or 0";
 const PROFILE: &str = "a path of under 4096 bytes, such as heap.%p, or 0";
 
-static VARIABLES: [Variable; 19] = [
+static VARIABLES: [Variable; 21] = [
     ("BACKEND", "hybrid, slub, slob, slab, genalloc, page or glibc", |s, v| {
         word(v, &BACKENDS.map(|backend| (backend.name, backend))).map(|backend| s.backend = backend)
     }),
@@ -170,18 +180,15 @@ static VARIABLES: [Variable; 19] = [
         let named = word(v, &[("auto", PurgeDelay::Auto), ("never", PurgeDelay::Never)]);
         named.or(duration(v).map(PurgeDelay::After)).map(|delay| s.purge_delay = delay)
     }),
-    ("BACKGROUND", SWITCH, |s, v| switch(v).map(|on| s.background = on)),
+    ("BACKGROUND", SWITCH, |s, v| switch(v).map(|on| s.background = Some(on))),
     ("HUGEPAGES", "auto, always or never", |s, v| {
         use HugePages::*;
         let switched = if is_off(v) { Some(Never) } else { switch(v).map(|_| Always) };
         let named = word(v, &[("auto", Auto), ("always", Always), ("never", Never)]);
         named.or(switched).map(|mode| s.huge_pages = mode)
     }),
-    ("LIMIT", "a size from 1 MiB to 128 TiB, a share such as 80%, or none", |s, v| {
-        let (bytes, share) = (size_in(v, 1 << 20..=1 << 47), share(v));
-        let none = is_off(v) || v.eq_ignore_ascii_case(b"unlimited");
-        (none || bytes.or(share).is_some()).then(|| (s.limit, s.limit_share) = (bytes, share))
-    }),
+    ("LIMIT", AMOUNT, |s, v| amount(v).map(|amount| s.limit = amount)),
+    ("SOFT_LIMIT", AMOUNT, |s, v| amount(v).map(|amount| s.soft_limit = amount)),
     ("NUMA", "1, 0, or simulate:N with N from 1 to 64", |s, v| {
         let nodes =
             after(v, "simulate:").and_then(integer).filter(|n| (1..=MAX_NODES as u64).contains(n));
@@ -192,9 +199,17 @@ static VARIABLES: [Variable; 19] = [
         let cpus = integer(v).filter(|n| (1..=4096).contains(n)).map(|n| n as usize);
         (cpus.is_some() || v.eq_ignore_ascii_case(b"auto")).then(|| s.cpus = cpus)
     }),
-    ("STATS", "text or json", |s, v| {
-        let format = word(v, &[("text", Format::Text), ("json", Format::Json)]).map(Some);
+    ("STATS", "text, json or prometheus", |s, v| {
+        let format = word(
+            v,
+            &[("text", Format::Text), ("json", Format::Json), ("prometheus", Format::Prometheus)],
+        )
+        .map(Some);
         format.or(switch(v).map(|on| on.then_some(Format::Text))).map(|format| s.stats = format)
+    }),
+    ("STATS_EVERY", "a time from 100ms, such as 15s, or 0", |s, v| {
+        let period = duration(v).filter(|&ms| ms >= 100);
+        (is_off(v) || period.is_some()).then(|| s.stats_every_ms = period)
     }),
     ("SIGNAL", "a signal that can be caught, such as USR1, USR2 or RTMIN+3", |s, v| {
         (is_off(v) || signal(v).is_some()).then(|| s.signal = signal(v))
@@ -259,14 +274,15 @@ impl<'a> Settings<'a> {
         medium_max: BACKENDS[0].medium.1,
         best_fit: false,
         purge_delay: PurgeDelay::Auto,
-        background: false,
+        background: None,
         huge_pages: HugePages::Auto,
-        limit: None,
-        limit_share: None,
+        limit: Amount::None,
+        soft_limit: Amount::None,
         numa: Numa::Off,
         nodes: 1,
         cpus: None,
         stats: None,
+        stats_every_ms: None,
         signal: None,
         output: None,
         debug: Checks::all_but_trace(false),
@@ -276,6 +292,11 @@ impl<'a> Settings<'a> {
         profile_interval: 512 << 10,
         guard: 0,
     };
+
+    /// Whether there is a variable of this name, which is without the prefix.
+    pub fn has(name: &[u8]) -> bool {
+        VARIABLES.iter().any(|variable| variable.0.as_bytes() == name)
+    }
 
     /// Applies one `NAME=value` entry of the environment. A bad one changes nothing.
     pub fn apply(&mut self, entry: &'a [u8]) -> Result<(), Complaint<'a>> {
@@ -319,7 +340,21 @@ impl<'a> Settings<'a> {
     /// Whether any report may be written.
     #[inline(always)]
     pub fn reports(&self) -> bool {
-        let on_events = self.signal.is_some() || self.limit.is_some() || self.guard > 0;
+        let on_events = self.signal.is_some() || self.has_limits() || self.guard > 0;
         self.reports_at_exit() || on_events || self.output.is_some()
+    }
+
+    pub fn has_limits(&self) -> bool {
+        self.limit != Amount::None || self.soft_limit != Amount::None
+    }
+
+    /// Whether the output file has the latest statistics and nothing else.
+    pub fn replaces_output(&self) -> bool {
+        self.stats_every_ms.is_some() || self.stats == Some(Format::Prometheus)
+    }
+
+    /// What goes by the clock must go on while the program makes no calls.
+    pub fn wants_thread(&self) -> bool {
+        self.background.unwrap_or(self.stats_every_ms.is_some() || self.soft_limit != Amount::None)
     }
 }
