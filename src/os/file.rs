@@ -90,6 +90,17 @@ impl Drop for File {
     }
 }
 
+/// Gives the file at `from` the name `to`, or removes it if that fails.
+pub fn rename(from: &CStr, to: &CStr) -> Result<(), i32> {
+    let (here, from) = (libc::AT_FDCWD as usize, from.as_ptr() as usize);
+    // SAFETY: the kernel only reads the paths.
+    unsafe {
+        let result =
+            checked(syscall(libc::SYS_renameat2, [here, from, here, to.as_ptr() as usize, 0, 0]));
+        result.map(drop).inspect_err(|_| _ = syscall(libc::SYS_unlinkat, [here, from, 0, 0, 0, 0]))
+    }
+}
+
 /// A copy of `fd` at `lowest` or above, closed on `exec`.
 pub fn duplicate(fd: i32, lowest: usize) -> Option<i32> {
     let args = [fd as usize, libc::F_DUPFD_CLOEXEC as usize, lowest, 0, 0, 0];
@@ -126,13 +137,17 @@ pub fn for_each_record(path: &CStr, end: u8, record: &mut [u8], visit: &mut dyn 
     }
 }
 
-/// The file `name` of this process in `/proc`. Under `self` some are empty or gone once the first
-/// thread has exited.
-fn own_in_proc(name: &[u8]) -> [u8; 32] {
+/// This process's folder in `/proc`. Under `self` some files are empty or gone once the first thread
+/// has exited.
+pub fn own_folder() -> &'static [u8] {
     let has_thread_self = File::open(c"/proc/thread-self", libc::O_PATH).is_ok();
-    let folder: &[u8] = if has_thread_self { b"/proc/thread-self/" } else { b"/proc/self/" };
+    if has_thread_self { b"/proc/thread-self/" } else { b"/proc/self/" }
+}
+
+/// The file `name` there.
+fn own_in_proc(name: &[u8]) -> [u8; 32] {
     let mut path = [0; 32];
-    path[..31].iter_mut().zip(folder.iter().chain(name)).for_each(|(to, from)| *to = *from);
+    path[..31].iter_mut().zip(own_folder().iter().chain(name)).for_each(|(to, from)| *to = *from);
     path
 }
 

@@ -21,6 +21,7 @@ pub mod notes;
 pub mod output;
 pub mod plain;
 pub mod readable;
+pub mod residence;
 pub mod stack;
 pub mod symbols;
 pub mod sys;

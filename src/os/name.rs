@@ -28,13 +28,17 @@ impl Name {
         let terminated = name.iter().take(LONGEST).chain(&[0]);
         self.bytes.iter().zip(terminated).for_each(|(to, &byte)| to.set(byte));
     }
+
+    pub fn with_bytes<T>(&self, inspect: impl FnOnce(&[u8]) -> T) -> T {
+        let mut copy = [0; LONGEST];
+        let bytes = self.bytes.iter().map(Plain::get).take_while(|&byte| byte != 0);
+        let len = copy.iter_mut().zip(bytes).map(|(to, byte)| *to = byte).count();
+        inspect(&copy[..len])
+    }
 }
 
 impl fmt::Display for Name {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        let mut copy = [0; LONGEST];
-        let bytes = self.bytes.iter().map(Plain::get).take_while(|&byte| byte != 0);
-        let len = copy.iter_mut().zip(bytes).map(|(to, byte)| *to = byte).count();
-        Escaped(&copy[..len]).fmt(out)
+        self.with_bytes(|name| Escaped(name).fmt(out))
     }
 }

@@ -134,6 +134,44 @@ impl Pattern<'_> {
             report(&file, &mut out);
             out.flush()
         });
+        self.note(result, series)
+    }
+
+    /// Replaces the file by what `report` writes, so that a reader sees the old or the new. What is no
+    /// plain file is appended to.
+    #[inline(never)]
+    pub fn replace(&self, series: &Series, report: &mut dyn FnMut(&mut Writer)) -> bool {
+        let (mut path, number) = (PathBuffer([0; PATH_MAX], 0), series.written.load(Relaxed) + 1);
+        let is_plain = |path: &PathBuffer| {
+            let there = File::open(path.as_c_str(), libc::O_PATH | libc::O_NOFOLLOW).ok();
+            there
+                .and_then(|file| file::status(file.0))
+                .is_none_or(|it| it.st_mode & libc::S_IFMT == libc::S_IFREG)
+        };
+        if self.name == Pattern::STDOUT
+            || self.expand(&mut path, number).is_err()
+            || !is_plain(&path)
+        {
+            return self.write(libc::O_WRONLY | libc::O_APPEND, series, &mut |_, out| report(out));
+        }
+        let (mut partial, turn) =
+            (PathBuffer(path.0, path.1), series.written.fetch_add(1, Relaxed));
+        _ = write!(partial, ".{}-{turn}.tmp", file::pid());
+        let result = File::open(partial.as_c_str(), libc::O_CREAT | libc::O_EXCL | libc::O_WRONLY)
+            .and_then(|file| {
+                let mut out = Writer::new(file.0);
+                report(&mut out);
+                // After a failure there is no new name, and so the file goes.
+                let written = out.flush();
+                written.and(file::rename(
+                    partial.as_c_str(),
+                    if written.is_ok() { path.as_c_str() } else { c"" },
+                ))
+            });
+        self.note(result, series)
+    }
+
+    fn note(&self, result: Result<(), i32>, series: &Series) -> bool {
         if let Err(error) = result
             && !series.warned.swap(true, Relaxed)
         {

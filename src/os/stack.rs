@@ -9,7 +9,8 @@ pub trait Node: 'static {
 }
 
 const ADDRESS_BITS: u32 = 45;
-const ADDRESS: u64 = (1 << ADDRESS_BITS) - 1;
+/// A link, with only these bits, is an address over 8.
+pub const ADDRESS: u64 = (1 << ADDRESS_BITS) - 1;
 
 /// The top node's address over 8, under a count of changes that defeats ABA.
 pub struct Stack<T> {

@@ -164,20 +164,6 @@ pub fn cpus() -> usize {
     mask.iter().map(|word| word.count_ones() as usize).sum()
 }
 
-/// How many bytes of `range` the kernel has in memory. For reports: sandboxes need not allow it.
-pub fn resident_bytes(range: Range<usize>) -> usize {
-    let mut pages = [0u8; 1024];
-    let step = pages.len() * page_size();
-    let count = |start: usize| {
-        pages.fill(0);
-        let args = [start, step.min(range.end - start), pages.as_mut_ptr() as usize, 0, 0, 0];
-        // SAFETY: the kernel writes a byte for each page.
-        unsafe { syscall(libc::SYS_mincore, args) };
-        pages.iter().filter(|&&page| page & 1 != 0).count() * page_size()
-    };
-    range.clone().step_by(step).map(count).sum()
-}
-
 /// Sleeps while `word` is `expected`, for at most `timeout_us` microseconds if given.
 pub fn wait(word: &AtomicU32, expected: u32, timeout_us: Option<u64>) {
     let time = timeout_us.map(|us| [us / 1_000_000, us % 1_000_000 * 1000]);

@@ -44,6 +44,16 @@ impl Writer {
         self.remap(larger);
     }
 
+    /// The text, in place of writing it: a mapping that the caller is to unmap, and how much of that is
+    /// used. `None` if there was no memory for all of it.
+    pub fn into_mapping(mut self) -> Option<(&'static mut [u8], usize)> {
+        if self.mapping.is_empty() && self.len > 0 {
+            self.make_room();
+        }
+        let taken = (core::mem::take(&mut self.mapping), core::mem::take(&mut self.len));
+        self.error.is_none().then_some(taken)
+    }
+
     pub fn bytes(&mut self, bytes: &[u8]) {
         for &byte in bytes {
             if self.len == self.buffer().len() {

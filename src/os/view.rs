@@ -2,7 +2,6 @@
 
 use super::plain::Zeroed;
 use super::stack::{Node, Stack};
-use core::ops::Range;
 
 /// The memory of a process that runs on this very build of the allocator.
 ///
@@ -13,8 +12,8 @@ pub unsafe trait View {
     /// long as the view.
     fn bytes(&self, address: usize, len: usize) -> Option<*const u8>;
 
-    /// How many bytes of `range` the kernel has in memory.
-    fn resident_bytes(&self, range: Range<usize>) -> usize;
+    /// Its folder in `/proc`, with a slash at the end.
+    fn folder(&self) -> &[u8];
 
     /// The process's id.
     fn pid(&self) -> usize;
@@ -65,8 +64,8 @@ unsafe impl View for Own {
         Some(address as *const u8)
     }
 
-    fn resident_bytes(&self, range: Range<usize>) -> usize {
-        super::sys::resident_bytes(range)
+    fn folder(&self) -> &[u8] {
+        super::file::own_folder()
     }
 
     fn pid(&self) -> usize {
