@@ -45,6 +45,17 @@ mod faults {
     }
 
     #[test]
+    fn a_guard_goes_on_catching_once_many_blocks_live() {
+        for (settings, kept) in [("GUARD=5000", "8000000"), ("GUARD=1", "100000")] {
+            let mut command = preloaded(program("tests/inspect/bad_pointers.cc"), settings);
+            assert!(
+                aborted(command.args(["read-freed", kept])).contains("use after free"),
+                "{settings}"
+            );
+        }
+    }
+
+    #[test]
     fn debugging_names_what_would_be_a_bare_crash_or_pass_unseen() {
         for (fault, words) in [
             ("never-freed", "write past the end"),

@@ -1,26 +1,25 @@
 //! Guarded blocks, after the kernel's KFENCE. Now and then a block is put at the end of a slot in a
-//! small pool, right before a page that cannot be touched. A freed slot cannot be touched either,
+//! pool, right before a page that cannot be touched. A freed slot cannot be touched either,
 //! and is used again as late as possible. Any thread may take a slot, by its state; the rest of it
 //! is then its own.
 
 use super::fault::{self, Block};
+use super::guard_pool::{self as pool, COUNTS, ROOM, Segment, Slot, slot_at, stride};
 use super::stack::Site;
 use super::tag::Family;
 use crate::heap::Request;
 use crate::os::arch::Registers;
-use crate::os::plain::{Plain, Zeroed, zeroed_struct};
+use crate::os::discard::discard;
+use crate::os::plain::Plain;
 use crate::os::sys::{self, page_size};
 use crate::os::{align_down, align_up};
-use crate::settings::{Tier, settings};
+use crate::settings::{LIVE as SETTINGS, Tier, settings};
 use crate::slub::Path;
 use crate::thread::{self, Thread};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicU32, AtomicUsize};
-use once_cell::race::OnceNonZeroUsize;
 
-const SLOTS: usize = 256;
 /// The largest block that is guarded.
-const MAX_SIZE: usize = 16 << 10;
+const MAX_SIZE: usize = ROOM - LEAD;
 const DEPTH: usize = 24;
 /// Fills the bytes before a block, and those that alignment leaves after it.
 const CANARY: u8 = 0xaa;
@@ -34,39 +33,14 @@ const FREE: u32 = 0;
 const CHANGING: u32 = 1;
 const LIVE: u32 = 2;
 
-zeroed_struct! {
-    struct GuardSlot {
-        state: AtomicU32,
-        // The last block here, its size, and the addresses of the sites that allocated and freed
-        // it.
-        block: Plain<usize>,
-        size: Plain<usize>,
-        sites: [Plain<usize>; 2],
-    }
-}
-
-static POOL: OnceNonZeroUsize = OnceNonZeroUsize::new();
-static TABLE: [GuardSlot; SLOTS] = Zeroed::ZERO;
-// Relaxed: hints.
-static HAND: AtomicUsize = AtomicUsize::new(0);
-static IN_USE: AtomicUsize = AtomicUsize::new(0);
-
-/// From one slot to the next: room for a block, and then the guard page.
-fn stride() -> usize {
-    align_up(MAX_SIZE + LEAD, page_size()) + page_size()
-}
-
-pub fn set_up() {
-    sys::map_with(0, SLOTS * stride(), libc::PROT_NONE)
-        .and_then(|pool| POOL.set(pool.try_into().ok()?).ok());
-}
-
-fn slot_at(address: usize) -> Option<&'static GuardSlot> {
-    TABLE.get(address.checked_sub(POOL.get()?.get())? / stride())
-}
-
+#[inline]
 pub fn contains(address: usize) -> bool {
     slot_at(address).is_some()
+}
+
+/// A number of calls from 1 up, whose mean is `every`.
+fn gap(thread: &Thread, every: usize) -> usize {
+    1 + (thread.next_random() >> 16) as usize % (2 * every - 1)
 }
 
 /// Counts `calls`, and those that the fast path has served, and closes it once a block is nearly
@@ -76,7 +50,18 @@ fn count(thread: &Thread, calls: usize) {
     let fast = thread.slub.counted(Path::AllocFast);
     let unseen = fast.wrapping_sub(thread.sampling.fast_calls_seen.get());
     thread.sampling.fast_calls_seen.set(fast);
-    if thread.sampling.trapped_for.get() == 0 {
+    let every = SETTINGS.guard.get();
+    if thread.sampling.guard_rate.get() != every {
+        // The first call at this rate is no likelier to be guarded than any other.
+        thread.sampling.guard_rate.set(every);
+        thread.sampling.trapped_for.set(0);
+        thread.sampling.until_guard.set(if every < ALWAYS_TRAPPED {
+            0
+        } else {
+            gap(thread, every) + unseen
+        });
+    }
+    if every != 0 && thread.sampling.trapped_for.get() == 0 {
         thread.sampling.until_guard.sub(calls + unseen);
         if thread.sampling.until_guard.get() as isize <= 0 {
             trap(thread);
@@ -86,19 +71,13 @@ fn count(thread: &Thread, calls: usize) {
 
 #[cold]
 fn trap(thread: &Thread) {
-    let (every, random) = (settings().guard, (thread.next_random() >> 16) as usize);
-    let gap = 1 + random % (2 * every - 1);
+    let (every, sampling) = (thread.sampling.guard_rate.get(), &thread.sampling);
     if every < ALWAYS_TRAPPED {
-        thread.sampling.until_guard.set(0);
-        thread.sampling.trapped_for.set(gap);
-    } else if thread.sampling.until_guard.get() == 0usize.wrapping_sub(1)
-        && thread.pace.looks() <= 1
-    {
-        // The thread's first call is no likelier to be guarded than any other.
-        thread.sampling.until_guard.set(gap);
+        sampling.until_guard.set(0);
+        sampling.trapped_for.set(gap(thread, every));
     } else {
-        thread.sampling.until_guard.add(gap);
-        thread.sampling.trapped_for.set(1 + random % TRAP);
+        sampling.until_guard.add(gap(thread, every));
+        sampling.trapped_for.set(gap(thread, TRAP / 2));
     }
     thread.update_fast_paths();
 }
@@ -142,30 +121,37 @@ fn canaries(block: usize, size: usize) -> [core::ops::Range<usize>; 2] {
 
 #[inline(never)]
 fn alloc(request: Request) -> Option<usize> {
-    let (pool, size, align) = (POOL.get()?.get(), request.size, request.align());
-    if !(1..=MAX_SIZE).contains(&size)
-        || align > page_size()
-        || request.node().is_some()
-        || request.heap().is_some()
-        || IN_USE.load(Relaxed) >= SLOTS
-    {
+    let is_for_pool =
+        request.align() <= page_size() && request.node().is_none() && request.heap().is_none();
+    if !is_for_pool || !(1..=MAX_SIZE).contains(&request.size) {
         return None;
     }
-    // Blocks that live long would fill the pool. Once it is half full, each stack gets one slot.
+    alloc_in_pool(request).or_else(|| {
+        COUNTS.passed_over.fetch_add(1, Relaxed);
+        None
+    })
+}
+
+fn alloc_in_pool(request: Request) -> Option<usize> {
+    let (size, align) = (request.size, request.align());
+    let segment = pool::current().filter(|segment| segment.in_use.load(Relaxed) < pool::SLOTS)?;
+    // Where the pool may grow no further, what is left of it goes to stacks that have no slot.
     let site = Site::here(DEPTH);
-    if IN_USE.load(Relaxed) >= SLOTS / 2 && site.guarded.load(Relaxed) > 0 {
+    if segment.is_crowded() && site.guarded.load(Relaxed) > 0 {
         return None;
     }
     // Acquire pairs with the Release in `free`.
-    let take = |&index: &usize| {
-        TABLE[index].state.compare_exchange(FREE, CHANGING, Acquire, Relaxed).is_ok()
+    let take = |(slot, _): &(&Slot, usize)| {
+        slot.state.compare_exchange(FREE, CHANGING, Acquire, Relaxed).is_ok()
     };
-    let index = (0..SLOTS).map(|_| HAND.fetch_add(1, Relaxed) % SLOTS).find(take)?;
-    let (slot, block) =
-        (&TABLE[index], align_down(pool + (index + 1) * stride() - page_size() - size, align));
+    let (slot, address) = segment.in_turn().find(take)?;
+    let block = align_down(address + stride() - page_size() - size, align);
     let (start, len) = pages(block, size);
     // SAFETY: the slot is ours, and these are its pages.
     unsafe {
+        if segment.was_open.get() {
+            sys::protect(address, stride(), libc::PROT_NONE);
+        }
         if !sys::protect(start, len, libc::PROT_READ | libc::PROT_WRITE) {
             slot.state.store(FREE, Release);
             return None;
@@ -180,13 +166,15 @@ fn alloc(request: Request) -> Option<usize> {
     slot.sites[0].set(site.address());
     slot.sites[1].set(0);
     site.guarded.fetch_add(1, Relaxed);
-    IN_USE.fetch_add(1, Relaxed);
+    for count in [&segment.in_use, &COUNTS.live, &COUNTS.guarded] {
+        count.fetch_add(1, Relaxed);
+    }
     // Release pairs with the Acquire in `live`.
     slot.state.store(LIVE, Release);
     Some(block)
 }
 
-impl GuardSlot {
+impl Slot {
     fn block(&self) -> Option<Block> {
         let sites = self.sites.each_ref().map(Plain::get);
         let block = Block {
@@ -201,11 +189,11 @@ impl GuardSlot {
 
 /// The slot of a live block. Anything else is reported; `freed` says what it is to pass a freed
 /// one.
-fn live(block: usize, freed: &str) -> &'static GuardSlot {
-    let slot = slot_at(block).expect("the caller has found it in the pool");
+fn live(block: usize, freed: &str) -> (&'static Segment, &'static Slot) {
+    let (segment, slot) = slot_at(block).expect("the caller has found it in the pool");
     // Acquire pairs with the Release in `alloc`.
     let what = match (slot.state.load(Acquire), slot.block.get() == block) {
-        (LIVE, true) => return slot,
+        (LIVE, true) => return (segment, slot),
         (_, true) => freed,
         _ => "interior pointer",
     };
@@ -213,14 +201,14 @@ fn live(block: usize, freed: &str) -> &'static GuardSlot {
 }
 
 pub fn size(block: usize) -> usize {
-    live(block, "use after free").size.get()
+    live(block, "use after free").1.size.get()
 }
 
 /// # Safety
 /// The caller gives up `block`, which the pool contains.
 #[inline(never)]
 pub unsafe fn free(block: usize) {
-    let slot = live(block, "double free");
+    let (segment, slot) = live(block, "double free");
     // Relaxed: `live` has acquired.
     if slot.state.compare_exchange(LIVE, CHANGING, Relaxed, Relaxed).is_err() {
         fault::abort(format_args!("double free"), block, slot.block());
@@ -242,16 +230,22 @@ pub unsafe fn free(block: usize) {
         }
         (*(slot.sites[0].get() as *const Site)).guarded.fetch_sub(1, Relaxed);
         slot.sites[1].set(Site::here(DEPTH).address());
-        sys::protect(start, len, libc::PROT_NONE);
+        if !segment.is_current() {
+            discard(start..start + len);
+        }
+        if !segment.is_open.get() {
+            sys::protect(start, len, libc::PROT_NONE);
+        }
     }
-    IN_USE.fetch_sub(1, Relaxed);
+    segment.in_use.fetch_sub(1, Relaxed);
+    COUNTS.live.fetch_sub(1, Relaxed);
     // Release pairs with the Acquire in `alloc`.
     slot.state.store(FREE, Release);
 }
 
 /// Reports and aborts if `address`, which the instruction at `at` could not touch, is in the pool.
 pub fn report_if_ours(address: usize, at: Registers, access: &str) {
-    let Some(slot) = slot_at(address) else { return };
+    let Some((_, slot)) = slot_at(address) else { return };
     let what = match slot.block() {
         Some(block) if block.sites[1] != 0 => "use after free (",
         Some(block) if address >= block.address => "heap overflow (",

@@ -12,8 +12,17 @@ extern "C" __attribute__((noinline)) char *make_block(size_t size) { return HIDD
 extern "C" __attribute__((noinline)) void drop_block(char *block) { free(block), hidden(0); }
 extern "C" __attribute__((noinline)) char peek(char *at) { return *(volatile char *)at; }
 
+/* Keeps a block from one of 2^depth stacks. */
+template <int Side> __attribute__((noipa)) static void keep(unsigned path, int depth) {
+    if (depth == 0) CHECK(make_block(40));
+    else path & 1 ? keep<1>(path / 2, depth - 1) : keep<0>(path / 2, depth - 1);
+    hidden(Side);
+}
+
+/* A second argument is a number of blocks to keep first. */
 int main(int argc, char **argv) {
-    CHECK(argc == 2);
+    for (long kept = argc > 2 ? atol(argv[2]) : 0; kept > 0; kept--) keep<0>(kept, 12);
+    CHECK_AT_MOST(mappings(), 2200);
     auto is = [&](const char *fault) { return !strcmp(argv[1], fault); };
     signal(SIGSEGV, on_fault);
     for (int i = 0; i < 200000; i++) {
