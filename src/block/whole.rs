@@ -17,7 +17,7 @@ const ROUNDED_MAX: usize = 32 << 10;
 zeroed_struct! {
     /// What the profiler keeps about a block; zeroes unless it is sampled.
     pub struct Sample {
-        pub site: Plain<usize>,
+        pub record: Plain<usize>,
         pub blocks: Plain<usize>,
         pub bytes: Plain<usize>,
     }
@@ -73,7 +73,7 @@ pub fn measure(run: &Run, address: usize) -> Measured {
 #[inline]
 pub unsafe fn add_entry(run: &Run) {
     let fields = run.payload::<Fields>();
-    if !fields.has_entry.get() && fields.sample.site.get() == 0 {
+    if !fields.has_entry.get() && fields.sample.record.get() == 0 {
         fields.has_entry.set(true);
         // SAFETY: the caller's promise.
         unsafe { table::enter(of(run), run.node()) };

@@ -7,7 +7,7 @@ use crate::os::arch::Registers;
 /// Addresses have this many bits. Above those a return address may be signed.
 const ADDRESS: usize = (1 << 48) - 1;
 
-pub fn set_up() {}
+pub fn set_up(_at_start: bool) {}
 
 /// Fills `frames` with the return addresses above `from` that are not to be `skipped`. Code need not
 /// keep the chain, so their count is always an error: a full unwinder does better.

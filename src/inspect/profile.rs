@@ -6,21 +6,21 @@
 //! its weight in their descriptor. It is not in the side table, so its `free` misses the fast path,
 //! which stays open for all other blocks.
 
-use super::profile_file::{self, Measure, PARTS};
-use super::stack::{DEPTH, Site};
+use super::profile_file::{self, Measure};
+use super::samples::{PARTS, Samples};
 use crate::block::whole;
 use crate::heap::{self, Request};
 use crate::os::output::Series;
 use crate::os::plain::Plain;
 use crate::page::{self, Run};
-use crate::settings::{Tier, settings};
+use crate::settings::{LIVE, Tier, settings};
 use crate::thread::{self, Thread};
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 // Relaxed: these guard no data.
 /// The estimate of the live bytes, and the one from which the profile of the peak is written again.
 /// While a thread writes it, that is `usize::MAX`.
-static LIVE: AtomicUsize = AtomicUsize::new(0);
+static LIVE_BYTES: AtomicUsize = AtomicUsize::new(0);
 static NEXT_PEAK: AtomicUsize = AtomicUsize::new(0);
 static DUMPS: Series = Series::new();
 static PEAK_DUMPS: Series = Series::new();
@@ -43,13 +43,16 @@ fn one_minus_exp(x: f64) -> f64 {
     (0..12).fold(small * (1.0 - small / 2.0 * (1.0 - small / 3.0)), |p, _| p * (2.0 - p))
 }
 
+#[inline(always)]
+fn interval() -> usize {
+    LIVE.profile_interval.get()
+}
+
 #[cold]
 fn draw_gap(thread: &Thread) {
     let uniform = ((thread.next_random() >> 11) + 1) as f64 / (1u64 << 53) as f64;
-    thread
-        .sampling
-        .until_sample
-        .set((-ln(uniform) * settings().profile_interval as f64) as usize + 1);
+    thread.sampling.interval.set(interval());
+    thread.sampling.until_sample.set((-ln(uniform) * interval() as f64) as usize + 1);
 }
 
 /// Counts `size` bytes if they hold no sample, and otherwise nothing.
@@ -70,7 +73,7 @@ pub fn is_due(size: usize) -> bool {
     else {
         return false;
     };
-    if thread.sampling.until_sample.get() == 0 {
+    if thread.sampling.interval.get() != interval() {
         draw_gap(thread);
     }
     let due = !passes(thread, size);
@@ -99,18 +102,18 @@ pub fn alloc(request: Request) -> Option<usize> {
 /// The caller holds the block.
 pub unsafe fn record(block: usize, size: usize) {
     let Some(run) = page::lookup(block).filter(|run| run.kind().is_block()) else { return };
-    let weight = 1.0 / one_minus_exp(size.max(1) as f64 / settings().profile_interval as f64);
+    let weight = 1.0 / one_minus_exp(size.max(1) as f64 / interval() as f64);
     let (blocks, bytes) = ((weight * PARTS as f64 + 0.5) as usize, (weight * size as f64) as usize);
-    let site = Site::here(DEPTH);
-    site.sampled_live.add(blocks, bytes);
-    site.sampled_total.add(blocks, bytes);
+    let Some(samples) = Samples::here() else { return };
+    samples.live.add(blocks, bytes);
+    samples.total.add(blocks, bytes);
     let sample = &run.payload::<whole::Fields>().sample;
-    sample.site.set(site as *const Site as usize);
+    sample.record.set(samples as *const Samples as usize);
     sample.blocks.set(blocks);
     sample.bytes.set(bytes);
     // SAFETY: the caller holds the block.
     unsafe { whole::remove_entry(run) };
-    let live = LIVE.fetch_add(bytes, Relaxed).wrapping_add(bytes);
+    let live = LIVE_BYTES.fetch_add(bytes, Relaxed).wrapping_add(bytes);
     if let Some(path) = settings().profile_peak
         && NEXT_PEAK
             .fetch_update(Relaxed, Relaxed, |next| (live >= next).then_some(usize::MAX))
@@ -124,27 +127,27 @@ pub unsafe fn record(block: usize, size: usize) {
 }
 
 /// Notes that a block in `run` is going away.
-#[inline]
+#[inline(always)]
 pub fn forget(run: &Run) {
     let sample = &run.payload::<whole::Fields>().sample;
-    if run.kind().is_block() && sample.site.get() != 0 {
-        // SAFETY: `record` stored the address of a site.
-        let site = unsafe { &*(sample.site.get() as *const Site) };
-        site.sampled_live.sub(sample.blocks.get(), sample.bytes.get());
-        LIVE.fetch_sub(sample.bytes.get(), Relaxed);
-        sample.site.set(0);
+    if run.kind().is_block() && sample.record.get() != 0 {
+        // SAFETY: `record` stored the address of a record.
+        let samples = unsafe { &*(sample.record.get() as *const Samples) };
+        samples.live.sub(sample.blocks.get(), sample.bytes.get());
+        LIVE_BYTES.fetch_sub(sample.bytes.get(), Relaxed);
+        sample.record.set(0);
     }
 }
 
 /// Writes the profile of the heap as it is now.
 pub fn write() {
-    settings().profile.inspect(|path| profile_file::write(path, &DUMPS, Measure::Total));
+    LIVE.profile_path().inspect(|path| profile_file::write(path, &DUMPS, Measure::Total));
 }
 
 pub fn write_at_limit() {
     write();
     let is_numbered = |name: &[u8]| name.windows(2).any(|pair| pair == b"%n");
-    SHOWS_LIMIT.set(settings().profile.is_some_and(|path| !is_numbered(path.name)));
+    SHOWS_LIMIT.set(LIVE.profile_path().is_some_and(|path| !is_numbered(path.name)));
 }
 
 /// Writes what is still due when the process ends.

@@ -3,16 +3,16 @@
 //!
 //! The processes that one command starts, such as a wrapper script, its helpers and the program,
 //! form a *run*. If they all write to one file, the largest profile stays. The last line says which
-//! run a profile is from, in the form of the variables that readers allow among the mappings.
+//! run a profile is from, in the form of the variables that readers allow among the mappings. Other such
+//! lines have the names of the stacks' threads.
 
-use super::stack::Site;
+use super::samples::{self, Caller, PARTS, Samples};
 use crate::os::file::{self, File, for_each_record, read_start};
 use crate::os::output::{PathBuffer, Pattern, Series};
 use crate::os::plain::{Plain, Zeroed};
-use crate::os::text::integer;
-
-/// Counts of blocks are kept in these fractions.
-pub const PARTS: usize = 16;
+use crate::os::text::{Escaped, Writer, integer};
+use crate::os::view::{Own, View};
+use core::fmt::{Result, Write};
 
 /// The first process of the run: its id, and when it started.
 static RUN: [Plain<usize>; 2] = Zeroed::ZERO;
@@ -69,39 +69,80 @@ fn has_larger(file: &File, measure: Measure, ours: usize) -> Option<bool> {
     })
 }
 
-pub fn write(path: &Pattern, series: &Series, measure: Measure) {
-    let figures = |site: &Site| {
-        let (live, total) = (site.sampled_live.get(), site.sampled_total.get());
-        [live.0.div_ceil(PARTS), live.1, total.0.div_ceil(PARTS), total.1]
-    };
-    let sites =
-        || Site::all().filter(|site| figures(site)[2] > 0 && site.frames().next().is_some());
-    // A handler that has interrupted this thread's own writing would wait for its lock for ever.
-    static WRITERS: core::sync::atomic::AtomicUsize = core::sync::atomic::AtomicUsize::new(0);
-    let is_first = WRITERS.fetch_add(1, core::sync::atomic::Ordering::Relaxed) == 0;
-    path.write(libc::O_RDWR | libc::O_APPEND, series, &mut |file, out| {
-        let sums = sites()
-            .map(figures)
-            .fold([0usize; 4], |sum, row| core::array::from_fn(|i| sum[i].wrapping_add(row[i])));
-        if is_first {
-            file.lock();
-        }
-        if has_larger(file, measure, sums[measure as usize]) == Some(true) {
-            return file.unlock();
-        }
-        let [a, b, c, d] = sums;
-        writeln!(out, "heap profile: {a}: {b} [{c}: {d}] @ heapprofile");
-        for site in sites() {
-            let [a, b, c, d] = figures(site);
-            write!(out, "{a}: {b} [{c}: {d}] @");
-            site.frames().for_each(|frame| write!(out, " {frame:#x}"));
-            writeln!(out);
-        }
-        writeln!(out, "\nMAPPED_LIBRARIES:");
+fn figures(record: &Samples) -> [usize; 4] {
+    let (live, total) = (record.live.get(), record.total.get());
+    [live.0.div_ceil(PARTS), live.1, total.0.div_ceil(PARTS), total.1]
+}
+
+fn sums<'a>(records: impl Iterator<Item = &'a Samples>) -> [usize; 4] {
+    records
+        .map(figures)
+        .fold([0; 4], |sum, row| core::array::from_fn(|i| sum[i].wrapping_add(row[i])))
+}
+
+/// Writes the profile of the process in `view`, whose `samples::FIRST` is at `first`. `maps` writes its
+/// mappings, and `name` the name of a thread that is known by its id.
+pub fn write_text<W: Write>(
+    out: &mut W,
+    (view, first): (&dyn View, usize),
+    maps: impl FnOnce(&mut W),
+    name: &dyn Fn(&mut dyn Write, u32) -> Result,
+) -> Result {
+    /// Readers limit the length of a line.
+    const NAMES_IN_A_LINE: usize = 256;
+    let records = Samples::all(view, first).filter(|record| record.frames(view).next().is_some());
+    let [a, b, c, d] = sums(records.clone());
+    writeln!(out, "heap profile: {a}: {b} [{c}: {d}] @ heapprofile")?;
+    for record in records.clone() {
+        let [a, b, c, d] = figures(record);
+        write!(out, "{a}: {b} [{c}: {d}] @")?;
+        record.frames(view).try_for_each(|frame| write!(out, " {frame:#x}"))?;
+        writeln!(out)?;
+    }
+    writeln!(out, "\nMAPPED_LIBRARIES:")?;
+    maps(out);
+    let mut records = records.enumerate().peekable();
+    while let Some((index, record)) = records.next() {
+        out.write_str(if index % NAMES_IN_A_LINE == 0 { "threads=[\"" } else { ",\"" })?;
+        match record.caller() {
+            Caller::Named(name) => {
+                write!(out, "{}", Escaped(name.split(|&c| c == 0).next().unwrap_or_default()))
+            }
+            Caller::Numbered(id) => name(out, id),
+            Caller::Unknown => Ok(()),
+        }?;
+        let is_last = records.peek().is_none() || (index + 1) % NAMES_IN_A_LINE == 0;
+        out.write_str(if is_last { "\"]\n" } else { "\"" })?;
+    }
+    Ok(())
+}
+
+/// Writes this process's profile.
+pub fn write_own(out: &mut Writer) {
+    let maps = |out: &mut Writer| {
         let (maps, mut buffer) = (file::open_own(b"maps"), [0; 512]);
         while let Ok(bytes @ [_, ..]) = maps.as_ref().map(|maps| maps.read(&mut buffer)) {
             out.bytes(bytes);
         }
+    };
+    let name = |out: &mut dyn Write, id: u32| write!(out, "thread {id}");
+    _ = write_text(out, (&Own, &raw const samples::FIRST as usize), maps, &name);
+}
+
+pub fn write(path: &Pattern, series: &Series, measure: Measure) {
+    // A handler that has interrupted this thread's own writing would wait for its lock for ever.
+    static WRITERS: core::sync::atomic::AtomicUsize = core::sync::atomic::AtomicUsize::new(0);
+    let is_first = WRITERS.fetch_add(1, core::sync::atomic::Ordering::Relaxed) == 0;
+    path.write(libc::O_RDWR | libc::O_APPEND, series, &mut |file, out| {
+        let ours = sums(Samples::all(&Own, &raw const samples::FIRST as usize))[measure as usize];
+        if is_first {
+            file.lock();
+        }
+        // A profile that was asked for while running belongs to no run.
+        if RUN[0].get() != 0 && has_larger(file, measure, ours) == Some(true) {
+            return file.unlock();
+        }
+        write_own(out);
         writeln!(out, "run={}-{}", RUN[0].get(), RUN[1].get());
         file.truncate();
         _ = out.flush();

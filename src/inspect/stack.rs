@@ -20,6 +20,7 @@ const BUCKETS: usize = 1 << 16;
 
 zeroed_struct! {
     /// Blocks and their bytes. Relaxed: statistics.
+    #[repr(C)]
     pub struct Sum {
         blocks: AtomicUsize,
         bytes: AtomicUsize,
@@ -54,9 +55,8 @@ zeroed_struct! {
         pub guarded: AtomicUsize,
         // Return addresses, innermost first, then zeroes.
         frames: [Plain<usize>; DEPTH],
-        // The profile's estimates, in sixteenths of a block.
-        pub sampled_live: Sum,
-        pub sampled_total: Sum,
+        // The address of the newest of its records in the profile.
+        pub(super) samples: AtomicUsize,
     }
 }
 
@@ -69,16 +69,23 @@ impl Node for Site {
 static TABLE: once_cell::race::OnceRef<'static, [AtomicUsize; BUCKETS]> =
     once_cell::race::OnceRef::new();
 static IS_SHUT_DOWN: Plain<bool> = Plain::zero();
+static HAS_UNWINDER: Plain<bool> = Plain::zero();
 static ALL: List<Site> = Zeroed::ZERO;
 /// Stands for every stack that could not be recorded.
 static UNKNOWN: Site = Zeroed::ZERO;
 /// Where our own code is, if we are a library of our own.
 static OWN: [Plain<usize>; 2] = Zeroed::ZERO;
 
-/// Makes stacks available. glibc loads its unwinder on first use, which allocates, so a constructor
-/// calls this; blocks from before then have no stack.
-pub fn set_up() {
-    backtrace(&mut [0]);
+/// Makes stacks available; blocks from before then have none. glibc loads its unwinder on first use,
+/// which allocates, so that is used only if this is called `at_start`, from a constructor.
+pub fn set_up(at_start: bool) {
+    if TABLE.get().is_some() {
+        return;
+    }
+    if at_start {
+        HAS_UNWINDER.set(true);
+        backtrace(&mut [0]);
+    }
     let own = elf::object_at(set_up as *const () as usize);
     if let Some(own) =
         own.filter(|own| own.symbol(c"slm_cache_create").is_some() && !own.path.is_empty())
@@ -86,7 +93,7 @@ pub fn set_up() {
         OWN[0].set(own.bias);
         OWN[1].set(own.end());
     }
-    unwind::set_up();
+    unwind::set_up(at_start);
     meta::new().map(|table| TABLE.set(table));
 }
 
@@ -103,7 +110,7 @@ fn is_own(frame: usize) -> bool {
 /// rules. musl has none.
 fn backtrace(raw: &mut [usize]) -> usize {
     functions! { BACKTRACE = c"backtrace": fn(*mut usize, i32) -> i32; }
-    let Some(backtrace) = BACKTRACE.in_libc() else { return 0 };
+    let Some(backtrace) = BACKTRACE.in_libc().filter(|_| HAS_UNWINDER.get()) else { return 0 };
     // Where glibc lacks this function, the unwinder takes the loader's lock.
     if !elf::may_lock() && FIND_OBJECT.in_libc().is_none() {
         return 0;
@@ -229,6 +236,10 @@ impl Site {
     /// The site at `address`, if there is one. Slow, for reports: the address may be garbage.
     pub fn at(address: usize) -> Option<&'static Site> {
         Self::all().find(|site| site.address() == address)
+    }
+
+    pub(super) fn frames_address(&self) -> usize {
+        self.frames.as_ptr() as usize
     }
 
     pub fn frames(&self) -> impl Iterator<Item = usize> {

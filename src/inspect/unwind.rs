@@ -37,7 +37,10 @@ zeroed_struct! {
 
 static TABLES: OnceRef<'static, Tables> = OnceRef::new();
 
-pub fn set_up() {
+/// Unless it is `at_start`, only the objects up to glibc's loader are known to have been there then.
+pub fn set_up(at_start: bool) {
+    // SAFETY: reads the auxiliary vector.
+    let loader = unsafe { libc::getauxval(libc::AT_BASE) } as usize;
     FIND_OBJECT.in_libc();
     let Some(tables) = meta::new::<Tables>() else { return };
     let mut places = tables.lasting.iter();
@@ -45,7 +48,7 @@ pub fn set_up() {
         let Some([start, end]) = places.next() else { return Some(()) };
         start.set(object.segment(libc::PT_LOAD)?.start);
         end.set(object.end());
-        None
+        (!at_start && !is_musl() && (loader == 0 || object.bias == loader)).then_some(())
     });
     _ = TABLES.set(tables);
 }
