@@ -396,14 +396,15 @@ mod native {
     }
 
     #[test]
-    fn the_limit_gives_enomem_and_one_report() {
+    fn the_limit_gives_enomem_and_a_report_each_time() {
         for backend in ["hybrid", "slob", "slab", "genalloc"] {
             let report = stderr(&mut preloaded(
                 program("tests/inspect/limited.c"),
                 &format!("LIMIT=64M BACKEND={backend}"),
             ));
             assert_eq!(report.matches("out of memory: 500 bytes wanted").count(), 1, "{report}");
-            assert_eq!(report.matches("statistics of process").count(), 1, "{report}");
+            // One for each size, and none for the `realloc` that fails right after it.
+            assert_eq!(report.matches("statistics of process").count(), 5, "{report}");
         }
     }
 

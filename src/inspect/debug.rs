@@ -11,6 +11,7 @@ use crate::os::view::Own;
 use crate::os::{align_up, output, signal_fence};
 use crate::page::{self, Kind, MAX_REQUEST, STEP};
 use crate::separate::Heap;
+use crate::settings::modes::{self, PROFILED};
 use crate::settings::settings;
 use core::ops::Range;
 
@@ -82,7 +83,7 @@ pub fn alloc(request: Request, source: Source) -> Option<usize> {
     let site = (checks.users || leaks).then(|| Site::here(if leaks { DEPTH } else { SHORT_DEPTH }));
     let tag = Tag::new(size, request.align(), source, site.map_or(0, Site::address));
     let whole = request.resized(tag.lead().checked_add(align_up(size + RED_ZONE, 16))?);
-    let get = || if settings().profiled() { profile::alloc(whole) } else { heap::alloc(whole) };
+    let get = || if modes::any(PROFILED) { profile::alloc(whole) } else { heap::alloc(whole) };
     let block = get().or_else(|| {
         flush();
         get()

@@ -5,11 +5,11 @@ use crate::budget::BUDGET;
 use crate::heap::CACHES;
 use crate::magazine::DEPOT;
 use crate::os::notes::NOBODYS;
-use crate::os::plain::{Plain, Zeroed};
+use crate::os::plain::{Plain, Zeroed, zeroed_struct};
 use crate::page::{ARENAS, ROOT, meta};
 use crate::reclaim::RECLAIMER;
 use crate::separate::HEAPS;
-use crate::settings::{BACKENDS, settings};
+use crate::settings::{BACKENDS, LIVE, settings};
 use crate::slab::general;
 use crate::slob::SHARDS;
 use crate::slub::SLAB_COUNTS;
@@ -21,13 +21,23 @@ use core::sync::atomic::{AtomicPtr, AtomicUsize, Ordering::Relaxed};
 pub struct Place(AtomicPtr<u8>);
 
 impl Place {
-    const fn of<T>(value: *const T) -> Place {
+    pub const fn of<T>(value: *const T) -> Place {
         Place(AtomicPtr::new(value as *mut u8))
     }
 
     pub fn address(&self) -> usize {
         // Relaxed: it never changes.
         self.0.load(Relaxed) as usize
+    }
+}
+
+zeroed_struct! {
+    /// Relaxed: statistics.
+    pub struct Events {
+        pub failed_calls: AtomicUsize,
+        pub soft_limit_passed: AtomicUsize,
+        // What the kernel charged when the soft limit was last checked.
+        pub charged: AtomicUsize,
     }
 }
 
@@ -51,6 +61,9 @@ pub struct Directory {
     pub(super) reserve: Place,
     pub(super) nobodys_notes: Place,
     pub(super) metadata: Place,
+    pub(super) live: Place,
+    pub(super) guard_pool: Place,
+    pub(super) events: Events,
     pub(super) general_caches: Plain<usize>,
     /// The index of the backend.
     pub(super) backend: Plain<usize>,
@@ -69,7 +82,7 @@ pub const FINGERPRINT: u64 = match u64::from_str_radix(env!("SOURCE_FINGERPRINT"
     Err(_) => panic!("the build script gives a number"),
 };
 
-pub(super) static DIRECTORY: Directory = Directory {
+pub static DIRECTORY: Directory = Directory {
     magic: MAGIC,
     own: Place::of(&raw const DIRECTORY),
     fingerprint: FINGERPRINT,
@@ -86,6 +99,9 @@ pub(super) static DIRECTORY: Directory = Directory {
     reserve: Place::of(&reserve::COUNTS),
     nobodys_notes: Place::of(&NOBODYS),
     metadata: Place::of(&meta::MAPPED),
+    live: Place::of(&LIVE),
+    guard_pool: Place::of(&super::guard_pool::COUNTS),
+    events: Zeroed::ZERO,
     general_caches: Plain::zero(),
     backend: Plain::zero(),
     peaks: Zeroed::ZERO,

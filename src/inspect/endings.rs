@@ -4,6 +4,8 @@ use super::signals::{self, action, pass_on};
 use super::stack::{self, Site};
 use super::{debug, fault, guard, leaks, profile, profile_file, report};
 use crate::os::arch::Registers;
+use crate::os::output::Series;
+use crate::os::text::Writer;
 use crate::os::{keeping_errno, output};
 use crate::settings::{Format, PurgeDelay, settings};
 use crate::{heap, reclaim};
@@ -16,16 +18,18 @@ use libc::{SIGABRT, SIGBUS, SIGHUP, SIGINT, SIGQUIT, SIGSEGV, SIGTERM, siginfo_t
 pub fn set_up() {
     let settings = settings();
     if settings.checked() || settings.profiled() || settings.guard > 0 {
-        stack::set_up();
+        stack::set_up(true);
     }
     if settings.profiled() {
         profile_file::set_up();
     }
-    if settings.guard > 0 {
-        guard::set_up();
+    let ends_matter =
+        settings.reports_at_exit() || matches!(settings.signal, Some(SIGTERM | SIGINT));
+    if settings.guard > 0 || settings.debug.poison || ends_matter {
+        signals::stand_in();
     }
     if settings.guard > 0 || settings.debug.poison {
-        [SIGSEGV, SIGBUS].into_iter().for_each(|signal| signals::hold(signal, on_fault, true));
+        catch_faults();
     }
     // The user's signal only asks for a report, unless it is one that asks a process to end.
     let asking = settings.signal.filter(|signal| ![SIGTERM, SIGINT].contains(signal));
@@ -47,8 +51,18 @@ pub fn set_up() {
     }
 }
 
-fn write_statistics(format: Option<Format>) {
-    format.inspect(|&format| output::report(|out| _ = report::write(out, format)));
+pub fn catch_faults() {
+    [SIGSEGV, SIGBUS].into_iter().for_each(|signal| signals::hold(signal, on_fault, true));
+}
+
+pub fn write_statistics(format: Option<Format>) {
+    static REPLACEMENTS: Series = Series::new();
+    let Some(format) = format else { return };
+    let mut write = |out: &mut Writer| _ = report::write(out, format);
+    match settings().output.filter(|_| settings().replaces_output()) {
+        Some(file) => _ = file.replace(&REPLACEMENTS, &mut write),
+        None => output::report(write),
+    }
 }
 
 /// The statistics are what the user's signal gives if nothing else is asked for.

@@ -1,5 +1,5 @@
-//! Statistics, debugging, guarded blocks, leak reports and profiles. None of it takes a lock of
-//! ours, so all of it works in a signal handler.
+//! Statistics, debugging, guarded blocks, leak reports and profiles. Reading and reporting take
+//! no lock of ours, so they work in a signal handler.
 
 pub mod debug;
 pub mod directory;
@@ -8,11 +8,15 @@ mod fault;
 #[cfg(target_arch = "x86_64")]
 mod frame_rules;
 pub mod guard;
+mod guard_pool;
 pub mod leaks;
+pub mod limits;
 pub mod profile;
-mod profile_file;
+pub mod profile_file;
+mod prometheus;
 mod quarantine;
 pub mod report;
+pub mod samples;
 mod signals;
 pub mod stack;
 mod stack_memory;

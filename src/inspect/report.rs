@@ -1,13 +1,10 @@
 //! The statistics as text, JSON and `malloc_info`'s XML.
 
-use super::profile;
+use super::prometheus;
 use super::stats::{CacheRow, Snapshot};
-use crate::heap;
-use crate::os::output;
-use crate::os::plain::Plain;
 use crate::os::view::total;
 use crate::separate::Figures;
-use crate::settings::{Format, settings};
+use crate::settings::Format;
 use core::fmt::{Result, Write};
 
 /// Raised when a key changes its meaning or goes; new keys do not raise it.
@@ -21,24 +18,13 @@ pub fn write_snapshot(out: &mut dyn Write, now: &Snapshot, format: Format) -> Re
     match format {
         Format::Text => text(out, now),
         Format::Json => json(out, now),
+        Format::Prometheus => prometheus::write(out, now),
     }
 }
 
 /// The part of SLOB's spans that is holes, in thousandths.
 fn fragmentation(now: &Snapshot) -> usize {
     now.slob.hole_bytes.saturating_mul(1000).checked_div(now.slob.bytes).unwrap_or(0)
-}
-
-/// The bytes that have gone back to the system, by the reason.
-fn reclaimed(now: &Snapshot) -> [(&'static str, usize); 4] {
-    let (over_budget, unused) = now.reclaimer.returned();
-    let on_request = now.pages.returned.saturating_sub(over_budget).saturating_sub(unused);
-    [
-        ("over_budget", over_budget),
-        ("unused", unused),
-        ("on_request", on_request),
-        ("inside_slabs_and_spans", now.sums.returned),
-    ]
 }
 
 fn text(out: &mut dyn Write, now: &Snapshot) -> Result {
@@ -66,7 +52,15 @@ fn text(out: &mut dyn Write, now: &Snapshot) -> Result {
         out,
         "\nbytes: {allocated} allocated, {resident} resident, {mapped} mapped, {returned} returned"
     )?;
-    writeln!(out, "the kernel counts {} resident", now.kernel_resident())?;
+    let (ours, process) = (now.kernel_resident(), now.process_resident().0);
+    writeln!(out, "the kernel counts {ours} resident, of the process's {process}")?;
+    for (name, figures) in [("limits", &now.limits()[..]), ("guard", &now.guard()[..])] {
+        if figures.iter().any(|figure| figure.1 > 0) {
+            write!(out, "{name}:")?;
+            list(out, figures.iter(), |out, (key, value)| write!(out, " {key} {value}"))?;
+            writeln!(out)?;
+        }
+    }
     writeln!(out, "peak: {peak_allocated} allocated, {peak_resident} resident")?;
     let parts = |out: &mut dyn Write, parts: &[(&str, usize)]| {
         for (name, bytes) in parts.iter().filter(|part| part.1 > 0) {
@@ -80,7 +74,7 @@ fn text(out: &mut dyn Write, now: &Snapshot) -> Result {
     write!(out, "cached: {cached} of a budget of {}, for {} ms", terms.budget, terms.holding_ms)?;
     parts(out, &now.holders())?;
     write!(out, "returned: {returned}")?;
-    parts(out, &reclaimed(now))?;
+    parts(out, &now.reclaimed())?;
     let (slob, part) = (now.slob, fragmentation(now));
     write!(
         out,
@@ -147,7 +141,7 @@ fn numbers<'a>(out: &mut dyn Write, fields: impl IntoIterator<Item = (&'a str, u
 }
 
 fn json(out: &mut dyn Write, now: &Snapshot) -> Result {
-    let (totals, backend) = (now.totals(), now.backend());
+    let (totals, backend, process) = (now.totals(), now.backend(), now.process_resident());
     write!(
         out,
         r#"{{"format_version":{FORMAT_VERSION},"pid":{},"backend":"{backend}","bytes":{{"#,
@@ -164,6 +158,8 @@ fn json(out: &mut dyn Write, now: &Snapshot) -> Result {
             ("stashed", now.in_magazines_and_depots()),
             ("metadata", now.metadata),
             ("kernel_resident", now.kernel_resident()),
+            ("process_resident", process.0),
+            ("process_anonymous", process.1),
             ("lazily_freed", now.pages.lazy),
             ("peak_allocated", totals.peak_allocated),
             ("peak_resident", totals.peak_resident),
@@ -172,7 +168,7 @@ fn json(out: &mut dyn Write, now: &Snapshot) -> Result {
     out.write_str(r#"},"cached":{"#)?;
     numbers(out, now.holders())?;
     out.write_str(r#"},"reclaimed":{"#)?;
-    numbers(out, reclaimed(now))?;
+    numbers(out, now.reclaimed())?;
     out.write_str(r#"},"budget":{"#)?;
     let terms = now.reclaimer.terms();
     numbers(
@@ -183,6 +179,10 @@ fn json(out: &mut dyn Write, now: &Snapshot) -> Result {
             ("holding_time_ms", terms.holding_ms as usize),
         ],
     )?;
+    out.write_str(r#"},"limits":{"#)?;
+    numbers(out, now.limits())?;
+    out.write_str(r#"},"guard":{"#)?;
+    numbers(out, now.guard())?;
     out.write_str(r#"},"threads":{"#)?;
     let super::stats::Sums { threads, locks, waits, shared_writes, central_writes, .. } = now.sums;
     numbers(
@@ -255,6 +255,18 @@ fn json(out: &mut dyn Write, now: &Snapshot) -> Result {
     out.write_str("}}\n")
 }
 
+/// A line of JSON with an entry for each thread. The counts are those of its record, which other threads
+/// may have had before.
+pub fn threads(out: &mut dyn Write, now: &Snapshot) -> Result {
+    out.write_str("[")?;
+    list(out, now.by_thread(), |out, row| {
+        out.write_str("{")?;
+        numbers(out, ["id", "allocs", "frees", "cached"].into_iter().zip(row))?;
+        out.write_str("}")
+    })?;
+    out.write_str("]\n")
+}
+
 /// The elements of glibc's `malloc_info`, with all our memory as one heap. Its fast bins are our
 /// magazines.
 pub fn xml(out: &mut dyn Write) -> Result {
@@ -284,22 +296,4 @@ pub fn xml(out: &mut dyn Write) -> Result {
         writeln!(out, "<aspace type=\"mprotect\" size=\"{}\"/>\n{end}", totals.mapped)?;
     }
     Ok(())
-}
-
-/// Says where the memory is, the first time that a request fails at the user's limit.
-#[cold]
-pub fn out_of_memory(size: usize) {
-    static REPORTED: Plain<bool> = Plain::zero();
-    let Some(limit) = settings().limit.filter(|_| heap::started() && !REPORTED.get()) else {
-        return;
-    };
-    REPORTED.set(true);
-    output::report(|out| {
-        writeln!(
-            out,
-            "slubmalloc: out of memory: {size} bytes wanted under SLUBMALLOC_LIMIT={limit}"
-        );
-        let _ = write(out, Format::Text);
-    });
-    profile::write_at_limit();
 }

@@ -98,26 +98,35 @@ unsafe extern "C" fn programs_signal<const FLAGS: c_int>(signal: c_int, handler:
     }
 }
 
-/// Has `handler` run for `signal` whenever the program leaves that at its default. If it
-/// `comes_first`, it runs whatever the program does, and calls [`pass_on`]. For a constructor.
-pub fn hold(signal: c_int, handler: Handler, comes_first: bool) {
+/// Has the loaded objects' calls come here. For a constructor: later, another thread may be loading
+/// one. Without this, a handler that the program installs replaces ours.
+pub fn stand_in() {
     const ONCE: c_int = libc::SA_RESETHAND | libc::SA_NODEFER;
-    let mut current = action(0, 0);
-    // SAFETY: the functions have the types of those that they replace, and the actions are locals.
-    unsafe {
-        if HELD.iter().all(|held| held.ours.get() == 0)
-            && SIGACTION.in_process().and(SIGNAL.in_process()).is_some()
-        {
+    if SIGACTION.in_process().and(SIGNAL.in_process()).is_some() {
+        // SAFETY: the functions have the types of those that they replace.
+        unsafe {
             imports::redirect(&[
                 (c"sigaction", programs_sigaction as *const () as usize),
                 (c"signal", programs_signal::<{ libc::SA_RESTART }> as *const () as usize),
                 (c"__sysv_signal", programs_signal::<ONCE> as *const () as usize),
-            ]);
-        }
+            ])
+        };
+    }
+}
+
+/// Has `handler` run for `signal` whenever the program leaves that at its default. If it
+/// `comes_first`, it runs whatever the program does, and calls [`pass_on`]. A second call does nothing:
+/// a handler of the program's may be calling ours by then.
+pub fn hold(signal: c_int, handler: Handler, comes_first: bool) {
+    let mut current = action(0, 0);
+    if held(signal).is_none() {
         HELD[signal as usize].comes_first.set(comes_first);
         HELD[signal as usize].ours.set(handler as usize);
-        real_sigaction(signal, null(), &mut current);
-        programs_sigaction(signal, &current, null_mut());
+        // SAFETY: the actions are locals.
+        unsafe {
+            real_sigaction(signal, null(), &mut current);
+            programs_sigaction(signal, &current, null_mut());
+        }
     }
 }
 

@@ -1,18 +1,20 @@
 //! A snapshot of the counters of every layer, of this process or of another. It is exact if no call
 //! is under way. Counts may be torn, so nothing here trusts them.
 
-use super::directory::{self, Directory};
+use super::directory::{self, Directory, Events};
+use super::guard_pool;
 use crate::block::{Class, PerClass};
 use crate::budget::Budget;
 use crate::heap::{self, Backing, ObjectCache};
 use crate::magazine::Depot;
 use crate::os::notes::Notes;
 use crate::os::plain::Zeroed;
+use crate::os::residence::{self, PageCount};
 use crate::os::stack::Stack;
 use crate::os::view::{Own, View, total};
 use crate::reclaim::Reclaimer;
 use crate::separate::Heap;
-use crate::settings::{BACKENDS, Tier};
+use crate::settings::{BACKENDS, Live, Tier};
 use crate::slab::{self, ArrayCache, general};
 use crate::slub::{self, SLAB_BYTES, SlabCounts, Tally};
 use crate::thread::Thread;
@@ -155,6 +157,7 @@ impl Sums {
 /// In the order of `Tier`.
 const TIER_NAMES: [&str; 6] = ["slub", "slob", "page", "slab", "genalloc", "reserve"];
 const RESERVE: usize = 5;
+const FRONT_TIERS: [Tier; 3] = [Tier::Slob, Tier::Page, Tier::Genalloc];
 
 pub struct Snapshot<'a> {
     pub view: &'a dyn View,
@@ -163,6 +166,9 @@ pub struct Snapshot<'a> {
     named: &'a Stack<ObjectCache>,
     heaps: &'a Stack<Heap>,
     slab_counts: &'a SlabCounts,
+    live: &'a Live,
+    events: &'a Events,
+    guard_pool: &'a guard_pool::Counts,
     general: Option<&'a PerClass<slab::Cache>>,
     tally: Tally,
     tiers: [TierRow; 6],
@@ -191,6 +197,9 @@ impl<'a> Snapshot<'a> {
             named: view.get(directory.caches.address())?,
             heaps: view.get(directory.heaps.address())?,
             slab_counts: view.get(directory.slab_counts.address())?,
+            live: view.get(directory.live.address())?,
+            events: &directory.events,
+            guard_pool: view.get(directory.guard_pool.address())?,
             general: view.get(directory.general_caches.get()),
             tally: Tally::ZERO,
             tiers: Default::default(),
@@ -207,7 +216,7 @@ impl<'a> Snapshot<'a> {
         for thread in view.nodes(now.threads) {
             let (table, len) = thread.slub.fast.table();
             thread.slub.add_to(&now.tally, view.slice(table, len).unwrap_or_default());
-            for tier in [Tier::Slob, Tier::Page, Tier::Genalloc] {
+            for tier in FRONT_TIERS {
                 tiers[tier as usize].add(thread.magazines.served(tier));
             }
             sums.add_notes(&thread.notes);
@@ -308,14 +317,79 @@ impl<'a> Snapshot<'a> {
         ]
     }
 
-    /// The bytes of the heap that the kernel has in memory. It takes time in proportion to the
-    /// heap, and a system call that sandboxes need not allow.
+    /// The bytes that have gone back to the system, by the reason.
+    pub fn reclaimed(&self) -> [(&'static str, usize); 4] {
+        let (over_budget, unused) = self.reclaimer.returned();
+        let on_request = self.pages.returned.saturating_sub(over_budget).saturating_sub(unused);
+        [
+            ("over_budget", over_budget),
+            ("unused", unused),
+            ("on_request", on_request),
+            ("inside_slabs_and_spans", self.sums.returned),
+        ]
+    }
+
+    /// The bytes of the heap that the kernel has in memory, or a bound on them if it will not say. It
+    /// takes time in proportion to the heap.
     pub fn kernel_resident(&self) -> usize {
-        let mut bytes = 0;
+        let Some(mut count) = PageCount::start(self.view.folder()) else {
+            let most =
+                residence::of_process(self.view.folder()).map_or(usize::MAX, |bytes| bytes.1);
+            return self.totals().resident.min(most);
+        };
         page::for_each_owned(self.view, self.directory.page_map.address(), &mut |stretch| {
-            bytes += self.view.resident_bytes(stretch)
+            count.add(stretch)
         });
-        bytes
+        count.bytes(self.view.folder())
+    }
+
+    /// The resident bytes of the whole process, and those of them that are no file's. Zero is unknown.
+    pub fn process_resident(&self) -> (usize, usize) {
+        residence::of_process(self.view.folder()).unwrap_or_default()
+    }
+
+    /// A limit of zero is none.
+    pub fn limits(&self) -> [(&'static str, usize); 6] {
+        let Events { failed_calls, soft_limit_passed, charged, .. } = self.events;
+        [
+            ("limit", self.live.limit.get()),
+            ("failed_calls", failed_calls.load(Relaxed)),
+            ("soft_limit", self.live.soft_limit.get()),
+            ("soft_limit_passed", soft_limit_passed.load(Relaxed)),
+            ("above_soft_limit", self.live.is_pressed.get()),
+            ("charged", charged.load(Relaxed)),
+        ]
+    }
+
+    pub fn guard(&self) -> [(&'static str, usize); 5] {
+        let guard_pool::Counts { slots, live, guarded, passed_over } = self.guard_pool;
+        [
+            ("rate", self.live.guard.get()),
+            ("slots", slots.load(Relaxed)),
+            ("live", live.load(Relaxed)),
+            ("guarded", guarded.load(Relaxed)),
+            ("passed_over", passed_over.load(Relaxed)),
+        ]
+    }
+
+    /// Each thread's id, allocations, frees and cached bytes.
+    pub fn by_thread(&self) -> impl Iterator<Item = [usize; 4]> {
+        self.view.nodes(self.threads).filter_map(|thread| {
+            let (id, tally, (table, len)) = (thread.id()?, Tally::ZERO, thread.slub.fast.table());
+            thread.slub.add_to(&tally, self.view.slice(table, len).unwrap_or_default());
+            let small =
+                tally.classes.iter().map(|calls| [calls.allocs.get(), calls.frees.get(), 0]);
+            let arrays = thread
+                .arrays
+                .arrays
+                .iter()
+                .filter_map(|array| self.view.get::<ArrayCache>(array.address()));
+            let in_arrays = arrays.map(|array| [array.allocs.get(), array.frees.get(), 0]);
+            let larger = FRONT_TIERS.map(|tier| thread.magazines.served(tier));
+            let mut sum = TierRow::default();
+            small.chain(in_arrays).chain(larger).for_each(|row| sum.add(row));
+            Some([id as usize, sum.allocs, sum.frees, thread.cached()])
+        })
     }
 
     pub fn totals(&self) -> Stats {
