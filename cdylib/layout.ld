@@ -7,7 +7,7 @@ SECTIONS {
   .eh_frame : { KEEP(*(.eh_frame)) }
   .text.rare : {
     *(.text.*slubmalloc7inspect5debug* .text.*7inspect7endings* .text.*7inspect5fault*)
-    *(.text.*7inspect11frame_rules* .text.*7inspect5guard* .text.*7inspect5leaks* .text.*7inspect7profile*)
+    *(.text.*7inspect11frame_rules* .text.*7inspect5guard* .text.*10guard_pool* .text.*7inspect7samples* .text.*7inspect6limits* .text.*10prometheus* .text.*slubmalloc7control* .text.*2os9residence* .text.*7inspect5leaks* .text.*7inspect7profile*)
     *(.text.*7inspect12profile_file* .text.*7inspect6report* .text.*7inspect7signals* .text.*7inspect5stack*)
     *(.text.*7inspect5stats8Snapshot* .text.*7inspect6totals* .text.*7inspect7symbols*)
     *(.text.*7inspect3tag* .text.*7inspect6unwind* .text.*slubmalloc..inspect*)
@@ -32,7 +32,7 @@ SECTIONS {
 SECTIONS {
   .bss.tables (NOLOAD) : {
     *(.bss.*6arenas6ARENAS* .bss.*3map4ROOT* .bss.*5lists6SHARDS* .bss.*4node5NODES* .bss.*4life5SPARE*)
-    *(.bss.*4heap5HEAPS* .bss.*5depot5DEPOT* .bss.*10quarantine5SLOTS* .bss.*5guard5TABLE*)
+    *(.bss.*4heap5HEAPS* .bss.*5depot5DEPOT* .bss.*10quarantine5SLOTS* .bss.*7mailbox5SLOTS*)
     *(.bss.*5cache15CACHE_OF_CACHES* .bss.*7signals4HELD* .bss.*4side4ROOT* .bss.*11ARENA_HEAPS*)
   }
 } INSERT AFTER .bss;

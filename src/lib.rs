@@ -39,7 +39,11 @@ mod reclaim;
 #[allow(missing_docs, reason = "only the hidden module `c` exposes its items")]
 mod heap;
 
+#[allow(missing_docs, reason = "only the hidden module `c` exposes its items")]
 mod inspect;
+
+#[allow(missing_docs, reason = "only the hidden module `c` exposes its items")]
+mod control;
 
 mod entry;
 

@@ -103,6 +103,7 @@ mod native {
         contract/mallopt_is_obeyed.c: DEFAULT;
         other_allocators/every_name_means_one_heap.c: BACKENDS | GLIBC | CHECKED | WATCHED;
         other_allocators/mallctl_answers_from_our_heap.c: DEFAULT;
+        other_allocators/a_program_may_profile_itself.c: BACKENDS | CHECKED;
         other_allocators/extra_names_agree_with_an_own_malloc.c: DEFAULT | GLIBC | CHECKED;
         other_allocators/an_own_malloc_may_be_built_on_extra_names.c: DEFAULT | CHECKED;
         other_allocators/mimalloc_means_our_heap.c: BACKENDS | GLIBC | CHECKED | WATCHED;

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 /// From the bottom up. Those that share a place import nothing from each other.
-const LAYERS: [&str; 15] = [
+const LAYERS: [&str; 16] = [
     "os",
     "settings",
     "page",
@@ -18,6 +18,7 @@ const LAYERS: [&str; 15] = [
     "reclaim",
     "heap",
     "inspect",
+    "control",
     "entry",
     "api",
     "c model",

@@ -6,6 +6,7 @@ use crate::block::{HEADED_MAX, UNIT};
 use crate::heap::front::{self, Declined};
 use crate::heap::{self, Request};
 use crate::inspect::debug::{self, Family, Release};
+use crate::inspect::profile;
 use crate::os::single_threaded;
 use crate::page;
 use crate::settings::modes::{self, CHECKED};
@@ -175,7 +176,7 @@ unsafe fn free_small_or(block: Block, next: impl FnOnce(&'static FastPaths)) {
     let paths = for_free();
     // SAFETY: the caller's promise.
     unsafe {
-        match paths.slub.slot(block as usize).push(block as usize) {
+        match paths.slub.quick_slot(block as usize).push(block as usize) {
             Ok(()) => {}
             Err(Miss::Slow) => next(paths),
             Err(Miss::Raced) => free_after_race(block),
@@ -276,6 +277,8 @@ unsafe extern "C" fn free_slowpath(block: Block) {
         let (0, Some(run)) = (modes::current(), page::lookup(block as usize)) else {
             return with_modes_or_foreign(block);
         };
+        // Sampling may have been on.
+        profile::forget(run);
         if !heap::free_cached(run, block as usize) {
             heap::free_uncached(block as usize, run);
         }
@@ -303,7 +306,7 @@ pub unsafe fn usable_size(block: Block) -> usize {
 #[inline(always)]
 pub(super) fn quick_size(paths: &FastPaths, block: Block) -> Option<usize> {
     let address = block as usize;
-    paths.slub.slot(address).size_of(address).or_else(|| paths.length_of(address))
+    paths.slub.quick_slot(address).size_of(address).or_else(|| paths.length_of(address))
 }
 
 /// The least that `usable_size` is for a block of `request`; `None` if there can be no such block.

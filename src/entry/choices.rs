@@ -62,7 +62,7 @@ pub(super) fn alloc_counted(size: usize) -> Option<usize> {
 pub(super) unsafe fn free_counted(block: usize) -> bool {
     let free = || {
         let (me, paths) = thread::for_counting()?;
-        let slot = paths.slub.slot(block);
+        let slot = paths.slub.quick_slot(block);
         let size = slot.size_of(block)?;
         // SAFETY: the caller's promise.
         unsafe { slot.push(block) }.ok().map(|()| me.choices.freed.add(size))

@@ -3,12 +3,12 @@
 
 use super::modes::Block;
 use crate::heap::{self, Request};
-use crate::inspect::{debug, profile};
+use crate::inspect::{debug, profile, samples};
 use crate::os::sys;
 use crate::page::{self, STEP};
 use crate::separate::{Heap, Wanted};
 use crate::settings::Tier;
-use crate::settings::modes::{self, CHECKED, PROFILED};
+use crate::settings::modes::{self, CHECKED};
 
 /// A new heap, or an errno value.
 pub fn create(name: &[u8], limit: Option<usize>) -> Result<&'static Heap, i32> {
@@ -37,7 +37,7 @@ pub fn visit(heap: &Heap, mut visit: impl FnMut(Block, usize) -> bool) -> bool {
 }
 
 fn forget_blocks(heap: &Heap) {
-    if !modes::any(CHECKED | PROFILED) {
+    if !modes::any(CHECKED) && !samples::exist() {
         return;
     }
     let forget = |run, address: usize| {

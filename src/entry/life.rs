@@ -1,14 +1,14 @@
 //! What happens when the library is loaded, and when the process ends.
 
-use crate::heap;
 use crate::inspect::{endings, totals};
 use crate::os::clib::{self, functions};
 use crate::os::plain::Plain;
 use crate::os::text::warn;
 use crate::os::{elf, keeping_errno};
 use crate::reclaim::background;
-use crate::settings::settings;
+use crate::settings::{LIVE, settings};
 use crate::thread;
+use crate::{control, heap};
 use core::ffi::{c_char, c_int, c_void};
 
 #[used]
@@ -35,13 +35,14 @@ extern "C" fn at_start() {
     heap::started();
     thread::handle_forks();
     totals::watch_peaks();
+    control::set_up();
     if !cfg!(feature = "unstable-static-tls") {
         keeping_errno(stay_loaded);
     }
     if settings().reports() {
         keeping_errno(endings::set_up);
     }
-    if settings().background {
+    if settings().wants_thread() {
         start_background_thread();
         clib::at_fork([None, None, Some(start_background_thread)]);
     }
@@ -83,7 +84,7 @@ extern "C" fn at_finish() {
         endings::at_exit();
     }
     let none = core::ptr::null_mut();
-    if settings().reports_at_exit()
+    if (settings().reports_at_exit() || LIVE.profile.get().is_some())
         // SAFETY: the library is never unloaded, so the handler outlasts this call.
         && (clib::is_musl() || unsafe { __cxa_atexit(at_exit, none, none) } != 0)
     {

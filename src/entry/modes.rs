@@ -3,7 +3,7 @@
 use super::choices::{chosen_heap, counting};
 use crate::heap::{self, Request, foreign};
 use crate::inspect::debug::{self, Family, Release};
-use crate::inspect::{guard, profile, report};
+use crate::inspect::{guard, limits, profile};
 use crate::os::plain::Plain;
 use crate::os::set_errno;
 use crate::page::{self, Run};
@@ -20,7 +20,7 @@ pub(super) fn or_fail(block: Option<usize>, size: usize) -> Block {
     #[cold]
     #[inline(never)]
     fn fail(size: usize) -> Block {
-        report::out_of_memory(size);
+        limits::out_of_memory(size);
         set_errno(libc::ENOMEM);
         core::ptr::null_mut()
     }
@@ -121,7 +121,7 @@ pub fn owns(block: Block) -> bool {
     let address = block as usize;
     page::owns(address)
         || page::lookup(address).is_some()
-        || modes::any(GUARDED) && guard::contains(address)
+        || guard::contains(address)
         || modes::any(LIBC) && foreign::is_valid(address)
 }
 
@@ -132,7 +132,7 @@ pub(super) fn owner(block: usize) -> Owner {
         return Owner::Heap(run);
     }
     heap::started();
-    if modes::any(GUARDED) && guard::contains(block) {
+    if guard::contains(block) {
         Owner::Guard
     } else if modes::any(CHECKED) && debug::is_checked(block) {
         Owner::Debugging

@@ -20,7 +20,7 @@ use crate::magazine::MAX_LEN as MAX_CACHED;
 use crate::os::keeping_errno;
 use crate::page::{self, Kind, Run};
 use crate::settings::modes::{self, GUARDED, PER_THREAD, PERTURBED, PROFILED};
-use crate::settings::{Tier, settings};
+use crate::settings::{LIVE, Tier};
 use crate::thread;
 
 /// Up to this size, a copy to a cached block costs less than SLOB's lock and lists, and leaves no
@@ -133,6 +133,7 @@ unsafe extern "C" fn realloc_slowpath(block: Block, size: usize) -> Block {
         let (0, Some(run)) = (modes::current() & !GUARDED, run) else {
             return realloc_with_modes(block, size);
         };
+        profile::forget(run);
         resize_or_move(run, block, size, |request| alloc(request, Family::Malloc))
     }
 }
@@ -163,7 +164,7 @@ unsafe fn resize_or_move(
         };
         // Under the user's limit, room would take what the program may need for something else.
         let spacious = || {
-            let has_room = roomy > size && settings().limit.is_none();
+            let has_room = roomy > size && !LIVE.has_limit();
             let get = || moved(keeping_errno(|| get(Request::new(roomy))));
             if has_room { resized(roomy).or_else(get) } else { None }
         };
@@ -287,7 +288,7 @@ pub unsafe fn realloc_without_note(block: Block, request: Request) -> Block {
         let (usable, is_aligned) =
             (usable_size(block), (block as usize).is_multiple_of(request.align()));
         let is_plain = modes::current() & !(PER_THREAD | PROFILED) == 0;
-        let has_limit = settings().limit.or(own.and_then(|heap| heap.figures().limit)).is_some();
+        let has_limit = LIVE.has_limit() || own.is_some_and(|heap| heap.figures().limit.is_some());
         let has_room = is_plain && size > usable && !has_limit;
         let roomy = if has_room { size.max(usable + usable / 16) } else { size };
         let stays = || fits_closely(usable, size) || !modes::any(PROFILED) && stretch(block, roomy);
@@ -319,6 +320,9 @@ pub unsafe fn resize_in_place(block: Block, size: usize) -> bool {
 /// The same, uncounted.
 unsafe fn stretch(block: Block, size: usize) -> bool {
     let Owner::Heap(run) = moded::owner(block as usize) else { return false };
+    if !modes::any(PROFILED) {
+        profile::forget(run);
+    }
     // SAFETY: the caller's promise.
     unsafe { heap::resize(run, block as usize, size, false) }.is_some()
 }

@@ -4,12 +4,19 @@ use super::arenas::{self, Arena};
 use super::call::{Answer, Call, Handler};
 use super::hooks;
 use crate::c::bytes::{Bytes, bytes};
+use crate::control::sampling;
+use crate::inspect::profile_file;
+use crate::os::file::File;
 use crate::os::keeping_errno;
+use crate::os::output::{Pattern, Series};
 use crate::os::sys::page_size;
+use crate::os::text::Writer;
 use crate::reclaim::{self, background};
+use crate::settings::LIVE;
 use crate::{entry, heap};
+use core::ffi::{CStr, c_char};
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use libc::{EAGAIN, ENOENT};
+use libc::{EAGAIN, EFAULT, ENOENT, O_CREAT, O_TRUNC, O_WRONLY};
 
 fn epoch(call: &Call) -> Answer {
     // Our figures are always fresh. Relaxed: it guards no data.
@@ -49,6 +56,33 @@ fn figure(call: &Call, pick: fn(Bytes) -> usize) -> Answer {
 /// No arena has bins. Redis asserts that it can turn their names into MIBs all the same.
 fn no_bin(_: &Call) -> Answer {
     Err(ENOENT)
+}
+
+fn sampling_is_active(call: &Call) -> Answer {
+    let wanted = call.given::<u8>()?;
+    call.give(sampling::is_on())?;
+    let is_done =
+        wanted.is_none_or(|on| keeping_errno(|| sampling::wish(sampling::STANDING, on != 0)));
+    if is_done { Ok(()) } else { Err(ENOENT) }
+}
+
+/// Without a name, the profile goes where the setting says, or else to the working directory.
+fn dump_profile(call: &Call) -> Answer {
+    static DUMPS: Series = Series::new();
+    const USUAL: Pattern = Pattern { directory: &[], name: b"heap.%p.%n.prof" };
+    let name = call.given::<*const c_char>()?.filter(|name| !name.is_null());
+    let Some(name) = name else {
+        let path = LIVE.profile_path().unwrap_or(USUAL);
+        let is_written =
+            path.write(O_WRONLY | O_TRUNC, &DUMPS, &mut |_, out| profile_file::write_own(out));
+        return if is_written { Ok(()) } else { Err(EFAULT) };
+    };
+    // SAFETY: the C contract.
+    let file = File::open(unsafe { CStr::from_ptr(name) }, O_WRONLY | O_CREAT | O_TRUNC)
+        .or(Err(EFAULT))?;
+    let mut out = Writer::new(file.0);
+    profile_file::write_own(&mut out);
+    out.flush().or(Err(EFAULT))
 }
 
 fn flush_cache() {
@@ -107,6 +141,8 @@ pub static NAMES: &[(&str, Handler)] = &[
     ("arenas.bin.*.nregs", no_bin),
     ("arenas.create", hooks::create_arena),
     ("arenas.lookup", arenas::of_block),
+    ("prof.active", sampling_is_active),
+    ("prof.dump", dump_profile),
     ("opt.narenas", |call| call.read_only(1u32)),
     // Every cache is the calling thread's own.
     ("tcache.create", |call| call.read_only(0u32)),

@@ -124,7 +124,7 @@ pub fn ownership(block: Block) -> c_int {
 
 /// The calling thread's.
 pub fn cache_size() -> usize {
-    heap::inside(|me| me.slub.cached() + me.magazines.kept() + me.arrays.charged()).unwrap_or(0)
+    heap::inside(|me| me.cached()).unwrap_or(0)
 }
 
 fn set_rate(rate: f64) {
