@@ -1,27 +1,20 @@
-//! Heap profiles in gperftools' text format: the largest stacks, and a flame graph.
+//! Reading a heap profile in gperftools' text format.
 
 use super::symbols::{Frame, Modules};
-use crate::output::{bytes, printable};
-use anyhow::{Context, Result, ensure};
-use inferno::flamegraph::{self, color};
+use anyhow::{Context, Result};
 use std::collections::BTreeMap;
-use std::fmt::Write;
 
 pub const HEADER: &str = "heap profile:";
-const SHOWN: usize = 10;
 
-struct Stack {
-    blocks: f64,
-    bytes: f64,
+/// What one thread has allocated from one stack.
+#[derive(Clone)]
+pub struct Stack {
+    /// The live blocks and their bytes, and then all that were ever allocated.
+    pub figures: [f64; 4],
     /// Innermost first, each with its module and address.
-    frames: Vec<(Frame, String)>,
-}
-
-pub struct Profile {
-    /// The largest first.
-    stacks: Vec<Stack>,
-    /// What the figures are.
-    meaning: &'static str,
+    pub frames: Vec<(Frame, String)>,
+    /// Empty if the profile does not say.
+    pub thread: String,
 }
 
 struct Mapping<'a> {
@@ -76,134 +69,62 @@ fn frames_at(
     frames.into_iter().map(|frame| (frame, format!("{path}+{address:#x}"))).collect()
 }
 
-/// `name` without what is in angle brackets after a word, which leaves room for the rest in a
-/// graph.
-fn without_type_arguments(name: &str) -> String {
-    let (mut short, mut depth) = (String::new(), 0usize);
-    for c in name.chars() {
-        let follows_word = short.ends_with(|c: char| c.is_alphanumeric() || c == '_')
-            && !short.ends_with("operator");
-        match c {
-            '<' if depth > 0 || follows_word => depth += 1,
-            '>' if depth > 0 => depth -= 1,
-            _ if depth == 0 => short.push(c),
-            _ => {}
-        }
-    }
-    short
+/// The names of the rows' threads, in their order.
+fn threads(after_rows: &str) -> impl Iterator<Item = String> {
+    let lists = after_rows.lines().filter_map(|line| line.trim().strip_prefix("threads="));
+    lists.flat_map(|list| serde_json::from_str::<Vec<String>>(list).unwrap_or_default())
 }
 
-impl Profile {
-    /// By the bytes that are live, unless there are none or `all` asks for all that were ever
-    /// allocated.
-    pub fn parse(text: &str, all: bool) -> Result<Profile> {
-        let (rows, maps) = text
-            .split_once("MAPPED_LIBRARIES:")
-            .context("the profile is cut short: it has no mappings")?;
-        let lines = rows.lines().zip(1..).filter(|(line, _)| !line.trim().is_empty()).skip(1);
-        let parse = |(line, number)| {
-            row(line).with_context(|| format!("line {number} of the profile is not a stack"))
+pub fn parse(text: &str, modules: &mut Modules) -> Result<Vec<Stack>> {
+    let (rows, maps) = text
+        .split_once("MAPPED_LIBRARIES:")
+        .context("the profile is cut short: it has no mappings")?;
+    let lines = rows.lines().zip(1..).filter(|(line, _)| !line.trim().is_empty()).skip(1);
+    let parse = |(line, number)| {
+        row(line).with_context(|| format!("line {number} of the profile is not a stack"))
+    };
+    let rows = lines.map(parse).collect::<Result<Vec<_>>>()?;
+    let (mappings, mut known) =
+        (maps.lines().filter_map(mapping).collect::<Vec<_>>(), BTreeMap::new());
+    let stack = |((figures, addresses), thread): (([f64; 4], Vec<u64>), String)| {
+        let at = |address| {
+            known.entry(address).or_insert_with(|| frames_at(address, &mappings, modules)).clone()
         };
-        let rows = lines.map(parse).collect::<Result<Vec<_>>>()?;
-        let (first, meaning) = match (all, rows.iter().any(|row| row.0[1] > 0.0)) {
-            (false, true) => (0, "live"),
-            (false, false) => (2, "allocated in all, and none of it live,"),
-            (true, _) => (2, "allocated in all"),
+        let name = |frame: &(Frame, String)| frame.0.function.clone().unwrap_or_default();
+        let is_ours = |frame: &(Frame, String)| {
+            frame.1.contains("/libslubmalloc.so") || name(frame).contains("slubmalloc::")
         };
-        let (mappings, mut modules) =
-            (maps.lines().filter_map(mapping).collect::<Vec<_>>(), Modules::default());
-        let mut known = BTreeMap::new();
-        let mut stack = |(figures, addresses): ([f64; 4], Vec<u64>)| {
-            let at = |address| {
-                known
-                    .entry(address)
-                    .or_insert_with(|| frames_at(address, &mappings, &mut modules))
-                    .clone()
-            };
-            let name = |frame: &(Frame, String)| frame.0.function.clone().unwrap_or_default();
-            let is_ours = |frame: &(Frame, String)| {
-                frame.1.contains("/libslubmalloc.so") || name(frame).contains("slubmalloc::")
-            };
-            let mut frames: Vec<_> = addresses.into_iter().flat_map(at).collect();
-            frames.truncate(
-                frames
-                    .iter()
-                    .position(|frame| name(frame) == "main")
-                    .map_or(usize::MAX, |main| main + 1),
-            );
-            frames.drain(..frames.iter().rposition(is_ours).map_or(0, |last| last + 1));
-            Stack { blocks: figures[first], bytes: figures[first + 1], frames }
-        };
-        let mut stacks: Vec<_> =
-            rows.into_iter().filter(|row| row.0[first + 1] > 0.0).map(&mut stack).collect();
-        stacks.sort_by(|a, b| b.bytes.total_cmp(&a.bytes));
-        Ok(Profile { stacks, meaning })
-    }
-
-    pub fn largest_stacks(&self) -> String {
-        if self.stacks.is_empty() {
-            return "The profile has no samples. For a small heap, lower SLUBMALLOC_PROFILE_INTERVAL.\n".into();
-        }
-        let sums = |stacks: &[Stack]| {
-            stacks.iter().fold((0.0, 0.0), |sum, stack| (sum.0 + stack.bytes, sum.1 + stack.blocks))
-        };
-        let (total, blocks) = sums(&self.stacks);
-        let mut text = format!(
-            "About {} {} in {blocks} blocks, from {} stacks\n",
-            bytes(total),
-            self.meaning,
-            self.stacks.len()
+        let mut frames: Vec<_> = addresses.into_iter().flat_map(at).collect();
+        frames.truncate(
+            frames
+                .iter()
+                .position(|frame| name(frame) == "main")
+                .map_or(usize::MAX, |main| main + 1),
         );
-        let (shown, rest) = self.stacks.split_at(self.stacks.len().min(SHOWN));
-        for stack in shown {
-            let share = 100.0 * stack.bytes / total;
-            let _ = writeln!(
-                text,
-                "  {} ({share:.0}%) in {} blocks allocated by:",
-                bytes(stack.bytes),
-                stack.blocks
-            );
-            for (number, (frame, origin)) in stack.frames.iter().enumerate() {
-                let _ = writeln!(text, "    {}", frame.line(number, origin));
-            }
-        }
-        if !rest.is_empty() {
-            let _ = writeln!(
-                text,
-                "  and {} in {} blocks from {} smaller stacks",
-                bytes(sums(rest).0),
-                sums(rest).1,
-                rest.len()
-            );
-        }
-        text
-    }
+        frames.drain(..frames.iter().rposition(is_ours).map_or(0, |last| last + 1));
+        Stack { figures, frames, thread }
+    };
+    Ok(rows
+        .into_iter()
+        .zip(threads(maps).chain(std::iter::repeat(String::new())))
+        .map(stack)
+        .collect())
+}
 
-    pub fn flame_graph(&self) -> Result<Vec<u8>> {
-        ensure!(!self.stacks.is_empty(), "there is nothing to draw");
-        // Semicolons divide the frames.
-        let name = |(frame, origin): &(Frame, String)| {
-            let module = || format!("[{}]", origin.rsplit('/').next().unwrap_or_default());
-            printable(&frame.function.as_deref().map_or_else(module, without_type_arguments))
-                .replace(';', ",")
+/// Adds up the stacks that are the same, in any thread unless `by_thread`. A frame is known by its place
+/// in its file, so the stacks may be of different runs.
+pub fn merged(stacks: impl IntoIterator<Item = Stack>, by_thread: bool) -> Vec<Stack> {
+    let mut all = BTreeMap::<_, Stack>::new();
+    for mut stack in stacks {
+        stack.thread.truncate(if by_thread { usize::MAX } else { 0 });
+        let key = (
+            stack.thread.clone(),
+            stack.frames.iter().map(|frame| frame.1.clone()).collect::<Vec<_>>(),
+        );
+        let add = |sum: &mut Stack| {
+            sum.figures = std::array::from_fn(|index| sum.figures[index] + stack.figures[index])
         };
-        let fold = |stack: &Stack| {
-            let names: Vec<_> = stack.frames.iter().rev().map(name).collect();
-            format!(
-                "{} {}",
-                if names.is_empty() { "?".into() } else { names.join(";") },
-                stack.bytes
-            )
-        };
-        let (lines, mut svg): (Vec<_>, _) = (self.stacks.iter().map(fold).collect(), Vec::new());
-        let mut options = flamegraph::Options::default();
-        options.title = format!("Bytes {} by the stack that allocated them", self.meaning);
-        options.font_width = 0.62;
-        options.count_name = "bytes".into();
-        options.colors = color::Palette::Basic(color::BasicPalette::Mem);
-        options.text_truncate_direction = flamegraph::TextTruncateDirection::Right;
-        (options.image_width, options.deterministic) = (Some(1200), true);
-        flamegraph::from_lines(&mut options, lines.iter().map(String::as_str), &mut svg)?;
-        Ok(svg)
+        all.entry(key).and_modify(add).or_insert(stack);
     }
+    all.into_values().collect()
 }

@@ -62,8 +62,8 @@ fn statistics(line: &str) -> Option<String> {
 }
 
 /// `text` with its frames and its JSON made readable; `None` if there is nothing of ours in it.
-pub fn explain(text: &str) -> Option<String> {
-    let (mut modules, mut out, mut number) = (Modules::default(), String::new(), 0);
+pub fn explain(text: &str, modules: &mut Modules) -> Option<String> {
+    let (mut out, mut number) = (String::new(), 0);
     if let Some(summary) = statistics(text).filter(|_| text.trim_start().starts_with('{')) {
         return Some(summary);
     }
@@ -71,7 +71,7 @@ pub fn explain(text: &str) -> Option<String> {
     for line in text.lines() {
         if let Some(parsed) = parse(line) {
             number = if parsed.number == 0 { 0 } else { number };
-            for frame in frames(&parsed, &mut modules) {
+            for frame in frames(&parsed, modules) {
                 let origin = format!("{}+{:#x}", parsed.path, parsed.address);
                 out += &format!("{}{}\n", parsed.indent, frame.line(number, &origin));
                 number += 1;

@@ -43,10 +43,31 @@ fn build_id(path: &Path) -> Option<Vec<u8>> {
     with_object(path, |object| Some(object.build_id().ok()??.to_vec()))
 }
 
-/// Where a debugger would find the debug file of `path`: by its build id, or by the name that it
-/// links to.
-fn debug_file(path: &Path) -> Option<PathBuf> {
-    let (id, folder) = (build_id(path), path.canonicalize().ok()?.parent()?.to_owned());
+/// Where `path` leads for a process whose root is `root`. Links are followed within that.
+fn resolve(root: &Path, path: &Path) -> PathBuf {
+    const MOST_LINKS: usize = 40;
+    let parts = |path: &Path| {
+        path.components().rev().map(|part| part.as_os_str().to_owned()).collect::<Vec<_>>()
+    };
+    let (mut inside, mut left, mut links) = (PathBuf::new(), parts(path), 0..MOST_LINKS);
+    while let Some(part) = left.pop() {
+        match part.as_bytes() {
+            b"/" => inside.clear(),
+            b".." => _ = inside.pop(),
+            _ => match root.join(&inside).join(&part).read_link() {
+                Ok(target) if links.next().is_some() => left.extend(parts(&target)),
+                _ => inside.push(part),
+            },
+        }
+    }
+    root.join(inside)
+}
+
+/// Where a debugger would find the debug file of `path`, which is under `root`: by its build id, or by
+/// the name that it links to. One with the same build id on this system will do too.
+fn debug_file(root: &Path, path: &Path) -> Option<PathBuf> {
+    let (id, folder) =
+        (build_id(path), Path::new("/").join(path.strip_prefix(root).ok()?.parent()?));
     let by_id = id.as_deref().and_then(<[u8]>::split_first).map(|(first, rest)| {
         let rest: String = rest.iter().map(|byte| format!("{byte:02x}")).collect();
         PathBuf::from(format!("{DEBUG_ROOT}/.build-id/{first:02x}/{rest}.debug"))
@@ -61,19 +82,22 @@ fn debug_file(path: &Path) -> Option<PathBuf> {
     ];
     let by_name =
         name.into_iter().flat_map(|name| folders.clone().map(|folder| folder.join(&name)));
-    by_id.into_iter().chain(by_name).find(|file| file.is_file() && build_id(file) == id)
+    let inside = by_id.clone().into_iter().chain(by_name).map(|file| resolve(root, &file));
+    inside.chain(by_id).find(|file| file.is_file() && build_id(file) == id)
 }
 
 /// With the file that `dwz` has moved shared entries to.
-fn load(path: &Path) -> Option<Loader> {
+fn load(root: &Path, path: &Path) -> Option<Loader> {
     let shared = with_object(path, |object| {
-        Some(path.with_file_name(OsStr::from_bytes(object.gnu_debugaltlink().ok()??.0)))
+        let name = OsStr::from_bytes(object.gnu_debugaltlink().ok()??.0);
+        Some(resolve(root, &path.strip_prefix(root).unwrap_or(path).with_file_name(name)))
     });
     Loader::new_with_sup(path, shared.filter(|shared| shared.is_file())).ok()
 }
 
 impl Module {
-    fn open(path: &Path) -> Option<Module> {
+    fn open(root: &Path, path: &Path) -> Option<Module> {
+        let path = &if root == "/" { path.canonicalize().ok()? } else { resolve(root, path) };
         let segments = with_object(path, |object| {
             Some(
                 object
@@ -82,8 +106,8 @@ impl Module {
                     .collect(),
             )
         })?;
-        let files = debug_file(path).into_iter().chain([path.to_owned()]);
-        Some(Module { loaders: files.filter_map(|file| load(&file)).collect(), segments })
+        let files = debug_file(root, path).into_iter().chain([path.to_owned()]);
+        Some(Module { loaders: files.filter_map(|file| load(root, &file)).collect(), segments })
     }
 
     /// The address that the byte at `offset` in the file has.
@@ -127,13 +151,19 @@ impl Module {
 }
 
 /// The files that have been asked for.
-#[derive(Default)]
-pub struct Modules(HashMap<String, Option<Module>>);
+pub struct Modules {
+    root: PathBuf,
+    known: HashMap<String, Option<Module>>,
+}
 
 impl Modules {
+    pub fn under(root: PathBuf) -> Modules {
+        Modules { root, known: HashMap::new() }
+    }
+
     pub fn get(&mut self, path: &str) -> Option<&Module> {
         let open = || {
-            let module = Module::open(Path::new(path));
+            let module = Module::open(&self.root, Path::new(path));
             if module.is_none() {
                 eprintln!(
                     "slubmalloc: cannot read {}, so its frames have no lines",
@@ -142,7 +172,7 @@ impl Modules {
             }
             module
         };
-        self.0.entry(path.into()).or_insert_with(open).as_ref()
+        self.known.entry(path.into()).or_insert_with(open).as_ref()
     }
 }
 
