@@ -7,6 +7,7 @@ mod plot;
 mod process;
 mod race;
 mod results;
+mod server;
 mod turns;
 
 pub use contestant::{BACKENDS, Contestant, Libc, Preload};
@@ -16,6 +17,7 @@ pub use plot::{Bar, Panel, plot};
 pub use process::Job;
 pub use race::Race;
 pub use results::{Cell, Figure, Results, Row, Run, geometric_mean, interval};
+pub use server::{CPU_SECONDS, Load, SETTLED_RSS};
 
 /// A table with a rule under its header, and all columns but the first on the right.
 pub fn table(header: Vec<String>, rows: impl IntoIterator<Item = Vec<String>>) -> String {

@@ -3,6 +3,7 @@
 use crate::contestant::{Contestant, Libc, Preload};
 use crate::interrupt;
 use crate::results::Run;
+use crate::server::Load;
 use anyhow::{Context, Result, ensure};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
@@ -33,6 +34,8 @@ pub struct Job {
     /// "sample" and three numbers are samples.
     pub reports: bool,
     pub timeout: Option<Duration>,
+    /// With this the program is a server that is stopped by a signal, and only the load is timed.
+    pub load: Option<Load>,
 }
 
 /// How a program has ended, and when.
@@ -40,6 +43,12 @@ pub(crate) struct Exit {
     status: ExitStatus,
     usage: libc::rusage,
     pub at: Instant,
+}
+
+impl Exit {
+    pub fn page_faults(&self) -> u64 {
+        (self.usage.ru_minflt + self.usage.ru_majflt) as u64
+    }
 }
 
 /// `wait4`, which neither std nor nix wraps.
@@ -67,12 +76,34 @@ fn check(status: ExitStatus, errors: &str) -> Result<()> {
     Ok(())
 }
 
+/// Kills `pid` if it is not told within `limit` that it need not, and says whether it has.
+fn watchdog(pid: Pid, limit: Option<Duration>) -> impl FnOnce() -> bool {
+    let (done, finished) = channel::<()>();
+    let thread = limit.map(|limit| {
+        let expired = move || finished.recv_timeout(limit) == Err(RecvTimeoutError::Timeout);
+        std::thread::spawn(move || expired() && kill(pid, Signal::SIGKILL).is_ok())
+    });
+    move || {
+        drop(done);
+        thread.is_some_and(|thread| thread.join().unwrap_or(false))
+    }
+}
+
 /// Runs a helper to its end.
-fn assist(helper: &mut Command) -> Result<()> {
-    let name = helper.get_program().display().to_string();
-    let output =
-        helper.stdin(Stdio::null()).output().with_context(|| format!("cannot run {name}"))?;
-    check(output.status, &String::from_utf8_lossy(&output.stderr))
+pub(crate) fn assist(helper: &mut Command, timeout: Option<Duration>) -> Result<()> {
+    let (name, mut errors) = (helper.get_program().display().to_string(), tempfile::tempfile()?);
+    let mut child = helper
+        .stdin(Stdio::null())
+        .stderr(errors.try_clone()?)
+        .spawn()
+        .with_context(|| format!("cannot run {name}"))?;
+    let pid = Pid::from_raw(child.id() as i32);
+    let has_timed_out = watchdog(pid, timeout);
+    interrupt::pass_on_to(Some(pid));
+    let status = child.wait()?;
+    interrupt::pass_on_to(None);
+    ensure!(!has_timed_out(), "timed out");
+    check(status, &contents(&mut errors)?)
 }
 
 impl Job {
@@ -82,7 +113,7 @@ impl Job {
 
     /// Whether copies of it can run side by side, as far as the job itself says.
     pub fn suits_turns(&self) -> bool {
-        self.client.is_empty() && self.prepare.is_none()
+        self.client.is_empty() && self.prepare.is_none() && self.load.is_none()
     }
 
     /// Runs the program once, and checks with the loader that `contestant` serves it. That takes
@@ -112,7 +143,8 @@ impl Job {
     /// Prepares a run under `contestant`.
     pub(crate) fn set_up(&self, contestant: &Contestant) -> Result<Launch> {
         if let Some(line) = &self.prepare {
-            assist(Command::new("sh").arg("-c").arg(line)).context("--prepare failed")?;
+            assist(Command::new("sh").arg("-c").arg(line).stdout(Stdio::null()), None)
+                .context("--prepare failed")?;
         }
         let mut launch = Launch {
             command: Command::new(&self.words[0]),
@@ -143,26 +175,24 @@ impl Job {
 
     fn execute(&self, contestant: &Contestant) -> Result<(Pid, Run)> {
         let mut launch = self.set_up(contestant)?;
+        if let Some(load) = &self.load {
+            return load.run(launch, self.timeout);
+        }
         let started = Instant::now();
         let pid = launch.spawn()?;
-        interrupt::pass_on_to(Some(pid));
-        let (done, finished) = channel::<()>();
-        let watchdog = self.timeout.map(|limit| {
-            let expired = move || finished.recv_timeout(limit) == Err(RecvTimeoutError::Timeout);
-            std::thread::spawn(move || expired() && kill(pid, Signal::SIGKILL).is_ok())
-        });
+        let has_timed_out = watchdog(pid, self.timeout);
         let loaded = self.client.split_first().map_or(Ok(()), |(client, arguments)| {
             let mut client = Command::new(client);
             client.args(launch.in_scratch(arguments)).env("SERVER_PID", pid.to_string());
-            assist(client.stdout(launch.output.try_clone()?)).context("its client failed")
+            assist(client.stdout(launch.output.try_clone()?), None).context("its client failed")
         });
         if loaded.is_err() {
             kill(pid, Signal::SIGKILL)?;
         }
+        interrupt::pass_on_to(Some(pid));
         let exit = wait(pid)?;
         interrupt::pass_on_to(None);
-        drop(done);
-        ensure!(!watchdog.is_some_and(|watchdog| watchdog.join().unwrap_or(false)), "timed out");
+        ensure!(!has_timed_out(), "timed out");
         loaded?;
         Ok((pid, launch.result(&exit, exit.at - started)?))
     }
@@ -207,7 +237,7 @@ impl Launch {
         Ok(Run {
             seconds: time.as_secs_f64(),
             peak_rss_kib: exit.usage.ru_maxrss as u64,
-            page_faults: (exit.usage.ru_minflt + exit.usage.ru_majflt) as u64,
+            page_faults: exit.page_faults(),
             reported: output.lines().filter_map(figure).collect(),
             samples: output.lines().filter_map(sample).collect(),
         })

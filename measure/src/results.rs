@@ -58,6 +58,12 @@ pub enum Figure {
     Reported(&'static str),
 }
 
+impl Figure {
+    pub(crate) fn reported_name(self) -> Option<&'static str> {
+        if let Figure::Reported(name) = self { Some(name) } else { None }
+    }
+}
+
 impl Run {
     pub fn get(&self, figure: Figure) -> Option<f64> {
         match figure {

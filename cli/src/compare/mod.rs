@@ -4,15 +4,15 @@ mod input;
 mod line;
 mod verdict;
 
-use crate::output::{print, printable};
+use crate::output::{check_writable, print, printable, write_file};
 use crate::{library, program};
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use slubmalloc_measure::{
-    BACKENDS, Cell, Contestant, Figure, Job, Libc, Race, Results, Row, catch_interrupt,
+    BACKENDS, Cell, Contestant, Figure, Job, Libc, Load, Race, Results, Row, catch_interrupt,
     is_interrupted,
 };
 use std::ffi::OsString;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 /// Find the fastest allocator for a program
@@ -26,6 +26,7 @@ use std::time::Duration;
   slubmalloc compare --turns --with hybrid,jemalloc -- xmllint --noout big.xml
   slubmalloc compare --svg sqlite.svg -- sqlite3 :memory: < queries.sql
   slubmalloc compare --prepare 'rm -f out.db' 'zcat dump.sql.gz | sqlite3 out.db'
+  slubmalloc compare --load 'redis-benchmark -q -t set' --settle 10s -- redis-server
   slubmalloc compare --with hybrid,jemalloc --add mine=./libmine.so -- ./program")]
 pub struct Options {
     /// Measured runs under each allocator
@@ -35,6 +36,13 @@ pub struct Options {
     /// the program only computes and its copies do not get in each other's way
     #[arg(long, conflicts_with = "prepare")]
     turns: bool,
+    /// A shell command line that loads the program, which is then a server. The load is timed, and the
+    /// server is stopped with SIGTERM
+    #[arg(long, value_name = "COMMAND", conflicts_with = "turns")]
+    load: Option<OsString>,
+    /// How long after the load to read the server's memory, such as 10s [default: 0]
+    #[arg(long, value_name = "TIME", requires = "load", value_parser = crate::output::seconds)]
+    settle: Option<Duration>,
     /// Only these allocators, beside libc [default: all but page, which needs a page for each
     /// block]
     #[arg(long, value_delimiter = ',', value_name = "NAMES")]
@@ -62,10 +70,6 @@ pub struct Options {
     words: Vec<OsString>,
 }
 
-fn write(path: &Path, contents: String) -> Result<()> {
-    std::fs::write(path, contents).with_context(|| format!("cannot write {}", path.display()))
-}
-
 /// Fails on what would otherwise fail only after the runs.
 fn check_files(options: &Options) -> Result<()> {
     if let Some(input) = &options.input {
@@ -76,12 +80,7 @@ fn check_files(options: &Options) -> Result<()> {
             input.display()
         );
     }
-    for path in options.json.iter().chain(&options.svg) {
-        let folder = std::path::absolute(path)?.parent().map(Path::to_owned).unwrap_or_default();
-        tempfile::tempfile_in(folder)
-            .with_context(|| format!("cannot write {}", path.display()))?;
-    }
-    Ok(())
+    options.json.iter().chain(&options.svg).try_for_each(|path| check_writable(path))
 }
 
 fn mention_inherited_settings() {
@@ -138,6 +137,10 @@ pub fn compare(options: Options) -> Result<()> {
     let job = Job {
         input: options.input.clone().or(redirected.as_ref().map(|copy| copy.path().into())),
         libc,
+        load: options
+            .load
+            .clone()
+            .map(|line| Load { line, settle: options.settle.unwrap_or_default() }),
         prepare: options.prepare.clone(),
         timeout: options.timeout.map(Duration::from_secs),
         ..Job::new(&words)
@@ -157,10 +160,10 @@ pub fn compare(options: Options) -> Result<()> {
     let table = if has_base { verdict::table(&row) } else { String::new() };
     print((table + &verdict::warnings(&row)).as_bytes())?;
     if let Some(path) = &options.json {
-        write(path, Results::new(vec![row.clone()]).to_json())?;
+        write_file(path, Results::new(vec![row.clone()]).to_json())?;
     }
     if let Some(path) = &options.svg {
-        write(path, verdict::picture(&row)?)?;
+        write_file(path, verdict::picture(&row)?)?;
     }
     if is_interrupted() {
         let rounds = row.cell(base).map_or(0, |base| base.runs.len());

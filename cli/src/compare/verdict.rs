@@ -1,16 +1,47 @@
 //! What the measurements say, as a table and in words.
 
 use super::line::quote;
-use slubmalloc_measure::{BACKENDS, Bar, Cell, Contestant, Figure, Panel, Preload, Row, plot};
+use slubmalloc_measure::{
+    BACKENDS, Bar, CPU_SECONDS, Cell, Contestant, Figure, Panel, Preload, Row, SETTLED_RSS, plot,
+};
 use std::os::unix::ffi::OsStrExt;
 
 /// Below this, starting the process is a large part of a run.
 const SHORT_SECONDS: f64 = 0.05;
 
+/// A column: its figure, its title, and whether it is a time. A server has four.
+type Column = (Figure, &'static str, bool);
+
+fn columns(row: &Row) -> Vec<Column> {
+    if is_of_server(row) {
+        return vec![
+            (Figure::Seconds, "load's time", true),
+            (CPU_SECONDS, "server's CPU", true),
+            (Figure::PeakRss, "peak RSS", false),
+            (SETTLED_RSS, "settled RSS", false),
+        ];
+    }
+    vec![
+        (Figure::Seconds, if row.in_turns { "mean time" } else { "best time" }, true),
+        (Figure::PeakRss, "peak RSS", false),
+    ]
+}
+
+fn is_of_server(row: &Row) -> bool {
+    row.cells.iter().any(|cell| cell.best(SETTLED_RSS).is_some())
+}
+
 pub fn table(row: &Row) -> String {
     let base = row.base();
     let line = |cell: &Cell| {
-        let columns = |figure, amount: &dyn Fn(f64) -> String| {
+        let texts = |&(figure, _, is_time): &Column| {
+            let amount = |value: f64| {
+                if is_time {
+                    format!("{:.1} ms", value * 1e3)
+                } else {
+                    format!("{:.1} MiB", value / 1024.0)
+                }
+            };
             let name = cell.contestant.as_str();
             let (best, spread) = row.best(name, figure).zip(cell.spread(figure))?;
             let ratio = row.ratio(name, base, figure).filter(|_| name != base);
@@ -27,20 +58,19 @@ pub fn table(row: &Row) -> String {
             let against = ratio.map(|ratio| format!("{mark}{ratio:.2}"));
             Some([format!("{} +{:.0}%", amount(best), spread * 100.0), against.unwrap_or_default()])
         };
-        let time = columns(Figure::Seconds, &|seconds| format!("{:.1} ms", seconds * 1e3));
-        let memory = columns(Figure::PeakRss, &|kib| format!("{:.1} MiB", kib / 1024.0));
         let missing = if cell.error.is_some() { "FAILED" } else { "not run" };
-        let figures =
-            time.zip(memory).map_or(vec![missing.into()], |(time, memory)| [time, memory].concat());
-        [vec![cell.contestant.clone()], figures].concat()
+        let figures: Option<Vec<_>> = columns(row).iter().map(texts).collect();
+        [
+            vec![cell.contestant.clone()],
+            figures.map_or(vec![missing.into()], |figures| figures.concat()),
+        ]
+        .concat()
     };
-    let (time, reach) = match row.in_turns {
-        true => ("mean time", "± is the 95% confidence interval. "),
-        false => ("best time", ""),
-    };
-    let to_base = format!("to {base}");
-    let header = ["allocator", time, &to_base, "peak RSS", &to_base].map(String::from);
-    let table = slubmalloc_measure::table(header.into(), row.cells.iter().map(line));
+    let reach = if row.in_turns { "± is the 95% confidence interval. " } else { "" };
+    let titles =
+        columns(row).into_iter().flat_map(|column| [column.1.into(), format!("to {base}")]);
+    let header: Vec<_> = ["allocator".into()].into_iter().chain(titles).collect();
+    let table = slubmalloc_measure::table(header, row.cells.iter().map(line));
     format!(
         "{table}\n{reach}+n% is the spread of the runs above the best. ~ marks a difference that may be noise.\n\n"
     )
@@ -78,41 +108,65 @@ pub fn picture(row: &Row) -> anyhow::Result<String> {
         title: format!("{what}, {base} = 1"),
         bars: row.cells.iter().map(|cell| bar(&cell.contestant, figure)).collect(),
     };
-    plot(
-        &[panel("Time", Figure::Seconds), panel("Peak RSS", Figure::PeakRss)],
-        ["slubmalloc's backends", "other allocators"],
-    )
+    let capital = |title: &str| title[..1].to_uppercase() + &title[1..];
+    let panels: Vec<_> =
+        columns(row).into_iter().map(|(figure, title, _)| panel(&capital(title), figure)).collect();
+    plot(&panels, ["slubmalloc's backends", "other allocators"])
 }
 
-/// The conclusion, which ends with the line to paste. The cells are sorted, fastest first.
+/// The best in `figure` of the allocators that surely beat libc's, and a line or two on that. The best
+/// run may be a lucky one, so the best of all need not be among them.
+fn winner<'a>(row: &'a Row, figure: Figure, title: &str, what: &str) -> Option<(&'a str, String)> {
+    let (base, names) = (row.base(), row.cells.iter().map(|cell| cell.contestant.as_str()));
+    let ratio = |name: &str| row.ratio(name, base, figure).unwrap_or(1.0);
+    let best = names
+        .clone()
+        .filter(|name| row.beats(name, base, figure))
+        .min_by(|a, b| ratio(a).total_cmp(&ratio(b)))?;
+    let is_close = |other: &&str| {
+        *other != best && row.best(other, figure).is_some() && !row.beats(best, other, figure)
+    };
+    let close: Vec<_> = names.filter(is_close).collect();
+    let mut text = format!(
+        "{title}: {best}, with {:.0}% less {what} than {base}.\n",
+        100.0 * (1.0 - ratio(best))
+    );
+    if !close.is_empty() {
+        let how = if figure == Figure::Seconds { "fast" } else { "good" };
+        text += &format!("As {how}, within the noise: {}.\n", close.join(", "));
+    }
+    Some((best, text))
+}
+
+/// The conclusion, which ends with the line to paste. For a server that is the fastest, or failing that
+/// the leanest after settling.
 pub fn conclusion(row: &Row, contestants: &[Contestant], command: &[u8]) -> Vec<u8> {
-    let base = row.base();
-    // The best run may be a lucky one, so any allocator that is surely faster than libc will do.
-    let beats_base = |cell: &&Cell| row.beats(&cell.contestant, base, Figure::Seconds);
-    let entrant =
-        |cell: &Cell| contestants.iter().find(|contestant| contestant.name == cell.contestant);
-    let Some(winner) = row.cells.iter().find(beats_base).and_then(entrant) else {
+    let contests = [
+        (Figure::Seconds, "Fastest", "time"),
+        (SETTLED_RSS, "Leanest after settling", "memory"),
+        (CPU_SECONDS, "Least CPU", "CPU time"),
+        (Figure::PeakRss, "Lowest peak", "memory"),
+    ];
+    let contests = &contests[..if is_of_server(row) { 4 } else { 1 }];
+    let winners: Vec<_> = contests
+        .iter()
+        .filter_map(|&(figure, title, what)| winner(row, figure, title, what))
+        .collect();
+    let Some(chosen) =
+        winners.first().and_then(|first| contestants.iter().find(|it| it.name == first.0))
+    else {
+        let how = if is_of_server(row) { "better" } else { "faster" };
         let text = format!(
-            "No allocator is faster than {base} beyond the noise. Run the program as it is:\n"
+            "No allocator is {how} than {} beyond the noise. Run the program as it is:\n",
+            row.base()
         );
         return [text.as_bytes(), command, b"\n"].concat();
     };
-    let is_close = |other: &&Cell| {
-        other.contestant != winner.name
-            && other.best(Figure::Seconds).is_some()
-            && !row.beats(&winner.name, &other.contestant, Figure::Seconds)
-    };
-    let close: Vec<_> =
-        row.cells.iter().filter(is_close).map(|cell| cell.contestant.as_str()).collect();
-    let saved = 100.0 * (1.0 - row.ratio(&winner.name, base, Figure::Seconds).unwrap_or(1.0));
-    let mut text = format!("Fastest: {}, with {saved:.0}% less time than {base}.\n", winner.name);
-    if !close.is_empty() {
-        text += &format!("As fast, within the noise: {}.\n", close.join(", "));
-    }
-    let mut text = format!("{text}To use {}:\nLD_PRELOAD=", winner.name).into_bytes();
-    text.extend(quote(Preload::value(&winner.library).as_bytes()));
+    let text: String = winners.iter().map(|winner| winner.1.as_str()).collect();
+    let mut text = format!("{text}To use {}:\nLD_PRELOAD=", chosen.name).into_bytes();
+    text.extend(quote(Preload::value(&chosen.library).as_bytes()));
     text.extend(
-        winner.variables.iter().flat_map(|(name, value)| format!(" {name}={value}").into_bytes()),
+        chosen.variables.iter().flat_map(|(name, value)| format!(" {name}={value}").into_bytes()),
     );
     [&text, &b" "[..], command, b"\n"].concat()
 }
