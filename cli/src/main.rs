@@ -5,8 +5,10 @@ mod equivalents;
 mod explain;
 mod library;
 mod output;
+mod profile;
 mod program;
 mod run;
+mod set;
 mod summary;
 mod target;
 mod top;
@@ -27,6 +29,7 @@ use std::process::ExitCode;
   slubmalloc run --backend slob --stats -- sqlite3 data.db .dump
   slubmalloc compare -- jq . large.json
   slubmalloc top $(pidof server)
+  slubmalloc profile $(pidof server) --seconds 30
   LD_PRELOAD=$(slubmalloc path) ./server"
 )]
 struct Arguments {
@@ -39,7 +42,10 @@ enum Command {
     Run(run::Options),
     Compare(compare::Options),
     Top(top::Options),
+    Profile(profile::Options),
     Explain(explain::Options),
+    Set(set::Options),
+    Trim(set::TrimOptions),
     /// Print the library's path, for LD_PRELOAD in a systemd unit or a Dockerfile
     Path,
     /// Print a completion script for a shell
@@ -62,6 +68,9 @@ fn dispatch(command: Command) -> Result<()> {
         Command::Run(options) => match run::run(options)? {},
         Command::Compare(options) => return compare::compare(options),
         Command::Top(options) => return top::top(options),
+        Command::Profile(options) => return profile::profile(options),
+        Command::Set(options) => return set::set(options),
+        Command::Trim(options) => return set::trim(options),
         Command::Explain(options) => return explain::explain(options),
         Command::Path => text.extend([library::find()?.as_os_str().as_bytes(), b"\n"].concat()),
         Command::Completions { shell } => {
@@ -87,6 +96,7 @@ fn main() -> ExitCode {
     ExitCode::from(match error.downcast_ref::<program::Unrunnable>() {
         Some(unrunnable) => unrunnable.status(),
         None if is_run => 125,
+        None if error.is::<set::StillStands>() => 3,
         None => 1,
     })
 }

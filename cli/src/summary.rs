@@ -127,7 +127,87 @@ pub fn summary(now: &Value, earlier: Option<(&Value, f64)>) -> String {
             rate.unwrap_or_default()
         );
     }
-    let _ = writeln!(text, "{:<9}{:>10} so far\n", "returned", amount("returned"));
+    let _ = writeln!(text, "{:<9}{:>10} so far", "returned", amount("returned"));
+    text + &remarks(now)
+        + "\n"
+        + &match now["by_thread"].as_array() {
+            Some(threads) => by_thread(threads, earlier),
+            None => by_size(now, earlier),
+        }
+}
+
+/// The lines on the whole process, and on the limits and the guard if those are in use.
+fn remarks(now: &Value) -> String {
+    const NOTABLE: f64 = (32 << 20) as f64;
+    let (mut text, figure) = (String::new(), |group: &str, key: &str| number(&now[group][key]));
+    if let process @ 1.0.. = figure("bytes", "process_resident") {
+        let _ = writeln!(text, "{:<9}{:>10} RSS in all", "process", bytes(process));
+        let others = figure("bytes", "process_anonymous") - figure("bytes", "kernel_resident");
+        if others > NOTABLE.max(process / 2.0) {
+            let _ = writeln!(
+                text,
+                "Most of that is not ours: {} is in stacks, mappings or another allocator.",
+                bytes(others)
+            );
+        }
+    }
+    if let limit @ 1.0.. = figure("limits", "limit") {
+        let _ = writeln!(
+            text,
+            "{:<9}{:>10}   {} failed calls",
+            "limit",
+            bytes(limit),
+            figure("limits", "failed_calls")
+        );
+    }
+    if let limit @ 1.0.. = figure("limits", "soft_limit") {
+        let (charged, times) =
+            (bytes(figure("limits", "charged")), figure("limits", "soft_limit_passed"));
+        let state =
+            if figure("limits", "above_soft_limit") > 0.0 { ", caching nothing" } else { "" };
+        let _ = writeln!(
+            text,
+            "{:<10}{:>9}   {charged} charged, times passed: {times}{state}",
+            "soft limit",
+            bytes(limit)
+        );
+    }
+    if let rate @ 1.0.. = figure("guard", "rate") {
+        let [live, slots, guarded] = ["live", "slots", "guarded"].map(|key| figure("guard", key));
+        let _ = writeln!(
+            text,
+            "{:<9}{:>10}   {live} of {slots} slots in use, {guarded} blocks so far",
+            "guard",
+            format!("1 in {rate}")
+        );
+    }
+    text
+}
+
+/// The busiest first.
+fn by_thread(threads: &[Value], earlier: Option<(&Value, f64)>) -> String {
+    let rate = |thread: &Value, key: &str| {
+        let (then, seconds) = earlier?;
+        let before =
+            then["by_thread"].as_array()?.iter().find(|before| before["id"] == thread["id"])?;
+        Some((number(&thread[key]) - number(&before[key])).max(0.0) / seconds)
+    };
+    let mut rows: Vec<_> = threads
+        .iter()
+        .map(|thread| (["allocs", "frees"].map(|key| rate(thread, key).unwrap_or(0.0)), thread))
+        .collect();
+    rows.sort_by(|a, b| (b.0[0] + b.0[1]).total_cmp(&(a.0[0] + a.0[1])));
+    let line = |([allocs, frees], thread): ([f64; 2], &Value)| {
+        let (cached, name) =
+            (bytes(number(&thread["cached"])), printable(thread["name"].as_str().unwrap_or("?")));
+        format!("{:>10}{allocs:>11.0}{frees:>11.0}{cached:>12}  {name}\n", number(&thread["id"]))
+    };
+    format!("{:>10}{:>11}{:>11}{:>12}  NAME\n", "THREAD", "ALLOCS/s", "FREES/s", "CACHED")
+        + &rows.into_iter().map(line).collect::<String>()
+}
+
+fn by_size(now: &Value, earlier: Option<(&Value, f64)>) -> String {
+    let mut text = String::new();
     let rates = if earlier.is_some() {
         format!("{:>11}{:>11}{:>12}", "ALLOCS/s", "FREES/s", "GROWTH/s")
     } else {

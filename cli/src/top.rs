@@ -2,22 +2,25 @@
 
 use crate::output::{print, try_print};
 use crate::summary::summary;
-use crate::target::Target;
+use crate::target::{Target, tasks};
+use allocator::Format;
 use anyhow::Result;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::termios::{LocalFlags, SetArg, Termios, tcgetattr, tcsetattr};
+use serde_json::Value;
 use std::io::{IsTerminal, stdin, stdout};
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
 /// Watch the heap of a running process
 ///
-/// It works on any process that runs on this version of slubmalloc, and does not stop it. USE is
+/// It works on any process that runs on slubmalloc, and does not stop it. USE is
 /// the part of a size's slabs that is live. The key q quits.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   slubmalloc top $(pidof server)
-  slubmalloc top --once 2045
+  slubmalloc top --threads 2045
+  slubmalloc top --once --prometheus 2045
   slubmalloc top --json 2045 | jq .bytes")]
 pub struct Options {
     /// Print one reading, with the rates of a quarter of a second, and exit
@@ -26,6 +29,12 @@ pub struct Options {
     /// Print one reading as the statistics' JSON, and exit
     #[arg(long)]
     json: bool,
+    /// Print one reading in Prometheus's text format, and exit
+    #[arg(long, conflicts_with_all = ["json", "threads"])]
+    prometheus: bool,
+    /// Show each thread's calls and caches, in place of the sizes
+    #[arg(long)]
+    threads: bool,
     /// The process id
     pid: u32,
 }
@@ -73,11 +82,39 @@ fn screen(text: &str) -> String {
     format!("\x1b[H{}\x1b[J", lines.map(cut).collect::<String>())
 }
 
+/// The statistics, with the threads under `by_thread` if those are wanted.
+fn read(target: &Target, with_threads: bool) -> Result<Value> {
+    let mut report = target.read(Some(Format::Json))?;
+    if with_threads {
+        let (mut threads, tasks) = (target.read(None)?, tasks(target.pid()));
+        let rows = threads.as_array_mut().map(std::mem::take).unwrap_or_default();
+        let known = |row: &Value| tasks.get(&row["id"].as_u64()?);
+        // The thread that has forked, and is the first here, is known by the id that it had.
+        let first = tasks.get(&0).filter(|first| {
+            rows.iter().all(|row| known(row).is_none_or(|task| task.id != first.id))
+        });
+        let named = |row: &Value| {
+            let (task, mut row) = (known(row).or(first)?, row.clone());
+            (row["id"], row["name"]) = (task.id.into(), task.name.clone().into());
+            Some(row)
+        };
+        report["by_thread"] = rows.iter().filter_map(named).collect();
+    }
+    Ok(report)
+}
+
 pub fn top(options: Options) -> Result<()> {
     let target = Target::open(options.pid)?;
-    let ((line, mut before), mut read_at) = (target.read()?, Instant::now());
+    if options.prometheus || options.json && !options.threads {
+        return print(
+            target
+                .report(Some(if options.json { Format::Json } else { Format::Prometheus }))?
+                .as_bytes(),
+        );
+    }
+    let (mut before, mut read_at) = (read(&target, options.threads)?, Instant::now());
     if options.json {
-        return print(line.as_bytes());
+        return print(format!("{before}\n").as_bytes());
     }
     let is_live = stdout().is_terminal() && !options.once;
     let (keys, mut pause) = (is_live.then(Keys::take).flatten(), Duration::from_millis(250));
@@ -87,14 +124,14 @@ pub fn top(options: Options) -> Result<()> {
             Some(_) => {}
             None => std::thread::sleep(pause),
         }
-        let now = match target.read() {
+        let now = match read(&target, options.threads) {
             Err(_) if target.has_ended() && options.once => {
                 return print(summary(&before, None).as_bytes());
             }
             Err(_) if target.has_ended() => {
                 return print(format!("process {} has ended\n", options.pid).as_bytes());
             }
-            reading => reading?.1,
+            reading => reading?,
         };
         let text = summary(&now, Some((&before, read_at.elapsed().as_secs_f64())));
         (before, read_at, pause) = (now, Instant::now(), Duration::from_secs(1));
