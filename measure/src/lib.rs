@@ -2,6 +2,7 @@
 
 mod contestant;
 mod interrupt;
+mod launch;
 mod lines;
 mod plot;
 mod process;

@@ -1,7 +1,7 @@
 //! One run of a server: it is started, loaded, left to settle, and stopped.
 
 use crate::interrupt::{self, is_interrupted};
-use crate::process::{Launch, assist, wait};
+use crate::launch::{Launch, assist, wait};
 use crate::results::{Figure, Run};
 use anyhow::{Context, Result, bail, ensure};
 use nix::sys::signal::{Signal, killpg};

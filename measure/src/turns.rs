@@ -7,7 +7,8 @@
 
 use crate::contestant::Contestant;
 use crate::interrupt::is_interrupted;
-use crate::process::{Exit, Job, Launch, wait};
+use crate::launch::{Exit, Launch, wait};
+use crate::process::Job;
 use crate::results::Run;
 use anyhow::{Result, bail, ensure};
 use nix::sys::signal::{Signal, killpg};
