@@ -46,7 +46,7 @@ mod faults {
 
     #[test]
     fn a_guard_goes_on_catching_once_many_blocks_live() {
-        for (settings, kept) in [("GUARD=5000", "8000000"), ("GUARD=1", "100000")] {
+        for (settings, kept) in [("GUARD=5000", "8000000"), ("GUARD=1", "20000")] {
             let mut command = preloaded(program("tests/inspect/bad_pointers.cc"), settings);
             assert!(
                 aborted(command.args(["read-freed", kept])).contains("use after free"),

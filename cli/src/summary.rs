@@ -93,6 +93,8 @@ pub fn summary(now: &Value, earlier: Option<(&Value, f64)>) -> String {
         None => number(&report["bytes"]["free_resident"]) + number(&report["bytes"]["stashed"]),
     };
     let budget = now["budget"].get("bytes").map_or("unknown".into(), |value| bytes(number(value)));
+    let budget =
+        if number(&now["limits"]["above_soft_limit"]) > 0.0 { "none".into() } else { budget };
     type Figure = fn(&Value) -> f64;
     let totals: [(&str, Figure, String); 3] = [
         (

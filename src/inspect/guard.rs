@@ -135,11 +135,12 @@ fn alloc(request: Request) -> Option<usize> {
 fn alloc_in_pool(request: Request) -> Option<usize> {
     let (size, align) = (request.size, request.align());
     let segment = pool::current().filter(|segment| segment.in_use.load(Relaxed) < pool::SLOTS)?;
-    // Where the pool may grow no further, what is left of it goes to stacks that have no slot.
-    let site = Site::here(DEPTH);
-    if segment.is_crowded() && site.guarded.load(Relaxed) > 0 {
+    // Where the pool may grow no further, the odds halve with every few slots, so that some stay free.
+    let halvings = segment.crowding().div_ceil(3);
+    if thread::current()?.next_random() >> 32 >= 1 << 32 >> halvings {
         return None;
     }
+    let site = Site::here(DEPTH);
     // Acquire pairs with the Release in `free`.
     let take = |(slot, _): &(&Slot, usize)| {
         slot.state.compare_exchange(FREE, CHANGING, Acquire, Relaxed).is_ok()
@@ -165,7 +166,6 @@ fn alloc_in_pool(request: Request) -> Option<usize> {
     slot.size.set(size);
     slot.sites[0].set(site.address());
     slot.sites[1].set(0);
-    site.guarded.fetch_add(1, Relaxed);
     for count in [&segment.in_use, &COUNTS.live, &COUNTS.guarded] {
         count.fetch_add(1, Relaxed);
     }
@@ -214,8 +214,7 @@ pub unsafe fn free(block: usize) {
         fault::abort(format_args!("double free"), block, slot.block());
     }
     let (start, len) = pages(block, slot.size.get());
-    // SAFETY: the bytes are on the block's pages, which the caller gives up. `alloc` stored the
-    // site.
+    // SAFETY: the bytes are on the block's pages, which the caller gives up.
     unsafe {
         for (mut bytes, what) in
             canaries(block, slot.size.get()).into_iter().zip(["before the start", "past the end"])
@@ -228,7 +227,6 @@ pub unsafe fn free(block: usize) {
                 );
             }
         }
-        (*(slot.sites[0].get() as *const Site)).guarded.fetch_sub(1, Relaxed);
         slot.sites[1].set(Site::here(DEPTH).address());
         if !segment.is_current() {
             discard(start..start + len);

@@ -110,7 +110,7 @@ fn new_segment() -> Option<&'static Segment> {
 pub fn current() -> Option<&'static Segment> {
     // SAFETY: it is null or a segment, and those are metadata.
     let old = unsafe { CURRENT.load(Acquire).as_ref() };
-    if old.is_some_and(|old| !old.is_crowded()) {
+    if old.is_some_and(|old| old.crowding() == 0) {
         return old;
     }
     let roomy = SEGMENTS.iter().find(|segment| segment.in_use.load(Relaxed) <= SLOTS / 4);
@@ -125,9 +125,9 @@ pub fn current() -> Option<&'static Segment> {
 }
 
 impl Segment {
-    /// A freed slot is soon used again in such a one.
-    pub fn is_crowded(&self) -> bool {
-        self.in_use.load(Relaxed) > SLOTS / 4 * 3
+    /// By how many blocks it is so full that a freed slot is soon used again.
+    pub fn crowding(&self) -> usize {
+        self.in_use.load(Relaxed).saturating_sub(SLOTS / 4 * 3)
     }
 
     pub fn is_current(&self) -> bool {

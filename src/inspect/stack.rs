@@ -51,8 +51,6 @@ zeroed_struct! {
         // Of the frames. Two stacks that agree in all its 64 bits count as one.
         hash: Plain<usize>,
         pub live: Sum,
-        // Its live blocks among the guarded ones. Relaxed: a hint.
-        pub guarded: AtomicUsize,
         // Return addresses, innermost first, then zeroes.
         frames: [Plain<usize>; DEPTH],
         // The address of the newest of its records in the profile.

@@ -61,7 +61,11 @@ pub fn page_size() -> usize {
 
 /// Maps `len` zero bytes, at `hint` if that is free.
 pub fn map(hint: usize, len: usize) -> Option<usize> {
-    map_with(hint, len, libc::PROT_READ | libc::PROT_WRITE)
+    let (access, flags) =
+        (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
+    // SAFETY: without MAP_FIXED no existing memory changes.
+    checked(unsafe { syscall(libc::SYS_mmap, [hint, len, access as usize, flags as usize, !0, 0]) })
+        .ok()
 }
 
 /// Sets what may be done with a range; false if the kernel refuses. Not for default settings.
@@ -71,14 +75,6 @@ pub fn map(hint: usize, len: usize) -> Option<usize> {
 pub unsafe fn protect(start: usize, len: usize, access: i32) -> bool {
     // SAFETY: the caller's promise.
     unsafe { syscall(libc::SYS_mprotect, [start, len, access as usize, 0, 0, 0]) == 0 }
-}
-
-/// As [`map`], with this access.
-pub fn map_with(hint: usize, len: usize, access: i32) -> Option<usize> {
-    let access = access as usize;
-    let flags = (libc::MAP_PRIVATE | libc::MAP_ANONYMOUS) as usize;
-    // SAFETY: without MAP_FIXED no existing memory changes.
-    checked(unsafe { syscall(libc::SYS_mmap, [hint, len, access, flags, !0, 0]) }).ok()
 }
 
 /// Unmaps a range; false if the kernel refuses, and the range then stays as it is.

@@ -134,6 +134,8 @@ pub fn set_pressed(_inside: &Thread, is_pressed: bool) {
     choose(|policy| {
         LIVE.is_pressed.set(is_pressed.into());
         (policy.delay, policy.is_pressed) = (LIVE.delay(), is_pressed);
+        // The refaults of that time are no evidence.
+        policy.reset();
     });
 }
 
