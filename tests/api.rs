@@ -211,7 +211,7 @@ mod binary {
     #[test]
     #[cfg(target_arch = "x86_64")]
     fn the_fast_paths_are_one_unlocked_exchange_without_a_frame() {
-        for (function, most) in [("malloc", 23), ("free", 28)] {
+        for (function, most) in [("malloc", 24), ("free", 31)] {
             // By its address, since it has other names too.
             let symbols = succeed(tool("nm").arg("-D").arg(library()));
             let line = symbols.lines().find(|line| line.ends_with(&format!(" T {function}")));

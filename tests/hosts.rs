@@ -267,6 +267,8 @@ mod misuse {
     use super::*;
 
     programs! {
+        misuse/a_second_free_is_stopped.c: DEFAULT;
+        misuse/a_write_after_free_steers_no_malloc.c: DEFAULT;
         misuse/a_write_after_free_stays_in_its_slab.c: DEFAULT;
     }
 

@@ -10,6 +10,7 @@
 mod class;
 mod colour;
 pub mod header;
+pub mod mark;
 mod measured;
 pub mod table;
 pub mod whole;

@@ -304,7 +304,7 @@ pub unsafe fn usable_size(block: Block) -> usize {
 
 /// The usable size of `block`, which may be any address, if `paths` know it.
 #[inline(always)]
-pub(super) fn quick_size(paths: &FastPaths, block: Block) -> Option<usize> {
+fn quick_size(paths: &FastPaths, block: Block) -> Option<usize> {
     let address = block as usize;
     paths.slub.quick_slot(address).size_of(address).or_else(|| paths.length_of(address))
 }

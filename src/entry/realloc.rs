@@ -9,10 +9,10 @@
 //! That word lies beyond the size, so it is not the program's to keep. If the program overwrites
 //! the note, the block merely loses its room.
 
-use super::calls::{aligned, alloc, free, quick_size, try_fast, usable_size};
+use super::calls::{aligned, alloc, free, try_fast, usable_size};
 use super::heaps::heap_of;
 use super::modes::{self as moded, Block, Owner, counted_resize, or_fail};
-use crate::block::UNIT;
+use crate::block::{UNIT, mark};
 use crate::heap::{self, Request, foreign};
 use crate::inspect::debug::{self, Family, Release};
 use crate::inspect::{guard, profile};
@@ -21,13 +21,43 @@ use crate::os::keeping_errno;
 use crate::page::{self, Kind, Run};
 use crate::settings::modes::{self, GUARDED, PER_THREAD, PERTURBED, PROFILED};
 use crate::settings::{LIVE, Tier};
-use crate::thread;
+use crate::thread::{self, FastPaths};
 
 /// Up to this size, a copy to a cached block costs less than SLOB's lock and lists, and leaves no
 /// sliver behind.
 const SHORT_COPY: usize = 8 << 10;
 const SMALL_STEP: usize = 128;
 const NOTE: usize = size_of::<usize>();
+
+/// Aborts if the block has been freed. One that is too long for any cache cannot be, and stays untouched.
+///
+/// # Safety
+/// It has `usable` bytes.
+#[inline(always)]
+unsafe fn check_live(block: Block, usable: usize) {
+    if (UNIT..=MAX_CACHED).contains(&usable) && (block as usize).is_multiple_of(UNIT) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            mark::check_live(
+                block as usize,
+                page::lookup(block as usize).is_some_and(|run| run.kind() == Kind::Slub),
+            )
+        };
+    }
+}
+
+/// The usable size of `block`, if `paths` know it. Aborts if it has been freed.
+///
+/// # Safety
+/// Nothing else writes to the block.
+#[inline(always)]
+unsafe fn checked_size(paths: &FastPaths, block: Block) -> Option<usize> {
+    let address = block as usize;
+    // SAFETY: such a block is long enough.
+    let checked = |is_slubs: bool| move |_: &usize| unsafe { mark::check_live(address, is_slubs) };
+    let small = paths.slub.quick_slot(address).size_of(address).inspect(checked(true));
+    small.or_else(|| paths.length_of(address).inspect(checked(false)))
+}
 
 /// Whether a block of `usable` bytes holds `size` with little to spare.
 #[inline(always)]
@@ -93,7 +123,7 @@ unsafe fn note_growth(block: Block, size: usize, roomy: usize) -> Block {
 pub unsafe fn realloc(block: Block, size: usize) -> Block {
     // SAFETY: the caller's promise.
     unsafe {
-        match quick_size(thread::for_malloc(), block) {
+        match checked_size(thread::for_malloc(), block) {
             Some(usable) if grows_into_room(block, usable, size) || fits_closely(usable, size) => {
                 block
             }
@@ -149,6 +179,7 @@ unsafe fn resize_or_move(
     let usable = heap::usable_size(run, block as usize);
     // SAFETY: the caller's promise.
     unsafe {
+        check_live(block, usable);
         if grows_into_room(block, usable, size)
             || fits_closely(usable, size)
             || is_smallest(usable, size)
@@ -287,6 +318,7 @@ pub unsafe fn realloc_without_note(block: Block, request: Request) -> Block {
     let resize = || unsafe {
         let (usable, is_aligned) =
             (usable_size(block), (block as usize).is_multiple_of(request.align()));
+        check_live(block, usable);
         let is_plain = modes::current() & !(PER_THREAD | PROFILED) == 0;
         let has_limit = LIVE.has_limit() || own.is_some_and(|heap| heap.figures().limit.is_some());
         let has_room = is_plain && size > usable && !has_limit;
@@ -320,6 +352,8 @@ pub unsafe fn resize_in_place(block: Block, size: usize) -> bool {
 /// The same, uncounted.
 unsafe fn stretch(block: Block, size: usize) -> bool {
     let Owner::Heap(run) = moded::owner(block as usize) else { return false };
+    // SAFETY: the caller's promise.
+    unsafe { check_live(block, heap::usable_size(run, block as usize)) };
     if !modes::any(PROFILED) {
         profile::forget(run);
     }

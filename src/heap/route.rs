@@ -296,11 +296,11 @@ unsafe fn free_without_tier(run: &'static Run, block: usize) {
 #[cold]
 #[inline(never)]
 unsafe fn defer(run: &'static Run, block: usize) {
-    usable_size(run, block);
+    let usable = usable_size(run, block);
     if !gate::is_broken() {
         Heap::of(run).into_iter().for_each(Heap::hold);
         // SAFETY: the caller's promise, and the block has been checked.
-        unsafe { reserve::defer(run, block) }
+        unsafe { reserve::defer(run, block, usable) }
     }
 }
 

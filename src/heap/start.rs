@@ -1,7 +1,7 @@
 //! The first call: setting up the layers below. It may come before any constructor.
 
 use super::route;
-use crate::os::{clib, output, sys};
+use crate::os::{clib, output, secret, sys};
 use crate::settings::modes::{self, CHECKED, GUARDED, LIBC, PROFILED, UNSTARTED};
 use crate::settings::{self, settings};
 use crate::{page, reclaim, slob, thread};
@@ -20,6 +20,7 @@ fn start() {
     static BEGUN: AtomicBool = AtomicBool::new(false);
     // Relaxed: the winner reads nothing of anyone's, and the others wait for the modes.
     if !BEGUN.swap(true, Relaxed) {
+        secret::set_up();
         clib::set_up();
         settings::load();
         let settings = settings();

@@ -193,7 +193,7 @@ impl Local {
     }
 
     /// Frees a block: to the magazines if `is_local` and they have room, else towards the thread
-    /// that wants it, else to its tier. Aborts if it is on top of its magazine already.
+    /// that wants it, else to its tier. Aborts if it has been freed already.
     ///
     /// # Safety
     /// The caller gives up `block`, which is in `run`.
@@ -202,7 +202,7 @@ impl Local {
         let (magazines, allowance) = (&self.magazines, &self.magazines.allowance);
         self.count_free(block);
         let is_cacheable = is_local && block.len() <= MAX_LEN;
-        if is_cacheable && magazines.of(block.len()).has_on_top(block) {
+        if block.len() <= MAX_LEN && magazines.of(block.len()).may_have(block) {
             misuse(Misuse::DoubleFree, block.address);
         }
         let home = home_of(run);
@@ -253,7 +253,7 @@ impl Local {
     #[inline(always)]
     pub unsafe fn send_home(&self, run: &'static Run, block: Measured) -> bool {
         let home = home_of(run);
-        if !self.goes_home(home, block, true) || self.magazines.of(block.len()).has_on_top(block) {
+        if !self.goes_home(home, block, true) || self.magazines.of(block.len()).may_have(block) {
             return false;
         }
         // SAFETY: the caller's promise.

@@ -8,7 +8,7 @@
 
 use super::magazines::Magazines;
 use super::stack::Packed;
-use super::tiers::release_cached;
+use super::tiers::{release_cached, sealed};
 use crate::block::Measured;
 use crate::budget::{Allowance, Need, Scan};
 use crate::os::lock::{Lock, hints};
@@ -281,11 +281,11 @@ impl Outbox {
         let fits = its_home.get() == home
             && parcel.count.get() + 1 < PARCEL_BLOCKS
             && parcel.bytes.get() + block.len() < PARCEL_BYTES
-            && parcel.top().is_some_and(|top| top.address != block.address)
+            && parcel.count.get() > 0
             && self.allowance.hold_units(block.units());
         if fits {
             // SAFETY: the caller's promise, and the parcel is not full.
-            unsafe { parcel.push(block) };
+            unsafe { parcel.push(sealed(block)) };
         }
         fits
     }
@@ -319,7 +319,7 @@ impl Outbox {
             return false;
         }
         // SAFETY: the caller's promise, and a full parcel has been sent.
-        unsafe { way.parcel.push(block) };
+        unsafe { way.parcel.push(sealed(block)) };
         if way.parcel.is_full() {
             self.send(way);
         }

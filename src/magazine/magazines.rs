@@ -61,6 +61,8 @@ impl Magazines {
         let magazine = self.likeliest(last);
         let (top, block) = (magazine.top(), magazine.top().unpack());
         let suits = top.has(last) && block.address & (align - 1) & !(UNIT - 1) == 0;
+        // SAFETY: so `has` says.
+        unsafe { core::hint::assert_unchecked(!suits || block.last >= last) };
         // SAFETY: a top that holds anything is a block.
         if !suits || !unsafe { magazine.remove(block) } {
             core::hint::cold_path();
@@ -70,15 +72,14 @@ impl Magazines {
         Some(block)
     }
 
-    /// Keeps `block` if the allowance has room for it, and it is not the last of its bin to have
-    /// come.
+    /// Keeps `block` if the allowance has room for it, and it has not been freed already.
     ///
     /// # Safety
     /// The caller gives up `block`, which is at most `MAX_LEN` long.
     #[inline(always)]
     pub unsafe fn put(&self, block: Measured) -> bool {
         let magazine = &self.bins[bin_by_last(block.last)];
-        if magazine.has_on_top(block) || !self.allowance.hold_units(block.units()) {
+        if magazine.may_have(block) || !self.allowance.hold_units(block.units()) {
             core::hint::cold_path();
             return false;
         }

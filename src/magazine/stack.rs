@@ -1,6 +1,6 @@
 //! One magazine: a last-in, first-out list of free blocks of about one length, linked through them.
 
-use crate::block::{Measured, Source, UNIT};
+use crate::block::{Measured, Source, UNIT, mark};
 use crate::os::plain::{Plain, zeroed_struct};
 use crate::os::{Misuse, misuse};
 
@@ -41,8 +41,14 @@ impl Packed {
     }
 }
 
+/// Only the shortest block with a header has none.
+#[inline(always)]
+pub(super) fn has_room_for_seal(block: Measured) -> bool {
+    block.last != 0
+}
+
 zeroed_struct! {
-    /// Each block starts with the packed form of the one below it. Only the one thread that holds
+    /// Each block starts with the packed form of the one below it, under a seal. Only the one thread that holds
     /// the magazine reads or writes it.
     pub struct Magazine {
         top: Plain<usize>,
@@ -61,9 +67,16 @@ impl Magazine {
         self.top().0 == 0
     }
 
+    /// Whether `block`, which is for this magazine, is in any thread's cache. One without a seal is noticed
+    /// only on top.
     #[inline(always)]
-    pub fn has_on_top(&self, block: Measured) -> bool {
-        self.top() == Packed::new(block)
+    pub fn may_have(&self, block: Measured) -> bool {
+        // SAFETY: the block is this long.
+        if has_room_for_seal(block) {
+            unsafe { mark::link(block.address) }.is_some()
+        } else {
+            self.top() == Packed::new(block)
+        }
     }
 
     /// Puts a block on top.
@@ -73,23 +86,30 @@ impl Magazine {
     #[inline(always)]
     pub unsafe fn push(&self, block: Measured) {
         // SAFETY: the caller's promise, and every block has room for a word.
-        unsafe { (block.address as *mut usize).write(self.top().0) };
+        unsafe {
+            match has_room_for_seal(block) {
+                true => mark::seal(block.address, self.top().0),
+                false => (block.address as *mut usize).write(self.top().0),
+            }
+        }
         self.top.set(Packed::new(block).0);
     }
 
-    /// Takes off the top block, unless a write to it has plainly damaged its link.
+    /// Takes off the top block, unless a write to it has damaged its link.
     ///
     /// # Safety
     /// There is one, and it is `top`.
     #[inline(always)]
     pub unsafe fn remove(&self, top: Measured) -> bool {
         // SAFETY: `push` wrote a link into this block, which has been ours since.
-        let next = unsafe { (top.address as *const usize).read() };
-        let is_intact = next & Packed::ZERO_BITS == 0;
-        if is_intact {
-            self.top.set(next);
-        }
-        is_intact
+        let next = unsafe {
+            match has_room_for_seal(top) {
+                true => mark::link(top.address).inspect(|_| mark::clear(top.address)),
+                false => Some((top.address as *const usize).read())
+                    .filter(|next| next & Packed::ZERO_BITS == 0),
+            }
+        };
+        next.map(|next| self.top.set(next)).is_some()
     }
 
     /// Takes off the top block. Aborts if its link is damaged.

@@ -1,6 +1,7 @@
 //! What is behind the magazines: SLOB, genalloc and the page allocator, by a block's run.
 
-use crate::block::{HEADED_MAX, Measured, Source, UNIT, header, table, whole};
+use super::stack::has_room_for_seal;
+use crate::block::{HEADED_MAX, Measured, Source, UNIT, header, mark, table, whole};
 use crate::os::{Misuse, misuse};
 use crate::page::{self, Kind, Run};
 use crate::{genalloc, slob};
@@ -72,5 +73,24 @@ pub unsafe fn release_cached(block: Measured) {
     let address = block.address;
     let run = page::lookup(address).unwrap_or_else(|| misuse(Misuse::CorruptList, address));
     // SAFETY: the program has freed the block.
-    unsafe { release(run, measure(run, address)) };
+    unsafe {
+        let block = measure(run, address);
+        if has_room_for_seal(block) {
+            mark::wipe(address);
+        }
+        release(run, block)
+    }
+}
+
+/// Marks a block that is to wait in an array as freed.
+///
+/// # Safety
+/// The caller holds it.
+#[inline(always)]
+pub(super) unsafe fn sealed(block: Measured) -> Measured {
+    if has_room_for_seal(block) {
+        // SAFETY: the caller's promise.
+        unsafe { mark::seal(block.address, 0) };
+    }
+    block
 }

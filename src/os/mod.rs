@@ -22,6 +22,7 @@ pub mod output;
 pub mod plain;
 pub mod readable;
 pub mod residence;
+pub mod secret;
 pub mod stack;
 pub mod symbols;
 pub mod sys;

@@ -9,7 +9,7 @@ use crate::block::{UNIT, header};
 use crate::budget::FreePages;
 use crate::os::arch::prefetch;
 use crate::os::plain::{Plain, zeroed_struct};
-use crate::os::{Misuse, misuse};
+use crate::os::{Misuse, misuse, secret};
 use crate::page::{Payload, Run, bin_of, least_in_bin};
 
 /// A span is indexed in this many zones, so that neither a search nor a free walks all its holes,
@@ -50,6 +50,13 @@ const _: () = assert!(size_of::<Fields>() <= 18 * 8);
 struct Hole {
     len: u16,
     next: u16,
+    /// The other two, under a secret, so that a write after free cannot make a hole of live blocks.
+    check: u32,
+}
+
+#[inline(always)]
+fn check(block: usize, len: u16, next: u16) -> u32 {
+    (block ^ secret::for_marks()) as u32 ^ (u32::from(next) << 16 | u32::from(len))
 }
 
 /// What a search wants: a block of `len` units that starts `colour` bytes past a multiple of
@@ -134,8 +141,8 @@ impl Span {
         // SAFETY: `unit` is `first`, is in the index, or is a link that the test below has passed.
         let hole = unsafe { (self.block(unit) as *const Hole).read() };
         let (end, span_end) = (unit as usize + hole.len as usize, self.0.len() / UNIT);
-        let next = hole.next as usize;
-        if end > span_end || next >= span_end || next != 0 && next <= end {
+        let is_forged = hole.check != check(self.block(unit), hole.len, hole.next);
+        if is_forged || end > span_end || usize::from(hole.next) >= span_end {
             misuse(Misuse::CorruptList, self.block(unit));
         }
         hole
@@ -144,7 +151,13 @@ impl Span {
     #[inline(always)]
     fn write(self, unit: u16, len: u16, next: u16) {
         // SAFETY: the unit is free.
-        unsafe { (self.block(unit) as *mut Hole).write(Hole { len, next }) };
+        unsafe {
+            (self.block(unit) as *mut Hole).write(Hole {
+                len,
+                next,
+                check: check(self.block(unit), len, next),
+            })
+        };
         let bin = &self.bin_in_zone[self.zone(unit)];
         bin.set(bin.get().max(bin_of(len.into()) as u8));
     }
@@ -159,7 +172,10 @@ impl Span {
         match prev {
             0 => self.first.set(unit),
             // SAFETY: `prev` is a hole.
-            _ => unsafe { (*(self.block(prev) as *mut Hole)).next = unit },
+            _ => unsafe {
+                let hole = &mut *(self.block(prev) as *mut Hole);
+                hole.check ^= u32::from(core::mem::replace(&mut hole.next, unit) ^ unit) << 16;
+            },
         }
     }
 

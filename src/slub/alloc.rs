@@ -25,7 +25,13 @@ impl Local {
     /// The fast path, for a caller that has the class.
     #[inline(always)]
     pub fn alloc_cached(&self, class: Class) -> Option<usize> {
-        self.class(class).pop()
+        self.class(class).pop::<false>()
+    }
+
+    /// The same, but it aborts unless the object is marked as free.
+    #[inline(always)]
+    pub fn alloc_checked(&self, class: Class) -> Option<usize> {
+        self.class(class).pop::<true>()
     }
 
     /// An object of `class` on `node`, aligned to any power of two that divides the class's size.

@@ -9,14 +9,15 @@
 //! |---|---|---|
 //! | closed | no `limit` | the owner, who opens it |
 //! | open | a `limit` and a `magic` | the owner, who closes it, or a reclaimer, who shuts it |
+//! | wary | a `limit` and no `magic`: it is open, but frees miss, since some free objects have lost their marks | as an open one |
 //! | shut | no `magic`, and no [`Actives`] that lead to it | that reclaimer, after a heavy fence: it closes the claim if no fast path is under way, and otherwise reopens it |
 
 use super::slab::{SLAB_BYTES, Slab, divides};
 use super::word::{Begun, ONE_CALL, ONE_OBJECT, STOPS_A_FREE, Word};
-use crate::block::{Class, UNIT};
+use crate::block::{Class, UNIT, mark};
 use crate::os::arch::{self, local_exchange, prefetch, with_low16};
 use crate::os::plain::{Link, Plain, Zeroed, zeroed_struct};
-use crate::os::{opaque, signal_fence};
+use crate::os::{Misuse, misuse, opaque, signal_fence};
 use crate::page::{self, Run};
 use core::sync::atomic::{AtomicPtr, AtomicU64, Ordering::Relaxed};
 
@@ -44,6 +45,8 @@ zeroed_struct! {
     }
 }
 
+/// A bit in `class`.
+const WARY: u8 = 0x80;
 const LIMIT_AT: usize = core::mem::offset_of!(Claim, limit);
 
 /// Why a fast path gave up.
@@ -58,18 +61,19 @@ impl Claim {
     /// The class of the slab that it was last opened on.
     #[inline(always)]
     pub(super) fn class(&self) -> Class {
-        Class::from_index(self.class.get())
+        Class::from_index(self.class.get() & !WARY)
     }
 
     /// For a reclaimer: makes frees that have not begun miss. The caller has done so for
     /// allocations.
     pub(super) fn shut(&self) {
+        self.class.set(self.class.get() & !WARY);
         self.magic.set(0);
     }
 
     #[inline(always)]
     pub(super) fn is_shut(&self) -> bool {
-        self.magic.get() == 0
+        self.magic.get() == 0 && self.class.get() & WARY == 0
     }
 
     /// A heavy fence after `shut`: whether no fast path is under way, so that it may be closed.
@@ -78,8 +82,11 @@ impl Claim {
     }
 
     /// Undoes `shut`.
+    #[inline(always)]
     pub(super) fn reopen(&self, slab: Slab) {
-        self.magic.set(slab.magic.get());
+        let is_wary = slab.has_vacancies();
+        self.class.set(slab.class().index() as u8 | if is_wary { WARY } else { 0 });
+        self.magic.set(if is_wary { 0 } else { slab.magic.get() });
     }
 
     #[inline(always)]
@@ -121,8 +128,7 @@ impl Claim {
     pub(super) fn open(&self, slab: Slab, head: u16, count: u16) {
         self.begun.replace(&self.word, self.word(), self.word().reopened(head, count));
         self.base.set(slab.0.start());
-        self.class.set(slab.class().index() as u8);
-        self.magic.set(slab.magic.get());
+        self.reopen(slab);
         signal_fence();
         self.limit.set(slab.limit.get());
     }
@@ -157,10 +163,6 @@ impl Claim {
         let offset = self.offset(block).ok_or(Miss::Slow)?;
         // These fences keep the compiler from computing all the tests before it branches on any.
         signal_fence();
-        if offset as u16 == word as u16 {
-            return Err(Miss::Slow);
-        }
-        signal_fence();
         let fewer = word.wrapping_sub(ONE_OBJECT);
         if arch::has_any::<STOPS_A_FREE>(fewer) {
             return Err(Miss::Slow);
@@ -170,11 +172,19 @@ impl Claim {
             return self.give_up(Miss::Slow);
         }
         // SAFETY: the caller gives up the object.
-        unsafe { (block as *mut u16).write(word as u16) };
+        unsafe {
+            if mark::is_set(block) {
+                return self.give_up(Miss::Slow);
+            }
+            mark::set(block);
+            (block as *mut u16).write(word as u16);
+        }
         // Release pairs with the Acquire in `Begun::is_settled`.
         if local_exchange::<true>(&self.word, word, with_low16(fewer, offset)) {
             Ok(())
         } else {
+            // SAFETY: it is still the caller's.
+            unsafe { mark::clear(block) };
             self.give_up(Miss::Raced)
         }
     }
@@ -217,9 +227,9 @@ impl<const N: usize, const AT: usize> Actives<N, AT> {
         }
     }
 
-    /// The fast path of `malloc`.
+    /// The fast path of `malloc`. If it `CHECKS`, it aborts unless the object is marked as free.
     #[inline(always)]
-    pub(super) fn pop(&self, index: usize) -> Result<usize, Miss> {
+    pub(super) fn pop<const CHECKS: bool>(&self, index: usize) -> Result<usize, Miss> {
         let claim = self.claim(index);
         signal_fence();
         let word = claim.word().0;
@@ -243,7 +253,15 @@ impl<const N: usize, const AT: usize> Actives<N, AT> {
             return claim.give_up(Miss::Raced);
         }
         prefetch(base + next);
-        Ok(arch::sum(base, head))
+        let block = arch::sum(base, head);
+        // SAFETY: the object has just left the list.
+        unsafe {
+            if CHECKS && !mark::is_set(block) {
+                misuse(Misuse::CorruptList, block);
+            }
+            mark::clear(block);
+        }
+        Ok(block)
     }
 }
 
@@ -361,7 +379,7 @@ impl FastPaths {
     #[inline(always)]
     pub fn alloc(&self, size: usize) -> Option<Result<usize, Miss>> {
         if size <= DIRECT_MAX {
-            Some(self.direct.pop((size + UNIT - 1) >> UNIT.ilog2()))
+            Some(self.direct.pop::<false>((size + UNIT - 1) >> UNIT.ilog2()))
         } else {
             None
         }

@@ -5,8 +5,9 @@ use super::count::Path;
 use super::local::{FOREIGN, Local, OWN};
 use super::node;
 use super::slab::{Loose, SLAB_BYTES, Slab};
+use crate::block::mark;
 use crate::os::notes::notes;
-use crate::os::{Misuse, misuse, single_threaded};
+use crate::os::single_threaded;
 use crate::page::Run;
 
 /// The most partial slabs that a thread keeps of those that other threads filled. They are likely
@@ -25,27 +26,25 @@ impl Local {
     }
 
     /// Queues `block`, which is in `run`, if it is a remote free and there is room. Writes nothing
-    /// shared. What is full is sent before more joins, so that the last object freed is always
-    /// there to be compared with the next.
+    /// shared.
     ///
     /// # Safety
     /// The caller gives up `block`.
     #[inline(always)]
     pub unsafe fn free_cached(&self, run: &'static Run, block: usize) -> bool {
         let (slab, claim) = (Slab(run), self.fast.slot(block));
-        if self.pending.last_queued() == Some(block) {
-            misuse(Misuse::DoubleFree, block);
-        }
         if claim.is_open() && claim.is_for(slab)
             || slab.remote.is_full()
             || self.should_retake(slab)
         {
             return false;
         }
-        slab.remote_object(block);
+        slab.live_object(block);
         // SAFETY: the caller's promise.
         let queued = unsafe { self.pending.enqueue(block) };
         if queued {
+            // SAFETY: the block is in this thread's queue.
+            unsafe { mark::set(block) };
             self.count_slow_free(slab);
         }
         queued
@@ -63,6 +62,8 @@ impl Local {
             return;
         }
         self.count_slow_free(slab);
+        // SAFETY: the caller's promise, and it is a live object.
+        unsafe { mark::set(slab.address(slab.live_object(block))) };
 
         // The thread may own the slab, or come to by sending its batch or its queue.
         let had_batch = self.fast.slot(block).is_open() && self.fast.slot(block).is_for(slab);
@@ -76,7 +77,6 @@ impl Local {
             let Some(unowned) = self.free_if_owned(object) else { return };
             object = unowned;
         }
-        slab.remote_object(block);
         if slab.remote.is_full() {
             return self.send(object);
         }
@@ -100,8 +100,11 @@ impl Local {
             self.grow_table();
         }
         let claim = slot(slab.0.start());
-        let room =
-            if claim.is_open() { None } else { self.pending.start_batch(slab, object.head()) };
+        let room = if claim.is_open() || slab.has_vacancies() {
+            None
+        } else {
+            self.pending.start_batch(slab, object.head())
+        };
         let Some(room) = room else { return Err(object) };
         self.open_claim(claim, slab, object.head(), room);
         Ok(())
@@ -130,8 +133,13 @@ impl Local {
     /// Adds one object that has been counted already to its slab's batch.
     fn join_batch(&self, claim: &Claim, object: Loose) {
         let slab = object.slab();
+        let block = slab.address(object.head());
         // SAFETY: `object` holds the block, and is not used again if it is pushed.
-        if unsafe { claim.push(slab.address(object.head())) }.is_ok() {
+        let is_pushed = unsafe {
+            mark::clear(block);
+            claim.push(block).inspect_err(|_| mark::set(block)).is_ok()
+        };
+        if is_pushed {
             self.class(slab.class()).calls.frees.sub(1);
             self.paths[Path::FreeSlow as usize].sub(1);
             self.live.add(slab.class().size());
@@ -149,9 +157,6 @@ impl Local {
         if !claim.is_open() || !claim.is_for(slab) {
             return Some(object);
         }
-        if claim.word().head() == object.head() {
-            misuse(Misuse::DoubleFree, slab.address(object.head()));
-        }
         // Sending may adopt the slab.
         if let Some(batch) = self.end_batch(claim) {
             self.send(batch);
@@ -166,6 +171,9 @@ impl Local {
             self.unclaim(claim, slab);
             self.discard_slab(slab);
         } else {
+            if slab.active.get() && slab.has_vacancies() {
+                slab.count_wary_free();
+            }
             self.open(claim, slab);
         }
         None

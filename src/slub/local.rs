@@ -82,8 +82,8 @@ impl ClassSlabs {
     }
 
     #[inline(always)]
-    pub fn pop(&self) -> Option<usize> {
-        self.active.pop(0).ok()
+    pub fn pop<const CHECKS: bool>(&self) -> Option<usize> {
+        self.active.pop::<CHECKS>(0).ok()
     }
 }
 

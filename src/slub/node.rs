@@ -54,7 +54,6 @@ impl Partial {
     /// Takes a slab off this list. The caller goes on to freeze it.
     fn remove(&self, slab: Slab) {
         self.list_of(slab).remove(slab.0);
-        slab.listed_head.set(0);
     }
 
     /// Freezes a slab of this list for the caller.
@@ -73,7 +72,6 @@ impl Partial {
     fn unfreeze(&self, slab: Slab, place: fn(&List, &'static Run)) -> Thawed {
         let thawed = slab.remote.unfreeze(slab.out.get(), slab.available() > 0);
         if thawed == Thawed::Listed {
-            slab.listed_head.set(slab.head.get().wrapping_add(1));
             slab.list.set(slab.pages.has_absent().into());
             place(self.list_of(slab), slab.0);
         }

@@ -12,7 +12,6 @@ use super::claim::Claim;
 use super::remote::Chain;
 use super::slab::{Loose, SLAB_BYTES, Slab};
 use super::word::Word;
-use crate::os::arch::prefetch;
 use crate::os::plain::{Link, Plain, zeroed_struct};
 use crate::os::{Misuse, misuse};
 use crate::page::{self, Kind, Run};
@@ -50,11 +49,6 @@ impl Pending {
         self.queued.get() + self.used.get().count_ones() as usize
     }
 
-    #[inline(always)]
-    pub fn last_queued(&self) -> Option<usize> {
-        self.queue.get(self.queued.get().wrapping_sub(1)).map(Plain::get)
-    }
-
     pub fn is_queue_full(&self) -> bool {
         self.queued.get() == QUEUE
     }
@@ -68,7 +62,6 @@ impl Pending {
         let Some(slot) = self.queue.get(self.queued.get()) else { return false };
         slot.set(block);
         self.queued.add(1);
-        prefetch(block);
         true
     }
 

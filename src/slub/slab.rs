@@ -3,7 +3,7 @@
 use super::bitmap::{Bitmap, MOST_BITS};
 use super::count::SLAB_COUNTS;
 use super::remote::{Chain, Freed, Links, NIL, Remote};
-use crate::block::Class;
+use crate::block::{Class, mark};
 use crate::budget::FreePages;
 use crate::os::plain::{Plain, Zeroed, zeroed_struct};
 use crate::os::{Misuse, misuse};
@@ -36,10 +36,8 @@ zeroed_struct! {
         pub active: Plain<bool>,
         capacity: Plain<u16>,
         pub magic: Plain<u32>,
-        // Just past the start of the highest object ever linked.
+        // No object from here on is in use or linked.
         pub limit: Plain<u16>,
-        // One more than `head` while the slab is listed, else zero.
-        pub listed_head: Plain<u16>,
         // The thread that last allocated from it, unless it has turned out to be shared.
         pub user: Plain<u32>,
         // The own list and the objects not on it; while a claim is open, its word has these.
@@ -63,6 +61,11 @@ zeroed_struct! {
         // object.
         bitmap: Plain<usize>,
         idle: Plain<u16>,
+        // Those of them that are still unlinked. No live object starts there, and the free ones may have
+        // lost their marks. Any thread reads it.
+        vacant: Plain<u16>,
+        // The frees that this has slowed down.
+        wary_frees: Plain<u8>,
     }
 }
 // SAFETY: integers alone.
@@ -179,7 +182,7 @@ impl Slab {
         self.out.set(0);
         self.unlinked.set(u16::MAX);
         self.limit.set(0);
-        self.listed_head.set(0);
+        self.vacant.set(0);
         self.user.set(0);
         self.note_use();
         SLAB_COUNTS.add(class, 1);
@@ -229,7 +232,38 @@ impl Slab {
         if offset >= self.limit.get() as usize || !divides(self.magic.get(), offset) {
             misuse(Misuse::NoBlock, block);
         }
+        if self.vacant.get() >> (offset / PIECE) & 1 != 0 {
+            misuse(Misuse::DoubleFree, block);
+        }
         offset as u16
+    }
+
+    /// The same for an object that the program frees. Also aborts if it is marked as free.
+    #[inline(always)]
+    pub fn live_object(self, block: usize) -> u16 {
+        let object = self.object(block);
+        // SAFETY: it is an object.
+        if unsafe { mark::is_set(block) } {
+            misuse(Misuse::DoubleFree, block);
+        }
+        object
+    }
+
+    /// Whether the fast path of `free` could take an object of a vacant piece.
+    #[inline(always)]
+    pub fn has_vacancies(self) -> bool {
+        let vacant = self.vacant.get();
+        vacant != 0 && vacant.trailing_zeros() as usize * PIECE < self.limit.get().into()
+    }
+
+    /// Counts a free that has missed for that reason. A slab that is busy gets those pieces back.
+    #[cold]
+    pub fn count_wary_free(self) {
+        self.wary_frees.set(self.wary_frees.get().wrapping_add(1));
+        while self.wary_frees.get() == 0 && self.has_vacancies() {
+            self.note_use();
+            self.link_from_bitmap(1);
+        }
     }
 
     /// The successor of `object` on the own list. Aborts if the list has led astray.
@@ -239,17 +273,6 @@ impl Slab {
         }
         // SAFETY: the start of an object of this slab.
         unsafe { (self.address(object) as *const u16).read() }
-    }
-
-    /// As `object`, for a slab that the caller does not own. Also aborts if the object heads the
-    /// remote list, or the own list of a slab that is listed.
-    #[inline(always)]
-    pub fn remote_object(self, block: usize) -> u16 {
-        let (object, remote) = (self.object(block), self.remote.peek());
-        if remote.count > 0 && remote.head == object || self.listed_head.get() == object + 1 {
-            misuse(Misuse::DoubleFree, block);
-        }
-        object
     }
 
     /// Takes the remote frees, and leaves the slab frozen; see `Remote::freeze_and_collect`.
@@ -306,10 +329,14 @@ impl Slab {
             let resident = self.unlinked.get() & !self.idle.get();
             let piece = if resident != 0 { resident } else { self.unlinked.get() }.trailing_zeros();
             self.unlinked.set(self.unlinked.get() & !(1 << piece));
+            self.vacant.set(self.vacant.get() & !(1 << piece));
             for index in self.unlinked_in(piece as usize).rev() {
                 let object = (index * self.class().size()) as u16;
                 // SAFETY: a free object of this slab, on no list.
-                unsafe { self.link(object, self.head.get()) };
+                unsafe {
+                    self.link(object, self.head.get());
+                    mark::set(self.address(object));
+                }
                 self.head.set(object);
                 self.limit.set(self.limit.get().max(object + 1));
             }
@@ -340,11 +367,17 @@ impl Slab {
             let base = self.0.start();
             while object < last {
                 // SAFETY: a free object of this slab. Not `link`, which loads the base each time.
-                unsafe { ((base + object) as *mut u16).write((object + size) as u16) };
+                unsafe {
+                    ((base + object) as *mut u16).write((object + size) as u16);
+                    mark::set(base + object);
+                }
                 object += size;
             }
             // SAFETY: likewise.
-            unsafe { self.link(last as u16, NIL) };
+            unsafe {
+                self.link(last as u16, NIL);
+                mark::set(base + last);
+            }
             self.limit.set(self.limit.get().max(last as u16 + 1));
             return;
         }
@@ -359,8 +392,12 @@ impl Slab {
         let object = self.head.get();
         self.head.set(self.next(object));
         self.out.set(self.out.get() + 1);
-        if self.out.get() > self.capacity() {
-            misuse(Misuse::CorruptList, self.address(object));
+        // SAFETY: `next` has found that it is an object, and it has left the list.
+        unsafe {
+            if self.out.get() > self.capacity() || !mark::is_set(self.address(object)) {
+                misuse(Misuse::CorruptList, self.address(object));
+            }
+            mark::clear(self.address(object));
         }
         self.address(object)
     }
@@ -408,6 +445,9 @@ impl Slab {
             self.bitmap.set(bitmap.address());
             self.unlinked.set(unlinked);
             self.idle.set(idle);
+            self.vacant.set(idle & unlinked);
+            let in_use = (PIECES - (!idle).leading_zeros() as usize) * PIECE;
+            self.limit.set(usize::from(self.limit.get()).min(in_use.max(1)) as u16);
             self.head.set(NIL);
             self.out.set(self.out.get().saturating_sub(remote.map_or(0, |chain| chain.count)));
             // SAFETY: no live object and no link is in these pieces, and the slab is frozen for us.

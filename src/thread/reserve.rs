@@ -1,7 +1,7 @@
 //! What serves a call that cannot enter the allocator: a lock-free heap for allocations, and a list
 //! of frees that are put off until some thread next leaves a slow path.
 
-use crate::block::{UNIT, header};
+use crate::block::{UNIT, header, mark};
 use crate::budget::Scan;
 use crate::genalloc::{Heap, Policy};
 use crate::os::plain::Zeroed;
@@ -107,24 +107,31 @@ pub fn shrink(scan: &mut Scan) -> bool {
 /// Puts off the free of a valid block that is not the reserve's.
 ///
 /// # Safety
-/// The caller gives up `block`, which is in `run`.
+/// The caller gives up `block`, which is in `run` and has `usable` bytes.
 #[cold]
-pub unsafe fn defer(run: &Run, block: usize) {
+pub unsafe fn defer(run: &Run, block: usize, usable: usize) {
     // SLAB keeps every byte of an object, so a note from the reserve stands in for it.
-    let Some(entry) = (if run.kind() == Kind::Slab { alloc(16, UNIT, false) } else { Some(block) })
+    let needs_note = run.kind() == Kind::Slab || usable < UNIT || !block.is_multiple_of(UNIT);
+    let Some(entry) =
+        (if needs_note { alloc(3 * size_of::<usize>(), UNIT, false) } else { Some(block) })
     else {
         return;
     };
+    // SAFETY: the entry is the caller's, and this large.
+    unsafe {
+        if needs_note {
+            (entry as *mut usize).add(2).write(block)
+        } else {
+            mark::check_live(block, run.kind() == Kind::Slub)
+        }
+    };
     // Release pairs with the Acquire in `drain_deferred`.
     let _ = DEFERRED.fetch_update(Release, Relaxed, |next| {
-        if next == block {
-            misuse(Misuse::DoubleFree, block);
-        }
-        // SAFETY: every block has room for one word, and a note for two.
+        // SAFETY: as above. A second free looks for a plain mark in SLUB, and for a seal elsewhere.
         unsafe {
-            (entry as *mut usize).write_unaligned(next);
-            if entry != block {
-                (entry as *mut usize).add(1).write(block);
+            mark::seal(entry, next);
+            if run.kind() == Kind::Slub {
+                mark::set(entry);
             }
         }
         Some(entry)
@@ -153,9 +160,13 @@ pub fn drain_deferred(mut most: usize, mut release: impl FnMut(usize)) {
         let Some(run) = page::lookup(entry) else { misuse(Misuse::CorruptList, entry) };
         // SAFETY: `defer` wrote these words, and the list is ours now.
         unsafe {
-            let next = (entry as *const usize).read_unaligned();
+            let is_marked = run.kind() == Kind::Slub && mark::is_set(entry);
+            let next =
+                if is_marked { Some((entry as *const usize).read()) } else { mark::link(entry) };
+            let next = next.unwrap_or_else(|| misuse(Misuse::CorruptList, entry));
+            mark::wipe(entry);
             if run.kind() == Kind::ReserveChunk {
-                release((entry as *const usize).add(1).read());
+                release((entry as *const usize).add(2).read());
                 free(run, entry);
             } else {
                 release(entry);

@@ -46,6 +46,8 @@ pub fn take(paths: &FastPaths, size: usize, align: usize) -> Result<usize, Decli
 #[inline(always)]
 pub unsafe fn put(paths: &FastPaths, address: usize) -> Result<bool, Declined> {
     let (thread, block) = paths.enter_for_block(address).ok_or(Declined::Closed)?;
+    // SAFETY: so `enter_for_block` says.
+    unsafe { core::hint::assert_unchecked(block.last != 0) };
     // SAFETY: the caller's promise, and the table has no block that is too long.
     if unsafe { thread.magazines.put(block) } {
         Ok(!thread.count_quick_free())
