@@ -36,15 +36,18 @@ pub enum Occasion {
     Time,
 }
 
+/// Whether the heap is draining, and has had more free pages than it may keep.
+pub fn is_after_spike() -> bool {
+    let terms = RECLAIMER.terms();
+    terms.has_overflowed() && terms.is_draining(pages::live(page::usage()))
+}
+
 impl Occasion {
     /// The least bytes in a record that pressure concerns. A thread that is only waiting for a CPU
     /// seems to sleep too, so a few blocks are worth taking only where they keep a spike's pages.
     fn least_bytes(self) -> usize {
-        let terms = RECLAIMER.terms();
         match self {
-            _ if terms.has_overflowed() && terms.is_draining(pages::live(page::usage())) => {
-                LITTLE / 4
-            }
+            _ if is_after_spike() => LITTLE / 4,
             Occasion::RemoteFrees => usize::MAX,
             _ => 4 * LITTLE,
         }

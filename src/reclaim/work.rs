@@ -136,6 +136,7 @@ pub fn exclusively(mut work: impl FnMut()) {
 pub fn shrink_threads(me: &Thread, slice: &mut Slice) {
     as_worker(|| {
         pass_over_threads(me, HeavyFence::Wait, slice);
+        while slice.has_room_for(PIECE_US) && WORK.caches.step(CACHES, true) {}
         purge(slice);
     });
 }
@@ -218,6 +219,10 @@ fn pass_over_threads(me: &Thread, fence: HeavyFence, slice: &mut Slice) -> bool 
             SIGNALS.passing.set(SIGNALS.wanted.get());
             SIGNALS.wanted.set(0);
             roll::begin_pass();
+            // One parcel of a spike's blocks, in the depot, can keep every span of its home.
+            if threads::is_after_spike() {
+                WORK.caches.start(false);
+            }
         }
         let occasions = [Occasion::RemoteFrees, Occasion::Pressure, Occasion::Time];
         let Some(&occasion) = occasions.get(usize::from(SIGNALS.passing.get()).wrapping_sub(1))
