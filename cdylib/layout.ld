@@ -7,7 +7,7 @@ SECTIONS {
   .eh_frame : { KEEP(*(.eh_frame)) }
   .text.rare : {
     *(.text.*slubmalloc7inspect5debug* .text.*7inspect7endings* .text.*7inspect5fault*)
-    *(.text.*7inspect11frame_rules* .text.*7inspect5guard* .text.*10guard_pool* .text.*7inspect7samples* .text.*7inspect6limits* .text.*10prometheus* .text.*slubmalloc7control* .text.*2os9residence* .text.*7inspect5leaks* .text.*7inspect7profile*)
+    *(.text.*7inspect11frame_rules* .text.*7inspect5guard* .text.*10guard_pool* .text.*slubmalloc8hardened* .text.*7inspect7samples* .text.*7inspect6limits* .text.*10prometheus* .text.*slubmalloc7control* .text.*2os9residence* .text.*7inspect5leaks* .text.*7inspect7profile*)
     *(.text.*7inspect12profile_file* .text.*7inspect6report* .text.*7inspect7signals* .text.*7inspect5stack*)
     *(.text.*7inspect5stats8Snapshot* .text.*7inspect6totals* .text.*7inspect7symbols*)
     *(.text.*7inspect3tag* .text.*7inspect6unwind* .text.*slubmalloc..inspect*)

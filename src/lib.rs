@@ -39,6 +39,8 @@ mod reclaim;
 #[allow(missing_docs, reason = "only the hidden module `c` exposes its items")]
 mod heap;
 
+mod hardened;
+
 #[allow(missing_docs, reason = "only the hidden module `c` exposes its items")]
 mod inspect;
 

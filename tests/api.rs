@@ -9,7 +9,7 @@ use support::*;
 
 #[test]
 fn object_caches_work_under_every_backend() {
-    passes("tests/api/caches.c", &BACKENDS, &[]);
+    passes("tests/api/caches.c", &UNHARDENED, &[]);
     passes("tests/api/caches.c", &["BACKEND=glibc", "NUMA=simulate:2"], &[]);
 }
 
@@ -68,10 +68,12 @@ fn no_node_is_folded_onto_another() {
 
 #[test]
 fn the_c_examples_run() {
-    assert_eq!(
-        succeed(&mut preloaded(program("examples/cache.c"), "")).lines().last(),
-        Some("destroyed")
-    );
+    for settings in ["", "BACKEND=hardened"] {
+        assert_eq!(
+            succeed(&mut preloaded(program("examples/cache.c"), settings)).lines().last(),
+            Some("destroyed")
+        );
+    }
     assert!(
         succeed(&mut preloaded(program("examples/pool.c"), "")).contains("physical 0x80000000")
     );

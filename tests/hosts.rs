@@ -43,7 +43,7 @@ mod contract {
         contract/failures_set_enomem_and_keep_the_block.c: BACKENDS | GLIBC | CHECKED;
         contract/usable_size_is_usable.c: BACKENDS | GLIBC | CHECKED | WATCHED;
         contract/any_power_of_two_aligns.c: BACKENDS | GLIBC | CHECKED | WATCHED;
-        cxx/new_runs_the_handler_and_throws.cc: BACKENDS | GLIBC;
+        cxx/new_runs_the_handler_and_throws.cc: UNHARDENED | GLIBC;
         cxx/new_throws_from_a_local_runtime.c: DEFAULT | CHECKED, plugin();
         cxx/new_throws_from_a_static_runtime.cc: DEFAULT | GLIBC | CHECKED;
         cxx/own_malloc_gets_only_its_own_blocks.cc: DEFAULT | GLIBC | CHECKED;
@@ -135,7 +135,7 @@ mod native {
             "shuffled 1100", "elsewhere 1100";
         memory/a_process_that_stops_calling_holds_little.c: DEFAULT,
             "200 1 0", "3000 1 0", "100000 1 0", "4000000 4 0", "4000000 1 300", "3000 1 300";
-        memory/a_filled_calloc_is_reused_without_faults.c: BACKENDS;
+        memory/a_filled_calloc_is_reused_without_faults.c: UNHARDENED;
         memory/a_dense_heap_keeps_its_huge_pages.c: HUGE_PAGES;
         memory/filled_blocks_get_huge_pages.c: DEFAULT;
         memory/a_partly_purged_huge_page_is_split.c: DEFAULT | HUGE_PAGES, "200", "3000", "100000";
@@ -266,9 +266,12 @@ mod native {
 mod misuse {
     use super::*;
 
+    const HARDENED: [&str; 2] = ["BACKEND=hardened", "BACKEND=hardened PURGE_DELAY=never"];
+
     programs! {
         misuse/a_second_free_is_stopped.c: DEFAULT;
         misuse/a_write_after_free_steers_no_malloc.c: DEFAULT;
+        misuse/the_hardened_backend_stops_each_mistake.c: HARDENED;
         misuse/a_write_after_free_stays_in_its_slab.c: DEFAULT;
     }
 

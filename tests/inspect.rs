@@ -63,7 +63,7 @@ mod settings {
     #[test]
     fn a_bad_setting_gets_one_line_that_says_what_is_accepted() {
         let cases = [
-            ("BACKEND", "slug\nx", "hybrid, slub, slob, slab, genalloc, page or glibc"),
+            ("BACKEND", "slug\nx", "hybrid, slub, slob, slab, genalloc, page, hardened or glibc"),
             ("BACKND", "slob", "SLUBMALLOC_BACKEND SLUBMALLOC_SMALL_MAX"),
             ("SMALL_MAX", "1MB", "from 0 to 32 KiB"),
             ("PURGE_DELAY", "10", "500ms"),

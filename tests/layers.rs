@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 /// From the bottom up. Those that share a place import nothing from each other.
-const LAYERS: [&str; 16] = [
+const LAYERS: [&str; 17] = [
     "os",
     "settings",
     "page",
@@ -17,6 +17,7 @@ const LAYERS: [&str; 16] = [
     "separate",
     "reclaim",
     "heap",
+    "hardened",
     "inspect",
     "control",
     "entry",

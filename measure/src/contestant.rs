@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 /// The values of `SLUBMALLOC_BACKEND` that allocate for themselves; the first is the default.
-pub const BACKENDS: [&str; 6] = ["hybrid", "slub", "slob", "slab", "genalloc", "page"];
+pub const BACKENDS: [&str; 7] = ["hybrid", "slub", "slob", "slab", "genalloc", "hardened", "page"];
 
 /// The variables that load a library ahead of all others.
 pub struct Preload;

@@ -8,10 +8,10 @@ use crate::heap::{self, Request};
 use crate::inspect::debug::{self, Family, Release};
 use crate::inspect::profile;
 use crate::os::single_threaded;
-use crate::page;
-use crate::settings::modes::{self, CHECKED};
+use crate::settings::modes::{self, CHECKED, HARDENED};
 use crate::slub::{DIRECT_MAX, Miss, Path};
 use crate::thread::{self, FastPaths, for_free, for_malloc};
+use crate::{hardened, page};
 
 const _: () = assert!(DIRECT_MAX >= HEADED_MAX);
 
@@ -72,7 +72,8 @@ extern "C" fn malloc_uncached(size: usize) -> Block {
 extern "C" fn malloc_slowpath(size: usize) -> Block {
     #[inline(never)]
     extern "C" fn with_modes(size: usize) -> Block {
-        match alloc_counted(size) {
+        let is_hardened = modes::current() == HARDENED;
+        match if is_hardened { hardened::alloc_quickly(size) } else { alloc_counted(size) } {
             Some(block) => block as Block,
             None => moded::alloc(Request::new(size), Family::Malloc),
         }
@@ -91,6 +92,11 @@ extern "C" fn malloc_slowpath(size: usize) -> Block {
 #[inline(never)]
 pub fn alloc(request: Request, family: Family) -> Block {
     if modes::current() != 0 || request.heap().is_some() {
+        let is_usual =
+            modes::current() == HARDENED && request.align() == UNIT && !request.has_place();
+        if let Some(block) = is_usual.then(|| hardened::alloc_quickly(request.size)).flatten() {
+            return block as Block;
+        }
         return moded::alloc(request, family);
     }
     or_fail(heap::alloc_cached(request).or_else(|| heap::alloc_uncached(request)), request.size)
@@ -226,7 +232,7 @@ unsafe extern "C" fn free_medium(block: Block, paths: &FastPaths) {
 }
 
 /// Frees a block that the caller says is of `family` and, unless that is `usize::MAX`, of `size`
-/// bytes. Only debugging looks at either.
+/// bytes. Debugging looks at both, and the hardened backend at the size.
 ///
 /// # Safety
 /// As for [`free_small_or`].
@@ -236,9 +242,9 @@ pub unsafe fn free_as(block: Block, size: usize, family: Family) {
     unsafe extern "C" fn slowpath(block: Block, size: usize, family: Family) {
         // SAFETY: the caller's promise.
         unsafe {
-            if modes::any(CHECKED) && !block.is_null() {
+            if modes::any(CHECKED | HARDENED) && !block.is_null() {
                 let size = Some(size).filter(|&size| size != usize::MAX);
-                moded::free(block, Release { family, size })
+                free_with_modes(block, Release { family, size })
             } else {
                 free_slowpath(block)
             }
@@ -251,6 +257,17 @@ pub unsafe fn free_as(block: Block, size: usize, family: Family) {
     }
     // SAFETY: the caller's promise.
     unsafe { free_small_or(block, |paths| medium(block, size, family, paths)) }
+}
+
+#[inline(always)]
+unsafe fn free_with_modes(block: Block, release: Release) {
+    let run = (modes::current() == HARDENED).then(|| page::lookup(block as usize)).flatten();
+    // SAFETY: the caller's promise.
+    unsafe {
+        if !run.is_some_and(|run| hardened::free_quickly(run, block as usize, release.size)) {
+            moded::free(block, release)
+        }
+    }
 }
 
 #[cold]
@@ -268,7 +285,7 @@ unsafe extern "C" fn free_slowpath(block: Block) {
         // SAFETY: the caller's promise.
         unsafe {
             if !block.is_null() && !free_counted(block as usize) {
-                moded::free(block, Release::FREE)
+                free_with_modes(block, Release::FREE)
             }
         }
     }
@@ -292,7 +309,7 @@ pub unsafe fn usable_size(block: Block) -> usize {
     #[inline(never)]
     unsafe extern "C" fn slowpath(block: Block) -> usize {
         match page::lookup(block as usize) {
-            Some(run) if !modes::any(CHECKED) => heap::usable_size(run, block as usize),
+            Some(run) if !modes::any(CHECKED | HARDENED) => heap::usable_size(run, block as usize),
             _ if block.is_null() => 0,
             // SAFETY: the caller's promise.
             _ => unsafe { moded::usable_size(block) },
@@ -312,7 +329,8 @@ fn quick_size(paths: &FastPaths, block: Block) -> Option<usize> {
 /// The least that `usable_size` is for a block of `request`; `None` if there can be no such block.
 pub fn rounded_size(request: Request) -> Option<usize> {
     // Those modes give a block just the size that was asked for.
-    let is_exact = !heap::started() || modes::any(CHECKED | modes::GUARDED | modes::LIBC);
+    let is_exact =
+        !heap::started() || modes::any(CHECKED | HARDENED | modes::GUARDED | modes::LIBC);
     heap::rounded_size(request).map(|size| if is_exact { request.size } else { size })
 }
 

@@ -2,13 +2,14 @@
 //! report too.
 
 use super::modes::Block;
+use crate::hardened;
 use crate::heap::{self, Request};
 use crate::inspect::{debug, profile, samples};
 use crate::os::sys;
 use crate::page::{self, STEP};
 use crate::separate::{Heap, Wanted};
 use crate::settings::Tier;
-use crate::settings::modes::{self, CHECKED};
+use crate::settings::modes::{self, CHECKED, HARDENED};
 
 /// A new heap, or an errno value.
 pub fn create(name: &[u8], limit: Option<usize>) -> Result<&'static Heap, i32> {
@@ -29,6 +30,10 @@ pub fn visit(heap: &Heap, mut visit: impl FnMut(Block, usize) -> bool) -> bool {
         let usable = heap::usable_size(run, address);
         let live = match modes::any(CHECKED) && debug::is_checked(address) {
             true => debug::live_within(address..address + usable),
+            false if modes::any(HARDENED) && !Heap::is_skewed(run) => {
+                // SAFETY: the heap is locked.
+                Some((address, unsafe { hardened::size(run, address) }))
+            }
             false => Some((address, usable)),
         };
         live.is_none_or(|(block, size)| visit(block as Block, size))

@@ -8,7 +8,7 @@ use crate::os::{elf, keeping_errno};
 use crate::reclaim::background;
 use crate::settings::{LIVE, settings};
 use crate::thread;
-use crate::{control, heap};
+use crate::{control, hardened, heap};
 use core::ffi::{c_char, c_int, c_void};
 
 #[used]
@@ -36,6 +36,7 @@ extern "C" fn at_start() {
     thread::handle_forks();
     totals::watch_peaks();
     control::set_up();
+    hardened::set_up();
     if !cfg!(feature = "unstable-static-tls") {
         keeping_errno(stay_loaded);
     }
@@ -82,6 +83,9 @@ extern "C" fn at_finish() {
     }
     extern "C" fn at_exit(_: *mut c_void) {
         endings::at_exit();
+    }
+    if settings().backend.hardened {
+        hardened::check_own();
     }
     let none = core::ptr::null_mut();
     if (settings().reports_at_exit() || LIVE.profile.get().is_some())

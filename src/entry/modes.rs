@@ -7,8 +7,11 @@ use crate::inspect::{guard, limits, profile};
 use crate::os::plain::Plain;
 use crate::os::set_errno;
 use crate::page::{self, Run};
-use crate::reclaim;
-use crate::settings::modes::{self, CHECKED, GUARDED, LIBC, PER_THREAD, PERTURBED, PROFILED};
+use crate::separate::Heap;
+use crate::settings::modes::{
+    self, CHECKED, GUARDED, HARDENED, LIBC, PER_THREAD, PERTURBED, PROFILED,
+};
+use crate::{hardened, reclaim};
 use core::ffi::c_void;
 
 /// A block, or null.
@@ -91,6 +94,8 @@ fn alloc_under(on: u8, request: Request, family: Family) -> Block {
         Some(block)
     } else if on & CHECKED != 0 {
         debug::alloc(request, family.into())
+    } else if on & HARDENED != 0 {
+        alloc_hardened(request, 0)
     } else if on & PROFILED != 0 {
         profile::alloc(request)
     } else {
@@ -108,9 +113,19 @@ fn alloc_under(on: u8, request: Request, family: Family) -> Block {
     or_fail(block, request.size)
 }
 
+/// A block of the hardened backend's, with `room` to grow.
+pub(super) fn alloc_hardened(request: Request, room: usize) -> Option<usize> {
+    if modes::any(PROFILED) {
+        profile::alloc_hardened(request, room)
+    } else {
+        hardened::alloc(request, room)
+    }
+}
+
 /// Whose a block is.
 pub(super) enum Owner {
     Heap(&'static Run),
+    Hardened(&'static Run),
     Debugging,
     Guard,
     Libc,
@@ -129,7 +144,11 @@ pub fn owns(block: Block) -> bool {
 #[inline(always)]
 pub(super) fn owner(block: usize) -> Owner {
     if let Some(run) = page::lookup(block).filter(|_| !modes::any(CHECKED)) {
-        return Owner::Heap(run);
+        return if modes::any(HARDENED) && !Heap::is_skewed(run) {
+            Owner::Hardened(run)
+        } else {
+            Owner::Heap(run)
+        };
     }
     heap::started();
     if guard::contains(block) {
@@ -164,6 +183,10 @@ pub(super) unsafe fn free(block: Block, release: Release) {
                 profile::forget(run);
                 heap::free(run, address);
             }
+            Owner::Hardened(run) => {
+                profile::forget(run);
+                hardened::free(run, address, release.size)
+            }
             Owner::Debugging => debug::free(address, debug::check_free(address, release)),
             Owner::Guard => guard::free(address),
             Owner::Libc => foreign::free(block),
@@ -180,6 +203,8 @@ pub(super) unsafe fn free(block: Block, release: Release) {
 pub(super) unsafe fn usable_size(block: Block) -> usize {
     match owner(block as usize) {
         Owner::Heap(run) => heap::usable_size(run, block as usize),
+        // SAFETY: the caller's promise.
+        Owner::Hardened(run) => unsafe { hardened::size(run, block as usize) },
         Owner::Debugging => debug::size(block as usize),
         Owner::Guard => guard::size(block as usize),
         // SAFETY: the caller's promise.

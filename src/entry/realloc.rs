@@ -13,13 +13,14 @@ use super::calls::{aligned, alloc, free, try_fast, usable_size};
 use super::heaps::heap_of;
 use super::modes::{self as moded, Block, Owner, counted_resize, or_fail};
 use crate::block::{UNIT, mark};
+use crate::hardened;
 use crate::heap::{self, Request, foreign};
 use crate::inspect::debug::{self, Family, Release};
 use crate::inspect::{guard, profile};
 use crate::magazine::MAX_LEN as MAX_CACHED;
 use crate::os::keeping_errno;
 use crate::page::{self, Kind, Run};
-use crate::settings::modes::{self, GUARDED, PER_THREAD, PERTURBED, PROFILED};
+use crate::settings::modes::{self, GUARDED, HARDENED, PER_THREAD, PERTURBED, PROFILED};
 use crate::settings::{LIVE, Tier};
 use crate::thread::{self, FastPaths};
 
@@ -252,6 +253,9 @@ unsafe fn realloc_by_owner(block: Block, size: usize) -> Block {
                 return realloc_profiled(run, block, size);
             }
             Owner::Heap(run) => heap::usable_size(run, address),
+            Owner::Hardened(run) => {
+                return realloc_hardened(run, block, Request::new(size).in_heap(None));
+            }
             Owner::Guard => guard::size(address),
             Owner::Debugging => debug::check_free(address, Release::FREE).size(),
         };
@@ -260,6 +264,43 @@ unsafe fn realloc_by_owner(block: Block, size: usize) -> Block {
             block
         } else {
             relocate(block, usable, size, alloc(Request::new(size).in_heap(None), Family::Malloc))
+        }
+    }
+}
+
+/// Such a block has just the size that was asked for, and its room lies behind that. If it moves, that is
+/// as `request` says.
+unsafe fn realloc_hardened(run: &'static Run, block: Block, request: Request) -> Block {
+    let (address, size) = (block as usize, request.size);
+    // SAFETY: the caller's promise.
+    unsafe {
+        let old = hardened::size(run, address);
+        let may_stay = address.is_multiple_of(request.align()) && !modes::any(PROFILED);
+        if let Some(resized) = may_stay
+            .then(|| hardened::resize(run, address, size, request.align() == UNIT))
+            .flatten()
+        {
+            return resized as Block;
+        }
+        let room = if LIVE.has_limit() || request.heap().is_some() {
+            0
+        } else {
+            with_room(old, size) - size
+        };
+        let quickly = || {
+            (room == 0
+                && request.align() == UNIT
+                && request.heap().is_none()
+                && modes::current() == HARDENED)
+                .then(|| hardened::alloc_quickly(size))
+                .flatten()
+        };
+        match quickly().or_else(|| moded::alloc_hardened(request, room)) {
+            Some(new) => relocate(block, old, size, new as Block),
+            None if size <= old && may_stay => {
+                hardened::resize(run, address, size, false).map_or(block, |at| at as Block)
+            }
+            None => or_fail(None, size),
         }
     }
 }
@@ -316,6 +357,15 @@ pub unsafe fn realloc_without_note(block: Block, request: Request) -> Block {
     };
     // SAFETY: the caller's promise.
     let resize = || unsafe {
+        if let Some(Owner::Hardened(run)) =
+            modes::any(HARDENED).then(|| moded::owner(block as usize))
+        {
+            return realloc_hardened(
+                run,
+                block,
+                if request.has_place() { request } else { request.in_heap(own) },
+            );
+        }
         let (usable, is_aligned) =
             (usable_size(block), (block as usize).is_multiple_of(request.align()));
         check_live(block, usable);
@@ -351,7 +401,14 @@ pub unsafe fn resize_in_place(block: Block, size: usize) -> bool {
 
 /// The same, uncounted.
 unsafe fn stretch(block: Block, size: usize) -> bool {
-    let Owner::Heap(run) = moded::owner(block as usize) else { return false };
+    let run = match moded::owner(block as usize) {
+        Owner::Heap(run) => run,
+        Owner::Hardened(run) => {
+            // SAFETY: the caller's promise.
+            return unsafe { hardened::resize(run, block as usize, size, false) }.is_some();
+        }
+        _ => return false,
+    };
     // SAFETY: the caller's promise.
     unsafe { check_live(block, heap::usable_size(run, block as usize)) };
     if !modes::any(PROFILED) {

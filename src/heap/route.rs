@@ -396,3 +396,26 @@ pub unsafe fn resize(
     finish(&thread, true);
     resized
 }
+
+/// Runs `work` as a slow path of an allocation or a free. `None` if the thread cannot enter at once.
+#[inline(always)]
+pub fn in_call<T>(allocating: bool, work: impl FnOnce(&Thread) -> Option<T>) -> Option<T> {
+    let thread = thread::try_enter()?;
+    let result = work(&thread);
+    finish(&thread, allocating);
+    result
+}
+
+/// Frees a block of any tier or of the reserve, for a thread that is inside.
+///
+/// # Safety
+/// As for [`free`].
+pub unsafe fn free_inside(thread: &Thread, run: &'static Run, block: usize) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        match tier_of(run) {
+            Some(tier) => with_tier!(tier, tier => tier.free(thread, run, block)),
+            None => reserve::free(run, block),
+        }
+    }
+}

@@ -2,7 +2,7 @@
 
 use super::route;
 use crate::os::{clib, output, secret, sys};
-use crate::settings::modes::{self, CHECKED, GUARDED, LIBC, PROFILED, UNSTARTED};
+use crate::settings::modes::{self, CHECKED, GUARDED, HARDENED, LIBC, PROFILED, UNSTARTED};
 use crate::settings::{self, settings};
 use crate::{page, reclaim, slob, thread};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -34,6 +34,7 @@ fn start() {
         reclaim::set_up();
         modes::switch(LIBC, settings.backend.libc);
         modes::switch(CHECKED, settings.checked());
+        modes::switch(HARDENED, settings.backend.hardened && !settings.checked());
         modes::switch(PROFILED, settings.profiled());
         modes::switch(GUARDED, settings.guard > 0);
         modes::switch(UNSTARTED, false);

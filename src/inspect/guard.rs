@@ -160,7 +160,10 @@ fn alloc_in_pool(request: Request) -> Option<usize> {
         canaries(block, size)
             .into_iter()
             .for_each(|bytes| (bytes.start as *mut u8).write_bytes(CANARY, bytes.len()));
-        (block as *mut u8).write_bytes(0, if request.is_zeroed() { size } else { 0 });
+        (block as *mut u8).write_bytes(
+            0,
+            if request.is_zeroed() || settings().backend.hardened { size } else { 0 },
+        );
     }
     slot.block.set(block);
     slot.size.set(size);

@@ -9,6 +9,7 @@
 use super::profile_file::{self, Measure};
 use super::samples::{PARTS, Samples};
 use crate::block::whole;
+use crate::hardened;
 use crate::heap::{self, Request};
 use crate::os::output::Series;
 use crate::os::plain::Plain;
@@ -94,6 +95,16 @@ pub fn alloc(request: Request) -> Option<usize> {
     // SAFETY: the block is new.
     unsafe { record(block, request.size) };
     Some(block)
+}
+
+/// The same under the hardened backend, with `room` to grow.
+pub fn alloc_hardened(request: Request, room: usize) -> Option<usize> {
+    if !is_due(request.size) {
+        return hardened::alloc(request, room);
+    }
+    // SAFETY: the block is new.
+    hardened::alloc(request.for_tier(Some(Tier::Page)), room)
+        .inspect(|&block| unsafe { record(block, request.size) })
 }
 
 /// Records a block of `size` bytes that was due. One from the reserve is passed over.

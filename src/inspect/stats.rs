@@ -127,6 +127,7 @@ pub struct Sums {
     pub magazines: usize,
     pub slabs: usize,
     pub arrays: usize,
+    pub withheld: usize,
     pub absent: usize,
     pub returned: usize,
     pub locks: usize,
@@ -221,6 +222,7 @@ impl<'a> Snapshot<'a> {
             }
             sums.add_notes(&thread.notes);
             sums.threads += 1;
+            sums.withheld = sums.withheld.wrapping_add(thread.withheld.bytes.get());
             sums.magazines = sums.magazines.wrapping_add(thread.magazines.kept());
             sums.slabs = sums.slabs.wrapping_add(thread.slub.cached());
             sums.arrays = sums.arrays.wrapping_add(thread.arrays.charged());
@@ -306,12 +308,13 @@ impl<'a> Snapshot<'a> {
     }
 
     /// The free bytes that each holder has.
-    pub fn holders(&self) -> [(&'static str, usize); 6] {
+    pub fn holders(&self) -> [(&'static str, usize); 7] {
         [
             ("magazines", self.sums.magazines),
             ("depots", self.depots),
             ("thread_slabs", self.sums.slabs),
             ("array_caches", self.sums.arrays),
+            ("quarantines", self.sums.withheld),
             ("free_slabs", self.general.map_or(0, general::free_bytes)),
             ("free_pages", self.pages.dirty),
         ]

@@ -71,8 +71,8 @@ impl Magazine {
     /// only on top.
     #[inline(always)]
     pub fn may_have(&self, block: Measured) -> bool {
-        // SAFETY: the block is this long.
         if has_room_for_seal(block) {
+            // SAFETY: the block is this long.
             unsafe { mark::link(block.address) }.is_some()
         } else {
             self.top() == Packed::new(block)

@@ -2,7 +2,7 @@
 
 use super::output::die;
 
-/// A fault of the program that the default build detects.
+/// A fault of the program that is detected without debugging.
 #[derive(Clone, Copy)]
 pub enum Misuse {
     DoubleFree,
@@ -10,6 +10,9 @@ pub enum Misuse {
     CorruptList,
     WrongCache,
     Foreign,
+    Overflow,
+    WriteAfterFree,
+    WrongSize,
 }
 
 /// Reports `fault` at `address` and aborts.
@@ -23,6 +26,9 @@ pub fn misuse(fault: Misuse, address: usize) -> ! {
         Misuse::Foreign => {
             "invalid pointer, or a block from another allocator than ours or libc's:"
         }
+        Misuse::Overflow => "write past the end of the block at",
+        Misuse::WriteAfterFree => "write after free at",
+        Misuse::WrongSize => "wrong size given to free the block at",
         Misuse::WrongCache => "free to the wrong cache of",
     };
     die(format_args!("{what} {address:#x}"))

@@ -202,3 +202,17 @@ pub fn now_us() -> u64 {
     let (seconds, nanoseconds) = read_clock(libc::CLOCK_MONOTONIC);
     seconds * 1_000_000 + nanoseconds / 1000
 }
+
+/// Puts pages that cannot be touched in place of a range. Unlike `mprotect`, it is a call that sandboxes allow.
+///
+/// # Safety
+/// The range is the caller's, and is only to be unmapped from now on.
+pub unsafe fn wall_off(start: usize, len: usize) -> bool {
+    let flags =
+        (libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_FIXED | libc::MAP_NORESERVE) as usize;
+    // SAFETY: the caller's promise.
+    checked(unsafe {
+        syscall(libc::SYS_mmap, [start, len, libc::PROT_NONE as usize, flags, !0, 0])
+    })
+    .is_ok()
+}

@@ -2,6 +2,7 @@
 
 use super::arena::{Arena, Pages, Place};
 use super::arenas::{self, LARGE, Locked, admit, dismiss, stocked};
+use super::contents;
 use super::filling;
 use super::frames::{self, DENSE_STEP};
 use super::huge::HUGE;
@@ -11,6 +12,7 @@ use super::run::{Kind, Run};
 use crate::os::align_up;
 use crate::os::notes::notes;
 use crate::os::sys::{self, Advice, page_size};
+use crate::settings::modes::{self, HARDENED};
 use core::ops::Range;
 
 /// No request is larger, so sums of sizes and alignments cannot overflow.
@@ -49,6 +51,9 @@ pub fn alloc(order: Order) -> Option<&'static Run> {
         dismiss(len);
         return None;
     };
+    if modes::any(HARDENED) {
+        contents::check_taken(run);
+    }
     run.clear();
     map::set(entries(run), Some(run));
     notes().taken.add(len);
@@ -139,6 +144,11 @@ fn find_or_grow(node: usize, large: bool, len: usize, align: usize) -> Option<(L
 /// The caller holds `run`, which came from [`alloc`], and nothing uses it or its memory again.
 pub unsafe fn free(run: &'static Run) {
     let len = run.len();
+    // Single blocks and slabs have been erased by now.
+    if modes::any(HARDENED) && !matches!(run.kind(), Kind::Block | Kind::Slub) {
+        // SAFETY: the caller's promise.
+        unsafe { contents::clear_reused(run.range()) };
+    }
     frames::withdraw(run);
     map::set(entries(run), None);
     Plane::Dirty.fill(run.range(), true);

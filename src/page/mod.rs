@@ -46,7 +46,7 @@ pub use arenas::{
     ARENAS, Arenas, below_limit, cpus, crowding, fall_under_limit, first_shard, set_up,
     take_low_water, usage, used_lately,
 };
-pub use contents::{clean_pages, clear, clear_reused, move_out};
+pub use contents::{check_erased, clean_pages, clear, clear_reused, move_out};
 pub use filling::{forget_use, note_use};
 pub use huge::{break_up, has_huge_pages, is_in_huge_page};
 pub use list::{BINS, Bins, List, bin_of, least_in_bin};
@@ -55,7 +55,7 @@ pub use map::{
 };
 pub use numa::current_node;
 pub use purge::{Breaking, free_lazily, purge, release_huge_pages, retry_refused};
-pub use region::keep_pages;
+pub use region::{is_keeping_pages, keep_pages};
 pub use resize::resize;
 pub use run::{Kind, Payload, Run};
 pub use unmap::unmap_free;

@@ -33,6 +33,8 @@ pub struct Backend {
     pub lean: bool,
     /// Every request goes to libc instead.
     pub libc: bool,
+    /// Blocks are checked as they come and go.
+    pub hardened: bool,
 }
 
 const PAGES_ONLY: Backend = Backend {
@@ -42,6 +44,7 @@ const PAGES_ONLY: Backend = Backend {
     tunable: false,
     lean: false,
     libc: false,
+    hardened: false,
 };
 
 const HYBRID: Backend = Backend {
@@ -53,12 +56,13 @@ const HYBRID: Backend = Backend {
 };
 
 /// The first is the default.
-pub const BACKENDS: [Backend; 7] = [
+pub const BACKENDS: [Backend; 8] = [
     HYBRID,
     Backend { name: "slub", small: (Tier::Slub, MAX_SMALL), ..PAGES_ONLY },
     Backend { name: "slob", medium: (Tier::Slob, 32 << 10), lean: true, ..PAGES_ONLY },
     Backend { name: "slab", small: (Tier::Slab, MAX_SMALL), ..PAGES_ONLY },
     Backend { name: "genalloc", medium: (Tier::Genalloc, 32 << 10), ..PAGES_ONLY },
     PAGES_ONLY,
+    Backend { name: "hardened", small: (Tier::Slub, MAX_SMALL), hardened: true, ..PAGES_ONLY },
     Backend { name: "glibc", libc: true, ..HYBRID },
 ];

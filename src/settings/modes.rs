@@ -16,9 +16,11 @@ pub const GUARDED: u8 = 16;
 pub const PERTURBED: u8 = 32;
 /// Some thread counts its bytes, or has chosen a heap. Only such a thread closes its fast paths.
 pub const PER_THREAD: u8 = 64;
+/// The `hardened` backend. Debugging takes its place.
+pub const HARDENED: u8 = 128;
 
 /// The modes that must see each `free`, and those that must see each `malloc`.
-pub const SEE_FREES: u8 = LIBC | CHECKED | PERTURBED;
+pub const SEE_FREES: u8 = LIBC | CHECKED | PERTURBED | HARDENED;
 pub const SEE_MALLOCS: u8 = SEE_FREES | PROFILED;
 
 static MODES: AtomicU8 = AtomicU8::new(UNSTARTED);

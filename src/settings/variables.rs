@@ -164,7 +164,7 @@ const SWITCH: &str = "1 or 0";
 const PROFILE: &str = "a path of under 4096 bytes, such as heap.%p, or 0";
 
 static VARIABLES: [Variable; 21] = [
-    ("BACKEND", "hybrid, slub, slob, slab, genalloc, page or glibc", |s, v| {
+    ("BACKEND", "hybrid, slub, slob, slab, genalloc, page, hardened or glibc", |s, v| {
         word(v, &BACKENDS.map(|backend| (backend.name, backend))).map(|backend| s.backend = backend)
     }),
     ("SMALL_MAX", "a size from 0 to 32 KiB", |s, v| {

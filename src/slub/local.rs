@@ -119,6 +119,15 @@ impl Local {
         self.live.sub(slab.class().size());
     }
 
+    /// Adds to the counts of `class`, for a cache above this one. Either number may be -1.
+    #[inline(always)]
+    pub fn count_calls(&self, class: Class, allocs: isize, frees: isize) {
+        let calls = &self.class(class).calls;
+        calls.allocs.add(allocs as usize);
+        calls.frees.add(frees as usize);
+        self.live.add((class.size() as isize * (allocs - frees)) as usize);
+    }
+
     #[inline]
     pub fn live_bytes(&self) -> usize {
         self.live.get()

@@ -43,4 +43,4 @@ pub use local::Local;
 #[cfg(any(test, feature = "unstable-internals"))]
 pub use node::validate;
 pub use shrink::shrink;
-pub use slab::{SLAB_BYTES, usable_size};
+pub use slab::{SLAB_BYTES, class_at, usable_size};

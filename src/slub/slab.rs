@@ -8,6 +8,7 @@ use crate::budget::FreePages;
 use crate::os::plain::{Plain, Zeroed, zeroed_struct};
 use crate::os::{Misuse, misuse};
 use crate::page::{self, Kind, Order, Payload, Run};
+use crate::settings::modes::{self, HARDENED};
 
 /// The size and the alignment of every slab. Links are 16-bit offsets, so none leads out of it.
 pub const SLAB_BYTES: usize = 64 << 10;
@@ -156,11 +157,17 @@ impl Loose {
     }
 }
 
+/// The class of the object at `block` in `run`, a slab. Aborts if no object starts there.
+#[inline(always)]
+pub fn class_at(run: &'static Run, block: usize) -> Class {
+    Slab(run).object(block);
+    Slab(run).class()
+}
+
 /// The size of the object at `block` in `run`, a slab. Aborts if no object starts there.
 #[inline]
 pub fn usable_size(run: &'static Run, block: usize) -> usize {
-    Slab(run).object(block);
-    Slab(run).class().size()
+    class_at(run, block).size()
 }
 
 impl Slab {
@@ -199,11 +206,34 @@ impl Slab {
 
     /// Ends the life of an empty, frozen slab as one of its class. It can be formatted again.
     pub fn retire(self) -> &'static Run {
+        if modes::any(HARDENED) {
+            self.erase();
+        }
         self.limit.set(0);
         self.release_bitmap();
         self.pages.forget();
         SLAB_COUNTS.add(self.class(), -1);
         self.0
+    }
+
+    /// Takes the links and the marks out of an empty slab. Aborts if anything else is in it.
+    #[cold]
+    fn erase(self) {
+        let (size, used) =
+            (self.class().size(), PIECES - self.vacant.get().leading_zeros() as usize);
+        let end = usize::from(self.limit.get())
+            .max(used * PIECE)
+            .min(usize::from(self.capacity()) * size);
+        for block in (self.0.start()..self.0.start() + end).step_by(size) {
+            // SAFETY: the object is free. One whose page has been returned is only read.
+            unsafe {
+                if mark::is_set(block) {
+                    mark::clear(block);
+                    (block as *mut u16).write(0);
+                }
+                page::check_erased(block..block + size);
+            }
+        }
     }
 
     #[inline(always)]

@@ -22,5 +22,5 @@ pub use life::{
 };
 pub use local::{current, for_counting, for_free, for_malloc};
 pub use reach::Reason;
-pub use record::{THREADS, Thread};
+pub use record::{RELEASE_WITHHELD, THREADS, Thread};
 pub use totals::totals;

@@ -113,3 +113,12 @@ pub stack: [Plain<usize>; 2],
 pub(super) random: Plain<u64>,
     }
 }
+
+zeroed_struct! {
+    /// The free blocks that the hardened backend keeps from their tiers. It is guarded as the caches are.
+    pub struct Withheld {
+        // The address of that backend's lists of them, or zero.
+        pub lists: Plain<usize>,
+        pub bytes: Plain<usize>,
+    }
+}

@@ -2,7 +2,7 @@
 //! one that an earlier thread left, caches and counters included, so sums over records are exact.
 
 use super::bounds::Bounds;
-use super::parts::{Aging, Choices, Folded, Life, Pace, RollEntry, Sampling};
+use super::parts::{Aging, Choices, Folded, Life, Pace, RollEntry, Sampling, Withheld};
 use super::reach::Reach;
 use crate::os::notes::Notes;
 use crate::os::plain::{Plain, Zeroed};
@@ -13,6 +13,7 @@ use crate::slab::CacheSlot;
 use crate::slab::general::Arrays;
 use crate::{genalloc, magazine, page, slub};
 use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use once_cell::race::OnceRef;
 
 /// `reach` says who may write the caches, and each other part says who may write it.
 #[repr(C, align(64))]
@@ -28,6 +29,7 @@ pub struct Thread {
     pub aging: Aging,
     pub sampling: Sampling,
     pub choices: Choices,
+    pub withheld: Withheld,
     pub(super) roll: RollEntry,
     pub(super) folded: Folded,
     all_link: AtomicU64,
@@ -86,6 +88,8 @@ impl Node for Idle {
     }
 }
 
+/// The hardened backend's way to free what a record withholds.
+pub static RELEASE_WITHHELD: OnceRef<'static, fn(&Thread)> = OnceRef::new();
 pub static THREADS: Stack<Thread> = Zeroed::ZERO;
 static IDLE: Stack<Idle> = Zeroed::ZERO;
 
@@ -107,7 +111,11 @@ impl Thread {
 
     /// The free bytes in its caches.
     pub fn cached(&self) -> usize {
-        self.slub.cached().wrapping_add(self.magazines.kept()).wrapping_add(self.arrays.charged())
+        self.slub
+            .cached()
+            .wrapping_add(self.magazines.kept())
+            .wrapping_add(self.arrays.charged())
+            .wrapping_add(self.withheld.bytes.get())
     }
 
     /// How many records there are.
@@ -176,6 +184,16 @@ impl Thread {
         if settings().nodes == 1 { 0 } else { ask(self) }
     }
 
+    /// Has the calling thread, which is inside, free the blocks that this record withholds.
+    #[inline]
+    fn release_withheld(&self) {
+        if self.withheld.bytes.get() != 0
+            && let Some(release) = RELEASE_WITHHELD.get()
+        {
+            release(self);
+        }
+    }
+
     /// Gives up the chunks and the array caches.
     pub fn flush_arrays_and_chunks(&self) {
         genalloc::HEAPS[self.node.get()].let_go(&self.chunks);
@@ -185,6 +203,7 @@ impl Thread {
     /// Empties the caches other than SLUB's, with up to `blocks` blocks from the magazines. True if
     /// that was all of them.
     pub fn flush_all_but_slub(&self, blocks: usize) -> bool {
+        self.release_withheld();
         self.flush_arrays_and_chunks();
         for slot in self.slots.iter().filter(|slot| slot.cache.get() != 0) {
             slot.cache.set(0);
@@ -198,6 +217,7 @@ impl Thread {
     /// Gives up the caches, but no more than `slabs` partial slabs and `blocks` blocks. True if
     /// that was all. For the thread itself.
     pub fn drain(&self, slabs: usize, blocks: usize) -> bool {
+        self.release_withheld();
         self.slub.flush(slabs) & self.flush_all_but_slub(blocks)
     }
 
@@ -208,6 +228,9 @@ impl Thread {
 
     /// About how many bytes emptying the caches would give up.
     pub fn reclaimable(&self) -> usize {
-        self.slub.reclaimable() + self.magazines.kept() + self.arrays.charged()
+        self.slub.reclaimable()
+            + self.magazines.kept()
+            + self.arrays.charged()
+            + self.withheld.bytes.get()
     }
 }

@@ -51,7 +51,8 @@ static void is_counted_under_threads_signals_and_forks(void) {
     on_timer(SIG_IGN, 0), malloc_trim(0);
     size_t usable = 0;
     for (size_t i = 0; i < COUNT(slots); i++) usable += malloc_usable_size(slots[i]);
-    CHECK(getenv("SLUBMALLOC_DEBUG") ? slm_heap_bytes(shared) > usable : slm_heap_bytes(shared) == usable);
+    int has_checks = getenv("SLUBMALLOC_DEBUG") || setting_is("SLUBMALLOC_BACKEND", "hardened");
+    CHECK(has_checks ? slm_heap_bytes(shared) > usable : slm_heap_bytes(shared) == usable);
     for (size_t i = 0; i < COUNT(slots); i++) verify_and_free(slots[i]);
     malloc_trim(0);
     CHECK(slm_heap_bytes(shared) == 0);

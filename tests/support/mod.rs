@@ -13,7 +13,7 @@ use std::sync::{Arc, LazyLock, Mutex, OnceLock};
 pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
 /// Every backend that is ours, as settings.
-pub const BACKENDS: [&str; 7] = [
+pub const BACKENDS: [&str; 8] = [
     "",
     "BACKEND=slub",
     "BACKEND=slob",
@@ -21,7 +21,11 @@ pub const BACKENDS: [&str; 7] = [
     "BACKEND=genalloc",
     "BACKEND=genalloc FIT=best",
     "BACKEND=page",
+    "BACKEND=hardened",
 ];
+
+/// Those that keep cached objects constructed, trust no size, and reuse blocks of any length.
+pub const UNHARDENED: [&str; 7] = *BACKENDS.first_chunk().unwrap();
 
 pub fn is_musl() -> bool {
     std::env::var("TEST_CC_PREFIX").is_ok_and(|prefix| prefix == "musl-")

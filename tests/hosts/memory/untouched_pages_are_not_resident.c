@@ -26,7 +26,8 @@ static void buffers(size_t size) {
     static char *all[BUFFERS];
     use_densely(size);
     for (int i = 0; i < BUFFERS; i++) CHECK((all[i] = i % 2 ? malloc(size) : aligned_alloc(64, size))), all[i][0] = 1;
-    CHECK_AT_MOST(resident() - before, BUFFERS * getpagesize() * 3 / 2 + 3 * MIB);
+    /* A hardened block has a canary and a trailer, each of which may take a page. */
+    CHECK_AT_MOST(resident() - before, BUFFERS * getpagesize() * (setting_is("SLUBMALLOC_BACKEND", "hardened") ? 7 : 3) / 2 + 3 * MIB);
     for (int i = 0; i < BUFFERS; i++) free(all[i]);
 }
 

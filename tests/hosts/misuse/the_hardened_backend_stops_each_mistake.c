@@ -1,0 +1,99 @@
+/* Each mistake at each tier, in a child. */
+// flags: -Wno-use-after-free
+#include "mistakes.h"
+
+void free_sized(void *, size_t) __attribute__((weak)), _ZdlPvm(void *, size_t) __attribute__((weak));
+void *_Znwm(size_t) __attribute__((weak));
+
+static size_t size;
+
+/* Goes on for long enough that any freed block of this size is used again. */
+static void carry_on(void) {
+    void *blocks[40];
+    for (int round = 0; round < (size < MIB ? 30 : 1); round++) {
+        for (size_t i = 0; i < (size < MIB ? COUNT(blocks) : 10); i++) blocks[i] = HIDDEN(malloc(size));
+        for (size_t i = 0; i < (size < MIB ? COUNT(blocks) : 10); i++) free(blocks[i]);
+    }
+}
+
+static void *free_it(void *block) { return free(block), NULL; }
+
+static void free_twice(int how) {
+    char *block = malloc(size), *other = malloc(size);
+    free(block);
+    if (how == 1) free(other);
+    if (how == 2) hidden((size_t)malloc(size));
+    if (how == 3) malloc_trim(0);
+    if (how == 4) join(spawn(free_it, HIDDEN(block)));
+    how == 5 ? (void)hidden((size_t)realloc(HIDDEN(block), size)) : free(HIDDEN(block));
+}
+
+static void free_no_block(int how) {
+    char *block = stamped(size), local[64] __attribute__((aligned(16))) = {0};
+    char *pointers[] = {block + 1, block + (size > 16 ? 16 : 8), block + (size > 32 ? size / 32 * 16 : 4), local + 16};
+    free(HIDDEN(pointers[how]));
+}
+
+static void overflow(int how) {
+    char *block = how == 4 ? realloc(malloc(size + 5), size) : how == 5 ? memalign(256, size) : malloc(size);
+    memset(HIDDEN(block) + malloc_usable_size(block), how == 1 ? 0 : 'A', how == 2 ? 8 : 1);
+    how == 3 ? (void)hidden((size_t)realloc(block, 2 * size)) : free(block);
+}
+
+static void write_after_free(int how) {
+    static void *blocks[4000];
+    size_t count = how / 3 == 0 ? 1 : size < 2000 ? COUNT(blocks) : size < MIB ? 60 : 1;
+    for (size_t i = 0; i < count; i++) blocks[i] = stamped(size);
+    /* With many, it has left the quarantine by the time of the write. */
+    for (size_t i = 0; i < count; i++)
+        if (how / 3 != 1 || i % 2 == 0) free(blocks[i]);
+    size_t places[] = {size > 16 ? 3 : 2, size / 2 + 1, size - 1};
+    HIDDEN(blocks[count / 4 * 2])[places[how % 3]] = 'A';
+    for (size_t i = 0; count > 1 && i < 2 * count; i++) hidden((size_t)malloc(size));
+    carry_on();
+}
+
+static void wrong_size(int how) {
+    size_t claimed = how % 2 ? size + 1 : size - 1;
+    how / 2 ? _ZdlPvm(_Znwm(size), claimed) : free_sized(malloc(size), claimed);
+}
+
+static void is_erased(void) {
+    char *block = memset(malloc(size), 0x5e, size);
+    free(HIDDEN(block));
+    if (size < 4 * MIB) CHECK(all_bytes(HIDDEN(block), size, 0));
+    for (int i = 0; i < (size < MIB ? 200 : 3); i++) {
+        CHECK(all_bytes(block = HIDDEN(malloc(size - i % 2)), size - i % 2, 0));
+        block = realloc(realloc(memset(block, 0x5e, size - 1), size / 2), size);
+        CHECK(all_bytes(HIDDEN(block) + size / 2, size - size / 2, 0));
+        free_sized(block, size);
+    }
+}
+
+static void has_no_order(void) {
+    enum { BLOCKS = 48 };
+    char *(*got)[BLOCKS] = mmap(NULL, 2 * sizeof *got, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+    for (int child = 0; child < 2; child++) {
+        pid_t id = fork();
+        for (int i = 0; id == 0 && i < BLOCKS; i++) got[child][i] = malloc(size);
+        id == 0 ? _exit(0) : expect_success(id);
+    }
+    CHECK(memcmp(got[0], got[1], sizeof *got));
+    for (int i = 1; i < BLOCKS; i++) {
+        int alike = 0;
+        for (int j = 1; j < BLOCKS; j++) alike += got[0][j] - got[0][j - 1] == got[0][i] - got[0][i - 1];
+        CHECK_AT_MOST(alike, BLOCKS * 2 / 3);
+    }
+}
+
+int main(void) {
+    const size_t sizes[] = {8, 40, 1024, 3000, 20000, 40000, 300000, 2 * MIB, 20 * MIB};
+    CHECK(setting_is("SLUBMALLOC_BACKEND", "hardened"));
+    for (size_t i = 0; i < COUNT(sizes); i++) {
+        size = sizes[i];
+        for (int how = 0; how < 6; how++) expect_stop(free_twice, how, size, "double free"), expect_stop(overflow, how, size, "past the end");
+        for (int how = 0; how < 4; how++) expect_stop(free_no_block, how, size, "invalid pointer"), expect_stop(wrong_size, how, size, "wrong size");
+        for (int how = 0; how < 9; how++) expect_stop(write_after_free, how, size, NULL);
+    }
+    for (size_t i = 0; i < COUNT(sizes); i++) size = sizes[i], is_erased(), has_no_order();
+}
