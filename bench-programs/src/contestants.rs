@@ -9,6 +9,9 @@ pub const OURS: &str = "hybrid";
 pub const BASE: &str = "glibc";
 /// The name for an earlier build of ours, which is compared with but is no peer.
 pub const PREVIOUS: &str = "previous";
+pub const HARDENED: &str = "hardened";
+/// The peers of that backend.
+const HARDENED_PEERS: [&str; 3] = ["scudo", "mimalloc-secure", "snmalloc-checks"];
 const JEMALLOC_BACKGROUND: &str = "jemalloc-bg";
 
 /// The default backend with a tool switched on. These run only if `--with` names them.
@@ -20,14 +23,19 @@ const INSPECTING: [(&str, &str, &str); 4] = [
 ];
 
 pub fn is_peer(name: &str) -> bool {
-    !BACKENDS.contains(&name) && name != PREVIOUS && INSPECTING.iter().all(|tool| tool.0 != name)
+    !is_variant(name) && name != PREVIOUS && INSPECTING.iter().all(|tool| tool.0 != name)
+}
+
+/// Whether `name` is one of our backends, or a hardened peer.
+fn is_variant(name: &str) -> bool {
+    BACKENDS.contains(&name) || HARDENED_PEERS.contains(&name)
 }
 
 /// Whether `name` runs the workloads of `group` unless `--with` chooses.
 pub fn takes_part(name: &str, group: &str) -> bool {
     match name {
         JEMALLOC_BACKGROUND => group == LIFE,
-        _ => name == OURS || !BACKENDS.contains(&name) || group == REAL,
+        _ => name == OURS || !is_variant(name) || group == REAL,
     }
 }
 
@@ -58,7 +66,9 @@ pub fn choose(
     }
     let built = |name: &str| Contestant::new(name, target.join(format!("bench/lib{name}.so")));
     all.extend(["mimalloc", "snmalloc"].map(built));
+    all.extend(HARDENED_PEERS.map(built));
     let mut unasked = INSPECTING.map(|(name, ..)| name).to_vec();
     unasked.extend(BACKENDS[1..].iter().filter(|&&name| quick || name == "page"));
+    unasked.extend(HARDENED_PEERS.iter().filter(|_| quick));
     Contestant::choose(&Libc::Glibc, all, with, &unasked, extra)
 }

@@ -1,6 +1,6 @@
-//! The targets of the default backend, and whether the results meet them.
+//! The targets of the default and the hardened backend, and whether the results meet them.
 
-use crate::contestants::{BASE, OURS, PREVIOUS};
+use crate::contestants::{BASE, HARDENED, OURS, PREVIOUS};
 use crate::figures::{
     P999, PER_REQUEST, RSS_AFTER, WORST_CPU, against_best_peer, best_peer, mean, names, rows,
 };
@@ -104,7 +104,13 @@ pub fn table(results: &Results) -> String {
         ))
     });
     lines.check_each(pairs, 1.15);
-    let header = ["targets of the default backend", "measured", "at most", ""].map(String::from);
+    for (what, figure, target) in
+        [("time", Figure::Seconds, 1.0), ("peak RSS", Figure::PeakRss, 1.25)]
+    {
+        let what = format!("hardened: {what} on real programs, over glibc's");
+        lines.check(&what, mean(results, REAL, HARDENED, figure), target);
+    }
+    let header = ["targets", "measured", "at most", ""].map(String::from);
     if lines.0.is_empty() {
         String::new()
     } else {
