@@ -214,7 +214,7 @@ pub unsafe fn free(run: &'static Run, block: usize, claimed: Option<usize>) {
             discard(block..block + walled);
         }
         let erased_from = if walled > 0 && sys::wall_off(block, walled) { walled } else { 0 };
-        page::clear_reused(block + erased_from..block + size.max(erased_from));
+        page::erase(block + erased_from..block + size.max(erased_from));
         let wait = |me: &Thread| {
             let (lists, mut resident) = (Lists::make(me)?, room - erased_from);
             if run.kind() == Kind::Block {
@@ -247,8 +247,7 @@ unsafe fn release(me: &Thread, block: usize, class: Option<Class>) {
             page::check_erased(block..block + class.size());
             me.slub.count_calls(class, 0, -1);
         } else if run.kind() == Kind::Block {
-            page::check_erased(block..block + whole::of(run).len());
-            // A magazine would never hand it out.
+            // A magazine would never hand it out. Its pages are checked when they are next taken.
             return whole::free(run);
         } else {
             page::check_erased(run.end() - page_size()..run.end());
@@ -261,7 +260,13 @@ unsafe fn release(me: &Thread, block: usize, class: Option<Class>) {
 fn release_all(thread: &Thread) {
     if let (Some(lists), Some(me)) = (Lists::of(thread), thread::current()) {
         // SAFETY: each has just left the lists.
-        lists.drain(thread, |block, class| unsafe { release(me, block, class) });
+        lists.drain(thread, |block, class| unsafe {
+            // Its pages may be about to go back to the system.
+            if let Some(run) = page::lookup(block).filter(|run| run.kind() == Kind::Block) {
+                page::check_erased(block..block + whole::of(run).len());
+            }
+            release(me, block, class)
+        });
     }
 }
 

@@ -80,6 +80,22 @@ pub fn clear(run: &Run, len: usize) {
     }
 }
 
+/// Makes `bytes` zero without writing to a page on which they are zero already, and without a system call.
+///
+/// # Safety
+/// The caller holds them.
+pub unsafe fn erase(bytes: Range<usize>) {
+    for page in (align_down(bytes.start, STEP)..bytes.end).step_by(STEP) {
+        let piece = page.max(bytes.start)..bytes.end.min(page + STEP);
+        // SAFETY: the caller's promise.
+        unsafe {
+            if piece.len() < STEP || !is_zero(piece.clone()) {
+                write_zeroes(piece);
+            }
+        }
+    }
+}
+
 /// Aborts unless `bytes`, which are whole words, are zero.
 ///
 /// # Safety

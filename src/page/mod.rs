@@ -46,7 +46,7 @@ pub use arenas::{
     ARENAS, Arenas, below_limit, cpus, crowding, fall_under_limit, first_shard, set_up,
     take_low_water, usage, used_lately,
 };
-pub use contents::{check_erased, clean_pages, clear, clear_reused, move_out};
+pub use contents::{check_erased, clean_pages, clear, clear_reused, erase, move_out};
 pub use filling::{forget_use, note_use};
 pub use huge::{break_up, has_huge_pages, is_in_huge_page};
 pub use list::{BINS, Bins, List, bin_of, least_in_bin};
