@@ -44,6 +44,7 @@ fn open(object: Object) -> Option<File> {
 }
 
 /// Where the section `name` of `object` is loaded. Only its file says so.
+#[cfg(target_arch = "x86_64")]
 pub fn section(object: Object, name: &CStr) -> Option<Range<usize>> {
     let found = open(object)?.with_contents(|file| {
         let header: Elf64_Ehdr = record(file, 0, 0)?;
