@@ -7,10 +7,10 @@ mod library;
 mod output;
 mod profile;
 mod program;
+mod remote;
 mod run;
 mod set;
 mod summary;
-mod target;
 mod top;
 
 use anyhow::{Context, Result};

@@ -2,7 +2,7 @@
 
 use crate::explain::{self, Views};
 use crate::output::{check_writable, write_file};
-use crate::target::{Mailbox, PATIENCE, Request, Target, Task, tasks};
+use crate::remote::{Mailbox, PATIENCE, Request, Target, Task, tasks};
 use anyhow::{Result, bail, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 use slubmalloc_measure::{catch_interrupt, is_interrupted};

@@ -1,7 +1,7 @@
 //! `slubmalloc set` and `slubmalloc trim`.
 
 use crate::output::{bytes, print};
-use crate::target::{Mailbox, PATIENCE, Target};
+use crate::remote::{Mailbox, PATIENCE, Target};
 use anyhow::{Result, bail, ensure};
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;

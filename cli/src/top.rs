@@ -1,8 +1,8 @@
 //! `slubmalloc top`.
 
 use crate::output::{print, try_print};
+use crate::remote::{Target, tasks};
 use crate::summary::summary;
-use crate::target::{Target, tasks};
 use allocator::Format;
 use anyhow::Result;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
