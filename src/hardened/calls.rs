@@ -3,7 +3,7 @@
 use super::lists::Lists;
 use super::trailer::{self, MOST_SLACK, TRAILER};
 use crate::block::{Class, Source, UNIT, whole};
-use crate::heap::{self, Request};
+use crate::heap::{self, MAPPED_FROM, Request};
 use crate::os::discard::discard;
 use crate::os::sys::{self, page_size};
 use crate::os::{Misuse, misuse};
@@ -11,9 +11,6 @@ use crate::page::{self, Kind, MAX_REQUEST, Run};
 use crate::settings::{Tier, settings};
 use crate::slub;
 use crate::thread::{self, RELEASE_WITHHELD, Thread, reserve};
-
-/// From this size on a block has a mapping of its own, which costs less to wall off than to erase and check.
-const MAPPED_FROM: usize = 16 << 20;
 
 pub fn set_up() {
     _ = RELEASE_WITHHELD.set(&(release_all as fn(&Thread)));
@@ -214,7 +211,12 @@ pub unsafe fn free(run: &'static Run, block: usize, claimed: Option<usize>) {
             discard(block..block + walled);
         }
         let erased_from = if walled > 0 && sys::wall_off(block, walled) { walled } else { 0 };
-        page::erase(block + erased_from..block + size.max(erased_from));
+        let used = block + erased_from..block + size.max(erased_from);
+        if room < MAPPED_FROM {
+            page::erase(used)
+        } else {
+            page::clear_reused(used)
+        }
         let wait = |me: &Thread| {
             let (lists, mut resident) = (Lists::make(me)?, room - erased_from);
             if run.kind() == Kind::Block {
@@ -247,7 +249,9 @@ unsafe fn release(me: &Thread, block: usize, class: Option<Class>) {
             page::check_erased(block..block + class.size());
             me.slub.count_calls(class, 0, -1);
         } else if run.kind() == Kind::Block {
-            // A magazine would never hand it out. Its pages are checked when they are next taken.
+            // Its pages may go back to the system before they are next taken.
+            page::check_erased(block..block + whole::of(run).len());
+            // A magazine would never hand it out.
             return whole::free(run);
         } else {
             page::check_erased(run.end() - page_size()..run.end());
@@ -260,13 +264,7 @@ unsafe fn release(me: &Thread, block: usize, class: Option<Class>) {
 fn release_all(thread: &Thread) {
     if let (Some(lists), Some(me)) = (Lists::of(thread), thread::current()) {
         // SAFETY: each has just left the lists.
-        lists.drain(thread, |block, class| unsafe {
-            // Its pages may be about to go back to the system.
-            if let Some(run) = page::lookup(block).filter(|run| run.kind() == Kind::Block) {
-                page::check_erased(block..block + whole::of(run).len());
-            }
-            release(me, block, class)
-        });
+        lists.drain(thread, |block, class| unsafe { release(me, block, class) });
     }
 }
 

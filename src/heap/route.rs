@@ -13,12 +13,16 @@ use crate::os::{Misuse, misuse};
 use crate::page::{self, Kind, MAX_REQUEST, Run};
 use crate::reclaim;
 use crate::separate::{self, Heap, Wanted};
+use crate::settings::modes::{self, HARDENED};
 use crate::settings::{LIVE, MAX_MEDIUM, Tier, settings};
 use crate::slab::general;
 use crate::thread::{self, Thread, gate, reserve};
 
 /// A request this large is mostly for address space. It gets a bare mapping.
 const SPARSE_FROM: usize = 64 << 30;
+
+/// From this size on a hardened block has a mapping of its own, which costs less to drop than to erase and check.
+pub const MAPPED_FROM: usize = 16 << 20;
 
 /// They may be other threads' frees, which must not make this call long.
 const DEFERRED_PER_CALL: usize = 64;
@@ -129,7 +133,8 @@ pub fn alloc_uncached(request: Request) -> Option<usize> {
     }
     let is_sparse = largest >= SPARSE_FROM && !LIVE.has_limit();
     if let Some(heap) = request.heap() {
-        return alloc_in_heap(heap, request, is_sparse);
+        let is_mapped = is_sparse || largest >= MAPPED_FROM && modes::any(HARDENED);
+        return alloc_in_heap(heap, request, is_mapped);
     }
     let Some(thread) = (if is_sparse { None } else { thread::try_enter() }) else {
         return alloc_outside(request, is_sparse);
@@ -149,9 +154,9 @@ fn wanted(request: Request) -> Wanted {
 }
 
 #[inline(never)]
-fn alloc_in_heap(heap: &'static Heap, request: Request, is_sparse: bool) -> Option<usize> {
+fn alloc_in_heap(heap: &'static Heap, request: Request, is_mapped: bool) -> Option<usize> {
     let wanted = wanted(request);
-    let Some(thread) = (if is_sparse { None } else { thread::try_enter() }) else {
+    let Some(thread) = (if is_mapped { None } else { thread::try_enter() }) else {
         return heap.alloc_outside(wanted);
     };
     let attempt = || heap.alloc(&thread, wanted);
