@@ -41,7 +41,11 @@ pub unsafe fn is_zero(bytes: Range<usize>) -> bool {
     // SAFETY: the caller's promise.
     let bytes = unsafe { core::slice::from_raw_parts(bytes.start as *const u8, bytes.len()) };
     let (lines, rest) = bytes.as_chunks::<64>();
-    lines.iter().all(|line| *line == [0; 64]) && rest.iter().all(|&byte| byte == 0)
+    // Comparing would call `memcmp`, which under musl goes a byte at a time.
+    let bits = |line: &[u8; 64]| {
+        line.as_chunks().0.iter().fold(0, |all, &word| all | u64::from_ne_bytes(word))
+    };
+    lines.iter().all(|line| bits(line) == 0) && rest.iter().all(|&byte| byte == 0)
 }
 
 /// Looks at what the program has made of the pages of `run` that it got as zeroes: all of them if
