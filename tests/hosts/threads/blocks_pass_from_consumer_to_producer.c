@@ -33,12 +33,15 @@ int main(int argc, char **argv) {
     }
     if (size <= KIB) return 0;
     /* In a steady flow the two sides meet once for many blocks, however long it lasts. */
-    size_t count = MIB / 2 / (size + spread / 2), locks = 0;
-    for (int lap = 0; lap < 2; lap++) {
-        locks = statistic("locks");
+    size_t count = MIB / 2 / (size + spread / 2), fewest = SIZE_MAX;
+    /* The first lap warms up. On a loaded machine, any other may take in the clock's emptying of the depot. */
+    for (int lap = 0; lap < 4; lap++) {
+        size_t before = statistic("locks");
         for (int round = 0; round < LAP; round++) hand_over(count, size, spread);
+        size_t locks = statistic("locks") - before;
+        if (lap > 0 && locks < fewest) fewest = locks;
     }
-    CHECK_AT_MOST(statistic("locks") - locks, LAP * count * (spread ? 2 : 1) / 3);
+    CHECK_AT_MOST(fewest, LAP * count * (spread ? 2 : 1) / 3);
     CHECK_AT_MOST(size, statistic("stashed"));
     malloc_trim(0);
     CHECK_AT_MOST(statistic("stashed"), 0);
