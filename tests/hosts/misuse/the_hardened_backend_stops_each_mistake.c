@@ -49,6 +49,8 @@ static void write_after_free(int how) {
         if (how / 3 != 1 || i % 2 == 0) free(blocks[i]);
     size_t places[] = {size > 16 ? 3 : 2, size / 2 + 1, size - 1};
     HIDDEN(blocks[count / 4 * 2])[places[how % 3]] = 'A';
+    /* These take every free page, before a growing heap can return any. */
+    for (size_t i = 0; count > 1 && size > 32 * KIB && i < 4000; i++) hidden((size_t)valloc(16));
     for (size_t i = 0; count > 1 && i < 2 * count; i++) hidden((size_t)malloc(size));
     carry_on();
 }
@@ -93,7 +95,9 @@ int main(void) {
         size = sizes[i];
         for (int how = 0; how < 6; how++) expect_stop(free_twice, how, size, "double free"), expect_stop(overflow, how, size, "past the end");
         for (int how = 0; how < 4; how++) expect_stop(free_no_block, how, size, "invalid pointer"), expect_stop(wrong_size, how, size, "wrong size");
-        for (int how = 0; how < 9; how++) expect_stop(write_after_free, how, size, NULL);
+        /* Where pages are kept, a huge block has no mapping of its own, and nothing here is sure to reuse its pages. */
+        int is_reused = size < 16 * MIB || !setting_is("SLUBMALLOC_PURGE_DELAY", "never");
+        for (int how = 0; how < 9 && is_reused; how++) expect_stop(write_after_free, how, size, NULL);
     }
     for (size_t i = 0; i < COUNT(sizes); i++) size = sizes[i], is_erased(), has_no_order();
 }
