@@ -30,6 +30,7 @@ pub mod text;
 pub mod tls;
 pub mod view;
 pub mod watch;
+pub mod zeroes;
 
 pub use bits::{align_down, align_up, opaque, signal_fence};
 pub use clib::single_threaded;

@@ -113,6 +113,7 @@ pub enum Advice {
     NoHuge = 15,
     WipeOnFork = 18,
     Cold = 20,
+    PopulateForReading = 22,
     Populate = 23,
 }
 

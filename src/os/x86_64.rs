@@ -221,6 +221,19 @@ pub fn with_low16(mut word: u64, low: usize) -> u64 {
     word
 }
 
+/// Whether the processor has AVX2, and the kernel saves its registers.
+pub fn has_avx2() -> bool {
+    use core::arch::x86_64::{__cpuid, __cpuid_count, _xgetbv};
+    const OSXSAVE: u32 = 1 << 27;
+    const AVX2: u32 = 1 << 5;
+    const WIDE_REGISTERS: u64 = 0b110;
+    __cpuid(0).eax >= 7
+        && __cpuid(1).ecx & OSXSAVE != 0
+        && __cpuid_count(7, 0).ebx & AVX2 != 0
+        // SAFETY: `OSXSAVE` says that the instruction is allowed.
+        && unsafe { _xgetbv(0) } & WIDE_REGISTERS == WIDE_REGISTERS
+}
+
 /// Starts loading the cache line of `address`, which need not be mapped.
 #[inline(always)]
 pub fn prefetch(address: usize) {

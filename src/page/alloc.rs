@@ -2,13 +2,13 @@
 
 use super::arena::{Arena, Pages, Place};
 use super::arenas::{self, LARGE, Locked, admit, dismiss, stocked};
-use super::contents;
 use super::filling;
 use super::frames::{self, DENSE_STEP};
 use super::huge::HUGE;
 use super::map::{self, Plane, STEP};
 use super::region::{self, Wanted};
 use super::run::{Kind, Run};
+use super::{contents, erased};
 use crate::os::align_up;
 use crate::os::notes::notes;
 use crate::os::sys::{self, Advice, page_size};
@@ -51,8 +51,9 @@ pub fn alloc(order: Order) -> Option<&'static Run> {
         dismiss(len);
         return None;
     };
-    if modes::any(HARDENED) {
-        contents::check_taken(run);
+    // A slab's objects are checked one by one.
+    if order.kind != Kind::Slub {
+        erased::check_taken(run.range());
     }
     run.clear();
     map::set(entries(run), Some(run));

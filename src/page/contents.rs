@@ -1,12 +1,13 @@
 //! Clearing and copying runs without making pages resident that need not be.
 
-use super::filling::{is_filled, is_zero};
+use super::filling::is_filled;
 use super::map::{Plane, STEP};
 use super::region::is_keeping_pages;
 use super::run::Run;
 use crate::os::discard::{discard, discard_within};
 use crate::os::sys::page_size;
-use crate::os::{Misuse, align_down, align_up, misuse};
+use crate::os::zeroes::is_zero;
+use crate::os::{align_down, align_up};
 use core::ops::Range;
 
 /// Below this size, writing zeroes costs less than finding out whether to.
@@ -78,47 +79,6 @@ pub fn clear(run: &Run, len: usize) {
             }
         }
     }
-}
-
-/// Makes `bytes` zero without writing to a page on which they are zero already, and without a system call.
-///
-/// # Safety
-/// The caller holds them.
-pub unsafe fn erase(bytes: Range<usize>) {
-    for page in (align_down(bytes.start, STEP)..bytes.end).step_by(STEP) {
-        let piece = page.max(bytes.start)..bytes.end.min(page + STEP);
-        // SAFETY: the caller's promise.
-        unsafe {
-            if piece.len() < STEP || !is_zero(piece.clone()) {
-                write_zeroes(piece);
-            }
-        }
-    }
-}
-
-/// Aborts unless `bytes`, which are whole words, are zero.
-///
-/// # Safety
-/// The caller holds them.
-#[inline(always)]
-pub unsafe fn check_erased(bytes: Range<usize>) {
-    // SAFETY: the caller's promise.
-    let words =
-        unsafe { core::slice::from_raw_parts(bytes.start as *const usize, bytes.len() / 8) };
-    if words.iter().fold(0, |all, word| all | word) != 0 {
-        misuse(
-            Misuse::WriteAfterFree,
-            bytes.start + 8 * words.iter().take_while(|&&word| word == 0).count(),
-        );
-    }
-}
-
-/// Under the hardened backend, all free pages are zero. This checks those of a run that has just been
-/// taken, but for the ones that have been returned to the system.
-#[cold]
-pub(super) fn check_taken(run: &Run) {
-    // SAFETY: the caller holds the run.
-    Plane::Dirty.stretches(run.range(), true).for_each(|stretch| unsafe { check_erased(stretch) });
 }
 
 /// The stretches of a run that `alloc` has just returned that are zero and not resident.

@@ -8,7 +8,7 @@ use super::map::{Plane, STEP};
 use super::run::Run;
 use crate::os::align_down;
 use crate::os::plain::{Plain, Zeroed};
-use core::ops::Range;
+use crate::os::zeroes::is_zero;
 
 const MOST_CREDIT: u8 = 4;
 const SAMPLES: usize = 8;
@@ -33,19 +33,6 @@ pub fn spend(len: usize) {
 /// Forgets all that has been learnt.
 pub fn forget_use() {
     CREDITS.iter().for_each(|credit| credit.set(0));
-}
-
-/// # Safety
-/// The caller holds the bytes.
-pub unsafe fn is_zero(bytes: Range<usize>) -> bool {
-    // SAFETY: the caller's promise.
-    let bytes = unsafe { core::slice::from_raw_parts(bytes.start as *const u8, bytes.len()) };
-    let (lines, rest) = bytes.as_chunks::<64>();
-    // Comparing would call `memcmp`, which under musl goes a byte at a time.
-    let bits = |line: &[u8; 64]| {
-        line.as_chunks().0.iter().fold(0, |all, &word| all | u64::from_ne_bytes(word))
-    };
-    lines.iter().all(|line| bits(line) == 0) && rest.iter().all(|&byte| byte == 0)
 }
 
 /// Looks at what the program has made of the pages of `run` that it got as zeroes: all of them if

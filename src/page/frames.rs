@@ -6,11 +6,13 @@
 
 use super::arena::{Arena, Pages};
 use super::arenas::{self, LARGE, Locked, stocked};
+use super::filling;
 use super::huge::{self, HUGE};
 use super::map::Plane;
 use super::run::{Kind, Run};
+use crate::os::sys::{self, Advice};
 use crate::os::{align_down, align_up};
-use crate::settings::{LIVE, PurgeDelay};
+use crate::settings::{HugePages, LIVE, PurgeDelay};
 use core::ops::Range;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -112,6 +114,15 @@ pub unsafe fn back(block: &'static Run) {
     if let Some((rest, dirty)) = rest {
         let arena = arenas::of(rest).lock();
         if is_backed { keep_rest(&arena, rest) } else { arena.give(rest, Pages::dirty(dirty)) }
+    }
+}
+
+/// Asks for huge pages in a new mapping of one block, if the program is likely to fill that.
+pub fn back_if_filled(mapping: &Run) {
+    let is_filled = filling::is_filled(mapping.len()) && huge::is_worth_trying();
+    if is_filled || huge::mode() == HugePages::Always {
+        filling::spend(mapping.len());
+        sys::advise(mapping.start(), mapping.len(), Advice::Huge);
     }
 }
 

@@ -4,6 +4,7 @@
 //! they save more time than they cost. The advice that brings them is withdrawn before any page of
 //! theirs is free. Left in place, it would let the kernel fill in again what we purge.
 
+use super::erased;
 use super::map::{Plane, STEP};
 use crate::os::discard::discard;
 use crate::os::plain::Plain;
@@ -96,12 +97,13 @@ pub fn is_worth_trying() -> bool {
 /// # Safety
 /// The caller holds the pages, and nothing needs the contents of the last frame.
 pub unsafe fn back(frames: Range<usize>) -> bool {
+    let last = frames.end - HUGE;
+    erased::check_taken(frames.clone());
     if !sys::advise(frames.start, frames.len(), Advice::Huge) {
         ARE_REFUSED.set(true);
         return false;
     }
     ARE_USED.set(true);
-    let last = frames.end - HUGE;
     // Small pages, or the page table that they have left behind, would keep a huge one out.
     // SAFETY: the caller's promise.
     unsafe { discard(last..frames.end) };

@@ -29,7 +29,7 @@ const ADDRESS_LIMIT: usize = 1 << 48;
 pub enum Plane {
     /// The page allocator has it mapped.
     Owned,
-    /// It may be resident and not zero. Frozen while the page is in use.
+    /// It may be resident and not zero. Frozen while the page is in use, but for a hardened slab's.
     Dirty,
     /// It is never unmapped; see [`keep_mapped`].
     Pinned,
@@ -41,6 +41,8 @@ pub enum Plane {
     Refused,
     /// It starts a huge page that is whole, as far as we know. Any thread may clear this.
     Huge,
+    /// It is free, and has been in use and then purged. Only the hardened backend notes this.
+    Purged,
 }
 
 zeroed_struct! {
@@ -50,7 +52,7 @@ zeroed_struct! {
         // The address of its `side::Part`, once it needs one.
         side: AtomicUsize,
         // The other planes, which most processes never touch.
-        rare_planes: [[AtomicU64; 3]; FANOUT / 64],
+        rare_planes: [[AtomicU64; 4]; FANOUT / 64],
     }
 }
 
@@ -278,8 +280,9 @@ impl Plane {
     #[inline]
     fn word_in(self, leaf: &Leaf, address: usize) -> &AtomicU64 {
         let index = address / WORD_SPAN % (FANOUT / 64);
-        leaf.planes[index].get(self as usize).unwrap_or(&leaf.rare_planes[index][self as usize % 3])
+        leaf.planes[index].get(self as usize).unwrap_or(&leaf.rare_planes[index][self as usize % 4])
     }
+
     #[inline]
     fn word(self, address: usize) -> Option<&'static AtomicU64> {
         Some(self.word_in(leaf(address)?, address))

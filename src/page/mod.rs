@@ -24,6 +24,7 @@ mod arena;
 mod arenas;
 mod contents;
 pub mod direct;
+mod erased;
 mod filling;
 mod frames;
 mod huge;
@@ -46,8 +47,10 @@ pub use arenas::{
     ARENAS, Arenas, below_limit, cpus, crowding, fall_under_limit, first_shard, set_up,
     take_low_water, usage, used_lately,
 };
-pub use contents::{check_erased, clean_pages, clear, clear_reused, erase, move_out};
+pub use contents::{clean_pages, clear, clear_reused, move_out};
+pub use erased::{check_erased, check_erased_if_used, erase, note_used};
 pub use filling::{forget_use, note_use};
+pub use frames::back_if_filled;
 pub use huge::{break_up, has_huge_pages, is_in_huge_page};
 pub use list::{BINS, Bins, List, bin_of, least_in_bin};
 pub use map::{

@@ -4,9 +4,9 @@ use super::arena::{Free, Pages, Usage};
 use super::arenas::{self, Locked};
 use super::huge::{self, HUGE};
 use super::map::{self, Plane};
-use super::region;
 use super::run::Run;
 use super::unmap::{stands_alone, unmap};
+use super::{erased, region};
 use crate::os::discard::{self, discard_around};
 use crate::os::lock::Peek;
 use crate::os::sys::page_size;
@@ -66,6 +66,7 @@ fn purge_within(most: usize, within: fn(&Run) -> Range<usize>) -> usize {
 /// Returns the pages of a run that has been carved out with `dirty` bytes, and puts it back.
 fn purge_carved(run: &'static Run, dirty: usize) {
     let part = run.range();
+    erased::before_purge(part.clone());
     huge::break_up(part.clone());
     // SAFETY: the pages are free, and ours alone.
     let rest = pieces(part.clone()).find(|piece| !unsafe { discard::discard(piece.clone()) });
@@ -144,6 +145,7 @@ pub fn free_lazily(most: usize) -> usize {
     let dirty = arena.carve(run, part.clone());
     let fall = before - firm(arena.hints().usage());
     drop(arena);
+    erased::check_free(part.clone());
     // SAFETY: the pages are free, and ours alone.
     if !pieces(part.clone()).all(|piece| unsafe { discard::free_lazily(piece) }) {
         purge_carved(run, dirty);

@@ -2,7 +2,7 @@
 //! held.
 
 use super::map::{self, Plane, STEP};
-use super::{huge, meta, numa};
+use super::{erased, huge, meta, numa};
 use crate::os::plain::Plain;
 use crate::os::sys::{self, Advice};
 use crate::os::{align_down, align_up};
@@ -51,6 +51,7 @@ pub fn disown(range: Range<usize>) {
     }
     MAPPINGS.fetch_sub(Plane::Border.count(range.clone()) / STEP, Relaxed);
     huge::note_broken(range.clone());
+    erased::forget_purges(range.clone());
     for plane in [Plane::Owned, Plane::Dirty, Plane::Border] {
         plane.fill(range.clone(), false);
     }
