@@ -24,7 +24,7 @@ mod faults {
 
     #[test]
     fn a_guard_catches_reads_with_the_stacks() {
-        for backend in ["hybrid", "slob", "slab"] {
+        for backend in ["hybrid", "slob", "slab", "hardened"] {
             let past = report(&format!("GUARD=5000 BACKEND={backend}"), "read-past");
             assert!(
                 past.contains(" past the end)") && past.contains("found by:\n    #0 peek+0x"),

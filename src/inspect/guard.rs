@@ -94,11 +94,9 @@ pub fn alloc_if_due(request: Request) -> Option<usize> {
     let thread =
         thread::current().or_else(|| thread::try_enter().and_then(|_| thread::current()))?;
     let [(small, small_end), _] = settings().tiers();
-    // SLUB counts most of its own.
-    count(
-        thread,
-        usize::from(small != Tier::Slub || request.size >= small_end || thread.pace.looks() == 0),
-    );
+    // SLUB counts most of its own, but the hardened backend never takes its fast path.
+    let is_slubs = small == Tier::Slub && request.size < small_end && !settings().backend.hardened;
+    count(thread, usize::from(!is_slubs || thread.pace.looks() == 0));
     thread.sampling.trapped_for.set(thread.sampling.trapped_for.get().checked_sub(1)?);
     if thread.sampling.trapped_for.get() > 0 {
         return None;
