@@ -16,8 +16,8 @@ export! {
     tc_pvalloc(size: usize) -> Block = TCMALLOC.pvalloc(size);
     tc_free(block: Block) = TCMALLOC.free(block);
     tc_cfree(block: Block) = TCMALLOC.free(block);
-    tc_free_sized(block: Block, _size: usize) = TCMALLOC.free(block);
-    tc_free_aligned_sized(block: Block) = TCMALLOC.free(block);
+    tc_free_sized(block: Block, size: usize) = TCMALLOC.free_sized(block, size);
+    tc_free_aligned_sized(block: Block, _align: usize, size: usize) = TCMALLOC.free_sized(block, size);
     tc_malloc_size(block: Block) -> usize = TCMALLOC.usable_size(block);
     tc_nallocx(size: usize, flags: c_int) -> usize;
     tc_malloc_stats() = c::malloc_stats();
@@ -33,14 +33,14 @@ export! {
     tc_newarray_aligned_nothrow(size: usize, align: usize) -> Block = cxx::new_of(&TCMALLOC, size, align, !THROWS);
     tc_delete(block: Block) = TCMALLOC.free(block);
     tc_deletearray(block: Block) = TCMALLOC.free(block);
-    tc_delete_sized(block: Block) = TCMALLOC.free(block);
-    tc_deletearray_sized(block: Block) = TCMALLOC.free(block);
+    tc_delete_sized(block: Block, size: usize) = TCMALLOC.free_sized(block, size);
+    tc_deletearray_sized(block: Block, size: usize) = TCMALLOC.free_sized(block, size);
     tc_delete_nothrow(block: Block) = TCMALLOC.free(block);
     tc_deletearray_nothrow(block: Block) = TCMALLOC.free(block);
     tc_delete_aligned(block: Block) = TCMALLOC.free(block);
     tc_deletearray_aligned(block: Block) = TCMALLOC.free(block);
-    tc_delete_sized_aligned(block: Block) = TCMALLOC.free(block);
-    tc_deletearray_sized_aligned(block: Block) = TCMALLOC.free(block);
+    tc_delete_sized_aligned(block: Block, size: usize) = TCMALLOC.free_sized(block, size);
+    tc_deletearray_sized_aligned(block: Block, size: usize) = TCMALLOC.free_sized(block, size);
     tc_delete_aligned_nothrow(block: Block) = TCMALLOC.free(block);
     tc_deletearray_aligned_nothrow(block: Block) = TCMALLOC.free(block);
 }

@@ -207,6 +207,13 @@ impl Peer {
         unsafe { self.free_as(block, usize::MAX, Family::Any) }
     }
 
+    /// The same for a block that the program says has `size` bytes.
+    #[inline(always)]
+    pub unsafe fn free_sized(&self, block: Block, size: usize) {
+        // SAFETY: the C contract.
+        unsafe { self.free_as(block, size, Family::Any) }
+    }
+
     /// Zero if nobody can say.
     #[inline(always)]
     pub unsafe fn usable_size(&self, block: Block) -> usize {
