@@ -18,7 +18,7 @@ SECTIONS {
     *(.text.*2os6output* .text.*2os4text* .text.*2os4file* .text.*2os6census* .text.*2os7imports* .text.*2os7symbols*)
     *(.text.*4core3fmt* .text.*core..fmt* .text.*4core3str* .text.*4core5slice4sort*)
     *(.text.*7reclaim7threads* .text.*7reclaim5aging* .text.*7reclaim5pages* .text.*7reclaim9shrinkers* .text.*4page5purge* .text.*4page5unmap* .text.*4page6resize*)
-    *(.text.*4slub6shrink* .text.*5lists6shrink* .text.*5entry5modes* .text.*realloc_with_modes*)
+    *(.text.*4slub6shrink* .text.*5lists6shrink* .text.*5entry5modes* .text.*5entry8hardened* .text.*realloc_hardened* .text.*6erased* .text.*9alloc_bulk* .text.*9free_bulk* .text.*realloc_with_modes*)
     *(.text.*4heap5route5alloc17* .text.*4heap6inside* .text.*5entry5cache* .text.*4page4huge*)
     *(.text.*slubmalloc8separate* .text.*4slob7private* .text.*5entry5heaps* .text.*5entry7choices* .text.*13alloc_in_heap*)
     *(.text.*12stack_memory* .text.*slubmalloc3api* .text.*1c3slm* .text.*1c8jemalloc*)

@@ -49,7 +49,13 @@ impl Class {
     /// The smallest class that holds `size` bytes.
     #[inline(always)]
     pub fn of(size: usize) -> Option<Class> {
-        (size <= MAX_SIZE).then(|| Class(BY_UNITS[(size + UNIT - 1) >> UNIT.ilog2()]))
+        Class::of_with(size, 0)
+    }
+
+    /// The smallest class that holds `size` bytes and a few `more`.
+    #[inline(always)]
+    pub fn of_with(size: usize, more: usize) -> Option<Class> {
+        (size <= MAX_SIZE - more).then(|| Class(BY_UNITS[(size + more + UNIT - 1) >> UNIT.ilog2()]))
     }
 
     /// The smallest class that holds `size` bytes and is a multiple of `align`.
@@ -73,7 +79,10 @@ impl Class {
 
     #[inline(always)]
     pub fn size(self) -> usize {
-        SIZES[self.index()] as usize
+        let size = SIZES[self.index()] as usize;
+        // SAFETY: the table has no others.
+        unsafe { core::hint::assert_unchecked((UNIT..=MAX_SIZE).contains(&size)) };
+        size
     }
 
     /// The request sizes, in units, that this class serves.

@@ -33,8 +33,10 @@ zeroed_struct! {
         // The shard of the thread that has had it cut.
         pub home: Plain<u8>,
         has_entry: Plain<bool>,
-        was_cleared: Plain<bool>,
-was_resized: Plain<bool>,
+        // The program has asked for zeroes.
+        pub was_cleared: Plain<bool>,
+        // What the program has made of it is known already, or says nothing.
+        is_noted: Plain<bool>,
         pub sample: Sample,
     }
 }
@@ -135,8 +137,23 @@ pub unsafe fn resize(run: &'static Run, len: usize, may_move: bool) -> Option<us
         return None;
     }
     run.payload::<Fields>().len.set(len);
-    run.payload::<Fields>().was_resized.set(true);
+    // Blocks that grow are better off where `mremap` can move them.
+    run.payload::<Fields>().is_noted.set(true);
     Some(of(run).address)
+}
+
+/// Has the page allocator learn, once, whether the program has filled the block in `run`.
+///
+/// # Safety
+/// The caller holds the block.
+#[inline]
+pub unsafe fn note_use(run: &Run) {
+    let fields = run.payload::<Fields>();
+    if !fields.is_noted.get() {
+        fields.is_noted.set(true);
+        // SAFETY: the caller's promise.
+        unsafe { page::note_use(run, fields.was_cleared.get()) };
+    }
 }
 
 /// # Safety
@@ -148,10 +165,7 @@ pub unsafe fn free(run: &'static Run) {
     }
     // SAFETY: the caller's promise.
     unsafe {
-        // Blocks that grow are better off where `mremap` can move them.
-        if !fields.was_resized.get() {
-            page::note_use(run, fields.was_cleared.get());
-        }
+        note_use(run);
         remove_entry(run);
         page::free(run);
     }

@@ -1,6 +1,7 @@
 //! `malloc`, `free` and their like.
 
 use super::choices::{alloc_counted, free_counted};
+use super::hardened;
 use super::modes::{self as moded, Block, or_fail};
 use crate::block::{HEADED_MAX, UNIT};
 use crate::heap::front::{self, Declined};
@@ -8,10 +9,10 @@ use crate::heap::{self, Request};
 use crate::inspect::debug::{self, Family, Release};
 use crate::inspect::profile;
 use crate::os::single_threaded;
+use crate::page;
 use crate::settings::modes::{self, CHECKED, HARDENED};
 use crate::slub::{DIRECT_MAX, Miss, Path};
 use crate::thread::{self, FastPaths, for_free, for_malloc};
-use crate::{hardened, page};
 
 const _: () = assert!(DIRECT_MAX >= HEADED_MAX);
 
@@ -68,23 +69,26 @@ extern "C" fn malloc_uncached(size: usize) -> Block {
 }
 
 /// [`alloc`], compiled for a plain request.
-#[inline(never)]
-extern "C" fn malloc_slowpath(size: usize) -> Block {
+#[inline(always)]
+fn malloc_slowpath(size: usize) -> Block {
+    #[inline(never)]
+    extern "C" fn without_modes(size: usize) -> Block {
+        match heap::alloc_cached(Request::new(size)) {
+            Some(block) => block as Block,
+            None => malloc_uncached(size),
+        }
+    }
     #[inline(never)]
     extern "C" fn with_modes(size: usize) -> Block {
-        let is_hardened = modes::current() == HARDENED;
-        match if is_hardened { hardened::alloc_quickly(size) } else { alloc_counted(size) } {
+        match alloc_counted(size) {
             Some(block) => block as Block,
             None => moded::alloc(Request::new(size), Family::Malloc),
         }
     }
-
-    if modes::current() != 0 {
-        return with_modes(size);
-    }
-    match heap::alloc_cached(Request::new(size)) {
-        Some(block) => block as Block,
-        None => malloc_uncached(size),
+    match modes::current() {
+        HARDENED => hardened::malloc(size),
+        0 => without_modes(size),
+        _ => with_modes(size),
     }
 }
 
@@ -92,11 +96,6 @@ extern "C" fn malloc_slowpath(size: usize) -> Block {
 #[inline(never)]
 pub fn alloc(request: Request, family: Family) -> Block {
     if modes::current() != 0 || request.heap().is_some() {
-        let is_usual =
-            modes::current() == HARDENED && request.align() == UNIT && !request.has_place();
-        if let Some(block) = is_usual.then(|| hardened::alloc_quickly(request.size)).flatten() {
-            return block as Block;
-        }
         return moded::alloc(request, family);
     }
     or_fail(heap::alloc_cached(request).or_else(|| heap::alloc_uncached(request)), request.size)
@@ -154,6 +153,9 @@ pub fn exact(request: Request) -> Block {
 pub fn zeroed(size: usize) -> Block {
     #[inline(never)]
     extern "C" fn slowpath(size: usize) -> Block {
+        if modes::current() == HARDENED {
+            return hardened::zeroed(size);
+        }
         alloc(Request::new(size).zeroed(), Family::Malloc)
     }
     #[inline(never)]
@@ -242,11 +244,12 @@ pub unsafe fn free_as(block: Block, size: usize, family: Family) {
     unsafe extern "C" fn slowpath(block: Block, size: usize, family: Family) {
         // SAFETY: the caller's promise.
         unsafe {
-            if modes::any(CHECKED | HARDENED) && !block.is_null() {
-                let size = Some(size).filter(|&size| size != usize::MAX);
-                free_with_modes(block, Release { family, size })
-            } else {
-                free_slowpath(block)
+            match modes::current() {
+                HARDENED => hardened::free_sized(block, size),
+                on if on & (CHECKED | HARDENED) != 0 => {
+                    moded::free(block, Release::new(family, size))
+                }
+                _ => free_slowpath(block),
             }
         }
     }
@@ -259,17 +262,6 @@ pub unsafe fn free_as(block: Block, size: usize, family: Family) {
     unsafe { free_small_or(block, |paths| medium(block, size, family, paths)) }
 }
 
-#[inline(always)]
-unsafe fn free_with_modes(block: Block, release: Release) {
-    let run = (modes::current() == HARDENED).then(|| page::lookup(block as usize)).flatten();
-    // SAFETY: the caller's promise.
-    unsafe {
-        if !run.is_some_and(|run| hardened::free_quickly(run, block as usize, release.size)) {
-            moded::free(block, release)
-        }
-    }
-}
-
 #[cold]
 #[inline(never)]
 unsafe extern "C" fn free_after_race(block: Block) {
@@ -278,26 +270,38 @@ unsafe extern "C" fn free_after_race(block: Block) {
     unsafe { free_slowpath(block) }
 }
 
-#[inline(never)]
-unsafe extern "C" fn free_slowpath(block: Block) {
+#[inline(always)]
+unsafe fn free_slowpath(block: Block) {
+    #[inline(never)]
+    unsafe extern "C" fn without_modes(block: Block) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            let Some(run) = page::lookup(block as usize) else {
+                return with_modes_or_foreign(block);
+            };
+            // Sampling may have been on.
+            profile::forget(run);
+            if !heap::free_cached(run, block as usize) {
+                heap::free_uncached(block as usize, run);
+            }
+        }
+    }
     #[inline(never)]
     unsafe extern "C" fn with_modes_or_foreign(block: Block) {
         // SAFETY: the caller's promise.
         unsafe {
-            if !block.is_null() && !free_counted(block as usize) {
-                free_with_modes(block, Release::FREE)
+            if !free_counted(block as usize) {
+                moded::free(block, Release::FREE)
             }
         }
     }
     // SAFETY: the caller's promise.
     unsafe {
-        let (0, Some(run)) = (modes::current(), page::lookup(block as usize)) else {
-            return with_modes_or_foreign(block);
-        };
-        // Sampling may have been on.
-        profile::forget(run);
-        if !heap::free_cached(run, block as usize) {
-            heap::free_uncached(block as usize, run);
+        match modes::current() {
+            _ if block.is_null() => {}
+            HARDENED => hardened::free(block),
+            0 => without_modes(block),
+            _ => with_modes_or_foreign(block),
         }
     }
 }
@@ -310,13 +314,14 @@ pub unsafe fn usable_size(block: Block) -> usize {
     unsafe extern "C" fn slowpath(block: Block) -> usize {
         match page::lookup(block as usize) {
             Some(run) if !modes::any(CHECKED | HARDENED) => heap::usable_size(run, block as usize),
-            _ if block.is_null() => 0,
             // SAFETY: the caller's promise.
             _ => unsafe { moded::usable_size(block) },
         }
     }
     // SAFETY: the caller's promise.
-    quick_size(for_free(), block).unwrap_or_else(|| unsafe { slowpath(block) })
+    quick_size(for_free(), block).unwrap_or_else(|| unsafe {
+        if modes::current() == HARDENED { hardened::usable_size(block) } else { slowpath(block) }
+    })
 }
 
 /// The usable size of `block`, which may be any address, if `paths` know it.

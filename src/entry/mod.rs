@@ -7,6 +7,7 @@
 pub mod cache;
 mod calls;
 mod choices;
+mod hardened;
 pub mod heaps;
 mod life;
 mod modes;

@@ -166,10 +166,10 @@ pub(super) fn owner(block: usize) -> Owner {
 }
 
 /// # Safety
-/// The caller gives up `block`.
+/// `block` is null, or the caller gives it up.
 #[inline(never)]
 pub(super) unsafe fn free(block: Block, release: Release) {
-    let address = block as usize;
+    let address @ 1.. = block as usize else { return };
     // SAFETY: the caller's promise.
     unsafe {
         if let Some(me) = counting() {
@@ -198,9 +198,12 @@ pub(super) unsafe fn free(block: Block, release: Release) {
 }
 
 /// # Safety
-/// `block` is live.
+/// `block` is null or live.
 #[inline(never)]
-pub(super) unsafe fn usable_size(block: Block) -> usize {
+pub(super) unsafe extern "C" fn usable_size(block: Block) -> usize {
+    if block.is_null() {
+        return 0;
+    }
     match owner(block as usize) {
         Owner::Heap(run) => heap::usable_size(run, block as usize),
         // SAFETY: the caller's promise.

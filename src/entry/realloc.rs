@@ -13,7 +13,7 @@ use super::calls::{aligned, alloc, free, try_fast, usable_size};
 use super::heaps::heap_of;
 use super::modes::{self as moded, Block, Owner, counted_resize, or_fail};
 use crate::block::{UNIT, mark};
-use crate::hardened;
+use crate::hardened::{self, Object};
 use crate::heap::{self, Request, foreign};
 use crate::inspect::debug::{self, Family, Release};
 use crate::inspect::{guard, profile};
@@ -129,6 +129,7 @@ pub unsafe fn realloc(block: Block, size: usize) -> Block {
                 block
             }
             Some(usable) => copy_to_cached(block, size, usable),
+            None if modes::current() == HARDENED => realloc_hardened_object(block, size),
             None => realloc_slowpath(block, size),
         }
     }
@@ -268,6 +269,26 @@ unsafe fn realloc_by_owner(block: Block, size: usize) -> Block {
     }
 }
 
+/// The usual case of `realloc_hardened`, while no other mode is on.
+#[inline(never)]
+unsafe extern "C" fn realloc_hardened_object(block: Block, size: usize) -> Block {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let Some(object) = Object::at(block as usize) else {
+            return realloc_with_modes(block, size);
+        };
+        let Err(old) = object.resize(size) else { return block };
+        let roomy = if LIVE.has_limit() { size } else { with_room(old, size) };
+        let new = hardened::alloc_or(size, roomy, core::ptr::null_mut);
+        if new.is_null() {
+            return realloc_with_modes(block, size);
+        }
+        new.copy_from_nonoverlapping(block, old.min(size));
+        object.free_checked(old);
+        new
+    }
+}
+
 /// Such a block has just the size that was asked for, and its room lies behind that. If it moves, that is
 /// as `request` says.
 unsafe fn realloc_hardened(run: &'static Run, block: Block, request: Request) -> Block {
@@ -287,15 +308,7 @@ unsafe fn realloc_hardened(run: &'static Run, block: Block, request: Request) ->
         } else {
             with_room(old, size) - size
         };
-        let quickly = || {
-            (room == 0
-                && request.align() == UNIT
-                && request.heap().is_none()
-                && modes::current() == HARDENED)
-                .then(|| hardened::alloc_quickly(size))
-                .flatten()
-        };
-        match quickly().or_else(|| moded::alloc_hardened(request, room)) {
+        match moded::alloc_hardened(request, room) {
             Some(new) => relocate(block, old, size, new as Block),
             None if size <= old && may_stay => {
                 hardened::resize(run, address, size, false).map_or(block, |at| at as Block)

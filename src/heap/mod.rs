@@ -14,8 +14,8 @@ pub use inside::validate;
 pub use inside::{freeing, inside, trim};
 pub use request::Request;
 pub use route::{
-    MAPPED_FROM, alloc, alloc_cached, alloc_uncached, free, free_cached, free_inside,
-    free_uncached, in_call, is_small, look_after_free, resize, rounded_size, run_of, usable_size,
+    MAPPED_FROM, alloc, alloc_cached, alloc_uncached, free, free_cached, free_uncached, in_call,
+    is_small, look_after_free, resize, rounded_size, run_of, usable_size,
 };
 pub use start::{node, started};
 pub use tier::front;

@@ -44,6 +44,11 @@ impl Request {
         self.with(ZERO, 1)
     }
 
+    #[inline(always)]
+    pub fn uncleared(self) -> Request {
+        self.with(ZERO, 0)
+    }
+
     /// `node` exists; `None` is the thread's own.
     #[inline(always)]
     pub fn on_node(self, node: Option<u8>) -> Request {

@@ -410,17 +410,3 @@ pub fn in_call<T>(allocating: bool, work: impl FnOnce(&Thread) -> Option<T>) -> 
     finish(&thread, allocating);
     result
 }
-
-/// Frees a block of any tier or of the reserve, for a thread that is inside.
-///
-/// # Safety
-/// As for [`free`].
-pub unsafe fn free_inside(thread: &Thread, run: &'static Run, block: usize) {
-    // SAFETY: the caller's promise.
-    unsafe {
-        match tier_of(run) {
-            Some(tier) => with_tier!(tier, tier => tier.free(thread, run, block)),
-            None => reserve::free(run, block),
-        }
-    }
-}

@@ -27,6 +27,12 @@ pub struct Release {
 
 impl Release {
     pub const FREE: Release = Release { family: Family::Malloc, size: None };
+
+    /// A `size` of `usize::MAX` is none.
+    #[inline(always)]
+    pub fn new(family: Family, size: usize) -> Release {
+        Release { family, size: Some(size).filter(|&size| size != usize::MAX) }
+    }
 }
 
 // The kernel's values.

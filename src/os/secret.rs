@@ -48,5 +48,6 @@ pub fn for_seals() -> usize {
 /// A hash of `value` under the other secrets.
 #[inline(always)]
 pub fn hash(value: usize) -> usize {
-    fold(value ^ SECRETS.0[2].get(), SECRETS.0[3].get())
+    // SAFETY: as above.
+    unsafe { fold(value ^ SECRETS.0[2].get_own(), SECRETS.0[3].get_own()) }
 }

@@ -43,6 +43,9 @@ fn age(me: &Thread, is_beginning: bool) -> bool {
     let aging = &me.aging;
     if is_beginning {
         aging.rounds.add(1);
+        if me.pace.is_polling() {
+            me.release_withheld();
+        }
         me.slub.drain_unused_actives();
         if me.pace.is_polling() || aging.rounds.get().is_multiple_of(BUSY_ROUNDS) {
             aging.bytes_left.set(me.magazines.cached());

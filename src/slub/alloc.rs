@@ -7,8 +7,10 @@ use super::node;
 use super::slab::{SLAB_BYTES, Slab};
 use crate::block::Class;
 use crate::budget::Need;
+use crate::os::plain::Plain;
 use crate::os::{align_up, single_threaded};
 use crate::page::{DENSE_MAX, List, STEP};
+use crate::settings::modes::{self, HARDENED};
 
 /// A new thread takes this many objects of a class from the node's slabs before it gets a slab of
 /// its own, so that a thread with a few blocks does not cost a page for each size.
@@ -25,13 +27,7 @@ impl Local {
     /// The fast path, for a caller that has the class.
     #[inline(always)]
     pub fn alloc_cached(&self, class: Class) -> Option<usize> {
-        self.class(class).pop::<false>()
-    }
-
-    /// The same, but it aborts unless the object is marked as free.
-    #[inline(always)]
-    pub fn alloc_checked(&self, class: Class) -> Option<usize> {
-        self.class(class).pop::<true>()
+        self.class(class).pop()
     }
 
     /// An object of `class` on `node`, aligned to any power of two that divides the class's size.
@@ -47,36 +43,79 @@ impl Local {
             return self.alloc_shared(lines, node);
         }
 
-        // The active slab may have remote frees, or objects that are not linked yet.
-        let (claim, slab) = match self.refill_active(slabs, node) {
-            Some(active) => active,
-            None => {
-                let Some(slab) = self.next_slab(slabs, class, node) else {
-                    return self.alloc_from_node(class, node);
-                };
-                // A new slab can fall in the slot of another class's active slab.
-                let Some(claim) = self.claim(slab) else {
-                    return Some(self.counted_slow(class, node::alloc_and_unfreeze(slab)));
-                };
-                slab.note_use();
-                slab.user.set(self.id());
-                slab.active.set(true);
-                self.set_active(class, Some(claim));
-                (claim, slab)
-            }
+        let (claim, slab) = match self.stock_active(slabs, class, node) {
+            Ok(active) => active,
+            Err(block) => return block,
         };
         // A class in heavy use links more at once: its pages are about to be touched anyway.
         let block = slab.pop(if slabs.filled.get() > 0 { 4 } else { 1 });
+        self.open_active(slabs, claim, slab);
+        Some(self.counted_slow(class, block))
+    }
+
+    /// Fills the start of `objects` for the hardened backend, and says how many it has got: one or
+    /// more, unless there is no memory. They have no link and no mark, and still count as free.
+    #[inline(never)]
+    pub fn alloc_bulk(&self, class: Class, node: usize, objects: &[Plain<usize>]) -> usize {
+        let (slabs, Some(first)) = (self.class(class), objects.first()) else { return 0 };
+        match self.stock_active(slabs, class, node) {
+            Ok((claim, slab)) => {
+                let count = objects.len().min(slab.available().into());
+                slab.pop_erased(
+                    &objects[..count],
+                    if slabs.filled.get() > 0 { usize::MAX } else { 1 },
+                );
+                self.open_active(slabs, claim, slab);
+                self.paths[Path::AllocSlow as usize].add(count);
+                count
+            }
+            Err(Some(block)) => {
+                slabs.calls.allocs.sub(1);
+                self.live.sub(class.size());
+                first.set(block);
+                1
+            }
+            Err(None) => 0,
+        }
+    }
+
+    /// An active slab that has an object, with its claim closed. If there can be none, the error is
+    /// an object from another slab, if any.
+    #[inline(always)]
+    fn stock_active(
+        &self,
+        slabs: &ClassSlabs,
+        class: Class,
+        node: usize,
+    ) -> Result<(&'static Claim, Slab), Option<usize>> {
+        // The active slab may have remote frees, or objects that are not linked yet.
+        if let Some(active) = self.refill_active(slabs, node) {
+            return Ok(active);
+        }
+        let Some(slab) = self.next_slab(slabs, class, node) else {
+            return Err(self.alloc_from_node(class, node));
+        };
+        // A new slab can fall in the slot of another class's active slab.
+        let Some(claim) = self.claim(slab) else {
+            return Err(Some(self.counted_slow(class, node::alloc_and_unfreeze(slab))));
+        };
+        slab.note_use();
+        slab.user.set(self.id());
+        slab.active.set(true);
+        self.set_active(class, Some(claim));
+        Ok((claim, slab))
+    }
+
+    #[inline(always)]
+    fn open_active(&self, slabs: &ClassSlabs, claim: &Claim, slab: Slab) {
         slab.may_be_empty.set(self.charge(slabs, slab));
         self.open(claim, slab);
-        Some(self.counted_slow(class, block))
     }
 
     #[inline(always)]
     fn counted_slow(&self, class: Class, block: usize) -> usize {
-        self.class(class).calls.allocs.add(1);
+        self.count_alloc(class, class.size());
         self.count(Path::AllocSlow);
-        self.live.add(class.size());
         block
     }
 
@@ -186,13 +225,20 @@ impl Local {
             slab
         } else {
             self.spare_allowance.missed(SLAB_BYTES, MOST_SPARE_BYTES);
+            // A hardened block is written at its end too, and a new page that is read first costs two faults.
+            let (after, largest) =
+                if modes::any(HARDENED) { (1, 2 * STEP) } else { (2, DENSE_MAX) };
             Slab::new(
                 class,
                 node,
-                self.class(class).filled.get() >= 2 && class.size() <= DENSE_MAX,
+                self.class(class).filled.get() >= after && class.size() <= largest,
             )?
         };
         self.count(Path::AllocSlab);
+        if modes::any(HARDENED) && slab.start_stock().is_none() {
+            self.discard_slab(slab);
+            return None;
+        }
         Some(slab)
     }
 }

@@ -1,9 +1,10 @@
-//! A bit for each object of a slab, in metadata. A slab has one only while it has been trimmed.
+//! A bit for each object of a slab, in metadata. A slab has one while it has been trimmed, and
+//! under the hardened backend for its stock.
 
-use crate::os::plain::{Zeroed, zeroed_struct};
+use crate::os::plain::{Plain, Zeroed, zeroed_struct};
 use crate::os::stack::{Node, Stack};
 use crate::page::meta;
-use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use core::sync::atomic::AtomicU64;
 
 const BITS_PER_LINE: usize = 512;
 /// A slab has no more objects than this.
@@ -41,6 +42,7 @@ impl Bitmap {
 
     /// # Safety
     /// `address` is that of a bitmap that was made for `bits`, or for as many lines.
+    #[inline(always)]
     pub unsafe fn at(address: usize, bits: usize) -> Bitmap {
         // SAFETY: the caller's promise, and metadata lasts for ever.
         Bitmap(unsafe { core::slice::from_raw_parts(address as _, bits.div_ceil(BITS_PER_LINE)) })
@@ -54,13 +56,17 @@ impl Bitmap {
         SPARE[self.0.len() - 1].push(&self.0[0]);
     }
 
+    #[inline(always)]
+    pub fn words(self) -> &'static [Plain<u64>] {
+        // SAFETY: lines are words alone, and a `Plain` is an atomic.
+        unsafe { core::slice::from_raw_parts(self.0.as_ptr().cast(), size_of_val(self.0) / 8) }
+    }
+
     pub fn get(self, bit: usize) -> bool {
-        let word = &self.0[bit / BITS_PER_LINE].words[bit % BITS_PER_LINE / 64];
-        word.load(Relaxed) >> (bit % 64) & 1 != 0
+        self.words()[bit / 64].get() >> (bit % 64) & 1 != 0
     }
 
     pub fn copy_from(self, words: &[u64]) {
-        let own = self.0.iter().flat_map(|line| &line.words);
-        own.zip(words).for_each(|(to, &from)| to.store(from, Relaxed));
+        self.words().iter().zip(words).for_each(|(to, &from)| to.set(from));
     }
 }

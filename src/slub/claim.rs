@@ -12,12 +12,13 @@
 //! | wary | a `limit` and no `magic`: it is open, but frees miss, since some free objects have lost their marks | as an open one |
 //! | shut | no `magic`, and no [`Actives`] that lead to it | that reclaimer, after a heavy fence: it closes the claim if no fast path is under way, and otherwise reopens it |
 
+use super::erased::link_to;
 use super::slab::{SLAB_BYTES, Slab, divides};
 use super::word::{Begun, ONE_CALL, ONE_OBJECT, STOPS_A_FREE, Word};
 use crate::block::{Class, UNIT, mark};
 use crate::os::arch::{self, local_exchange, prefetch, with_low16};
 use crate::os::plain::{Link, Plain, Zeroed, zeroed_struct};
-use crate::os::{Misuse, misuse, opaque, signal_fence};
+use crate::os::{opaque, signal_fence};
 use crate::page::{self, Run};
 use core::sync::atomic::{AtomicPtr, AtomicU64, Ordering::Relaxed};
 
@@ -158,6 +159,22 @@ impl Claim {
     /// If `block` is a live object of this claim's slab, the caller gives it up.
     #[inline(always)]
     pub unsafe fn push(&self, block: usize) -> Result<(), Miss> {
+        // SAFETY: the caller's promise.
+        unsafe { self.push_with(block, |next| (block as *mut u16).write(next)) }
+    }
+
+    /// The same for a slow path, which writes the link as the hardened backend needs it.
+    ///
+    /// # Safety
+    /// As for [`Claim::push`].
+    #[inline(always)]
+    pub(super) unsafe fn push_in_full(&self, block: usize) -> Result<(), Miss> {
+        // SAFETY: the caller's promise.
+        unsafe { self.push_with(block, |next| (block as *mut u32).write(link_to(next))) }
+    }
+
+    #[inline(always)]
+    unsafe fn push_with(&self, block: usize, link: impl FnOnce(u16)) -> Result<(), Miss> {
         let word = self.word().0;
         signal_fence();
         let offset = self.offset(block).ok_or(Miss::Slow)?;
@@ -177,8 +194,8 @@ impl Claim {
                 return self.give_up(Miss::Slow);
             }
             mark::set(block);
-            (block as *mut u16).write(word as u16);
         }
+        link(word as u16);
         // Release pairs with the Acquire in `Begun::is_settled`.
         if local_exchange::<true>(&self.word, word, with_low16(fewer, offset)) {
             Ok(())
@@ -187,6 +204,14 @@ impl Claim {
             unsafe { mark::clear(block) };
             self.give_up(Miss::Raced)
         }
+    }
+
+    /// Counts objects that have come back in another way, and are no more than the word's count. No
+    /// fast path can begin or be under way meanwhile.
+    #[inline(always)]
+    pub(super) fn count_frees(&self, objects: u16) {
+        let word = self.word();
+        self.begun.replace(&self.word, word, Word(word.0 - u64::from(objects) * ONE_OBJECT));
     }
 
     #[inline(always)]
@@ -227,9 +252,9 @@ impl<const N: usize, const AT: usize> Actives<N, AT> {
         }
     }
 
-    /// The fast path of `malloc`. If it `CHECKS`, it aborts unless the object is marked as free.
+    /// The fast path of `malloc`.
     #[inline(always)]
-    pub(super) fn pop<const CHECKS: bool>(&self, index: usize) -> Result<usize, Miss> {
+    pub(super) fn pop(&self, index: usize) -> Result<usize, Miss> {
         let claim = self.claim(index);
         signal_fence();
         let word = claim.word().0;
@@ -255,12 +280,7 @@ impl<const N: usize, const AT: usize> Actives<N, AT> {
         prefetch(base + next);
         let block = arch::sum(base, head);
         // SAFETY: the object has just left the list.
-        unsafe {
-            if CHECKS && !mark::is_set(block) {
-                misuse(Misuse::CorruptList, block);
-            }
-            mark::clear(block);
-        }
+        unsafe { mark::clear(block) };
         Ok(block)
     }
 }
@@ -379,7 +399,7 @@ impl FastPaths {
     #[inline(always)]
     pub fn alloc(&self, size: usize) -> Option<Result<usize, Miss>> {
         if size <= DIRECT_MAX {
-            Some(self.direct.pop::<false>((size + UNIT - 1) >> UNIT.ilog2()))
+            Some(self.direct.pop((size + UNIT - 1) >> UNIT.ilog2()))
         } else {
             None
         }

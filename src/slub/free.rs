@@ -2,13 +2,16 @@
 
 use super::claim::Claim;
 use super::count::Path;
+use super::erased;
 use super::local::{FOREIGN, Local, OWN};
 use super::node;
 use super::slab::{Loose, SLAB_BYTES, Slab};
-use crate::block::mark;
+use crate::block::{Class, mark};
 use crate::os::notes::notes;
-use crate::os::single_threaded;
-use crate::page::Run;
+use crate::os::plain::Plain;
+use crate::os::{Misuse, align_down, misuse, single_threaded};
+use crate::page::{self, Run};
+use crate::settings::modes::{self, HARDENED};
 
 /// The most partial slabs that a thread keeps of those that other threads filled. They are likely
 /// to want them back.
@@ -58,7 +61,9 @@ impl Local {
     pub unsafe fn slab_free(&self, run: &'static Run, block: usize) {
         let slab = Slab(run);
         // SAFETY: the caller's promise.
-        if unsafe { self.fast.slot(block).push(block).is_ok() || self.free_cached(run, block) } {
+        if unsafe {
+            self.fast.slot(block).push_in_full(block).is_ok() || self.free_cached(run, block)
+        } {
             return;
         }
         self.count_slow_free(slab);
@@ -88,6 +93,44 @@ impl Local {
             // SAFETY: the caller's promise; nothing else has taken the block.
             assert!(unsafe { self.pending.enqueue(block) }, "a full queue was sent");
         }
+    }
+
+    /// Frees `objects` of `class` for the hardened backend, which has counted them as free already.
+    ///
+    /// # Safety
+    /// The caller gives them up.
+    #[inline(never)]
+    pub unsafe fn free_bulk(&self, class: Class, objects: &[Plain<usize>]) {
+        #[inline(never)]
+        unsafe fn free_slowly(local: &Local, block: usize) {
+            let run = page::lookup(block).unwrap_or_else(|| misuse(Misuse::DoubleFree, block));
+            // SAFETY: the caller's promise.
+            unsafe {
+                erased::check_unlinked(block);
+                local.slab_free(run, block)
+            }
+        }
+        let mut rest = objects;
+        while let Some(first) = rest.first().map(Plain::get) {
+            let claim = self.fast.slot(first);
+            let owned = claim.run.get().filter(|run| run.start() == align_down(first, SLAB_BYTES));
+            // The free that would empty a slab is not among those that its claim allows.
+            let allowed = &rest[..rest.len().min(claim.word().count().into())];
+            let Some(slab) = owned.filter(|_| !allowed.is_empty()).map(Slab) else {
+                // SAFETY: the caller's promise.
+                unsafe { free_slowly(self, first) };
+                rest = &rest[1..];
+                continue;
+            };
+            let alike =
+                allowed.iter().map(Plain::get).take_while(|block| block ^ first < SLAB_BYTES);
+            // SAFETY: the caller's promise, and they are counted next.
+            let count = unsafe { slab.add_to_stock(alike.map(|block| block as u16)) };
+            claim.count_frees(count);
+            rest = &rest[count.into()..];
+        }
+        self.class(class).calls.frees.sub(objects.len());
+        self.live.add(objects.len() * class.size());
     }
 
     /// Gives the one object back if its slab's slot, or every batch, is taken.
@@ -136,8 +179,11 @@ impl Local {
         let block = slab.address(object.head());
         // SAFETY: `object` holds the block, and is not used again if it is pushed.
         let is_pushed = unsafe {
+            if modes::any(HARDENED) {
+                erased::check_start(block);
+            }
             mark::clear(block);
-            claim.push(block).inspect_err(|_| mark::set(block)).is_ok()
+            claim.push_in_full(block).inspect_err(|_| mark::set(block)).is_ok()
         };
         if is_pushed {
             self.class(slab.class()).calls.frees.sub(1);

@@ -82,8 +82,8 @@ impl ClassSlabs {
     }
 
     #[inline(always)]
-    pub fn pop<const CHECKS: bool>(&self) -> Option<usize> {
-        self.active.pop::<CHECKS>(0).ok()
+    pub fn pop(&self) -> Option<usize> {
+        self.active.pop(0).ok()
     }
 }
 
@@ -114,18 +114,22 @@ impl Local {
 
     #[inline(always)]
     pub(super) fn count_slow_free(&self, slab: Slab) {
-        self.class(slab.class()).calls.frees.add(1);
+        self.count_free(slab.class(), slab.class().size());
         self.count(Path::FreeSlow);
-        self.live.sub(slab.class().size());
     }
 
-    /// Adds to the counts of `class`, for a cache above this one. Either number may be -1.
+    /// Counts an allocation of `size` bytes, those of `class`, that a cache above this one has served.
     #[inline(always)]
-    pub fn count_calls(&self, class: Class, allocs: isize, frees: isize) {
-        let calls = &self.class(class).calls;
-        calls.allocs.add(allocs as usize);
-        calls.frees.add(frees as usize);
-        self.live.add((class.size() as isize * (allocs - frees)) as usize);
+    pub fn count_alloc(&self, class: Class, size: usize) {
+        self.class(class).calls.allocs.add(1);
+        self.live.add(size);
+    }
+
+    /// The same for a free.
+    #[inline(always)]
+    pub fn count_free(&self, class: Class, size: usize) {
+        self.class(class).calls.frees.add(1);
+        self.live.sub(size);
     }
 
     #[inline]

@@ -20,6 +20,7 @@
 //! | `kmem_cache_cpu`, `kmem_cache_node` | `ClassSlabs` with its `Claim`, `node` |
 //! | `slab_alloc_node`, `do_slab_free` | `Actives::pop`, `Claim::push` |
 //! | `___slab_alloc`, `__slab_free` | `Local::slab_alloc`, `Local::slab_free` |
+//! | `kmem_cache_alloc_bulk`, `kmem_cache_free_bulk` | `Local::alloc_bulk`, `Local::free_bulk` |
 //! | `get_partial`, `new_slab`, `discard_slab` | the same names |
 //! | `put_cpu_partial`, `deactivate_slab` | the same names |
 //! | `flush_cpu_slab`, `kmem_cache_shrink` | `Local::flush`, `shrink` |
@@ -28,6 +29,7 @@ mod alloc;
 mod bitmap;
 mod claim;
 mod count;
+mod erased;
 mod free;
 mod local;
 mod node;
@@ -35,6 +37,7 @@ mod pending;
 mod remote;
 mod shrink;
 mod slab;
+mod stock;
 mod word;
 
 pub use claim::{DIRECT_AT, DIRECT_MAX, FastPaths, Miss, NUDGE};

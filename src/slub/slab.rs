@@ -2,7 +2,9 @@
 
 use super::bitmap::{Bitmap, MOST_BITS};
 use super::count::SLAB_COUNTS;
+use super::erased::{self, link_to};
 use super::remote::{Chain, Freed, Links, NIL, Remote};
+use super::stock::{Shape, Stock};
 use crate::block::{Class, mark};
 use crate::budget::FreePages;
 use crate::os::plain::{Plain, Zeroed, zeroed_struct};
@@ -30,7 +32,7 @@ zeroed_struct! {
     /// Any thread reads `class` and `magic`, and uses `remote`. The rest is the owner's, or belongs
     /// to the node's lock while the slab is listed.
     ///
-    /// `capacity = out + the length of the own list + the free objects of unlinked pieces`
+    /// `capacity = out + the own list + the stock + the free objects of unlinked pieces`
     pub struct Fields {
         pub remote: Remote,
         class: Plain<u8>,
@@ -67,6 +69,7 @@ zeroed_struct! {
         vacant: Plain<u16>,
         // The frees that this has slowed down.
         wary_frees: Plain<u8>,
+        stock: Stock,
     }
 }
 // SAFETY: integers alone.
@@ -88,7 +91,12 @@ impl Links for Slab {
     #[inline(always)]
     unsafe fn link(&self, object: u16, next: u16) {
         // SAFETY: the caller's promise.
-        unsafe { (self.address(object) as *mut u16).write_unaligned(next) }
+        unsafe {
+            if modes::any(HARDENED) {
+                erased::check_start(self.address(object));
+            }
+            (self.address(object) as *mut u32).write_unaligned(link_to(next))
+        }
     }
 }
 
@@ -157,17 +165,17 @@ impl Loose {
     }
 }
 
-/// The class of the object at `block` in `run`, a slab. Aborts if no object starts there.
+/// The class of the object at `block` in `run`, a slab, if one starts there. It may be free.
 #[inline(always)]
-pub fn class_at(run: &'static Run, block: usize) -> Class {
-    Slab(run).object(block);
-    Slab(run).class()
+pub fn class_at(run: &'static Run, block: usize) -> Option<Class> {
+    Slab(run).has_object_at(block % SLAB_BYTES).then(|| Slab(run).class())
 }
 
 /// The size of the object at `block` in `run`, a slab. Aborts if no object starts there.
 #[inline]
 pub fn usable_size(run: &'static Run, block: usize) -> usize {
-    class_at(run, block).size()
+    Slab(run).object(block);
+    Slab(run).class().size()
 }
 
 impl Slab {
@@ -216,26 +224,6 @@ impl Slab {
         self.0
     }
 
-    /// Takes the links and the marks out of an empty slab. Aborts if anything else is in it.
-    #[cold]
-    fn erase(self) {
-        let (size, used) =
-            (self.class().size(), PIECES - self.vacant.get().leading_zeros() as usize);
-        let end = usize::from(self.limit.get())
-            .max(used * PIECE)
-            .min(usize::from(self.capacity()) * size);
-        for block in (self.0.start()..self.0.start() + end).step_by(size) {
-            // SAFETY: the object is free. One whose page has been returned is only read.
-            unsafe {
-                if mark::is_set(block) {
-                    mark::clear(block);
-                    (block as *mut u16).write(0);
-                }
-                page::check_erased(block..block + size);
-            }
-        }
-    }
-
     #[inline(always)]
     pub fn class(self) -> Class {
         Class::from_index(self.class.get())
@@ -255,11 +243,16 @@ impl Slab {
         self.0.start() + object as usize
     }
 
+    #[inline(always)]
+    fn has_object_at(self, offset: usize) -> bool {
+        offset < self.limit.get().into() && divides(self.magic.get(), offset)
+    }
+
     /// The offset of the object at `block`. Aborts if no object starts there.
     #[inline(always)]
     pub fn object(self, block: usize) -> u16 {
         let offset = block % SLAB_BYTES;
-        if offset >= self.limit.get() as usize || !divides(self.magic.get(), offset) {
+        if !self.has_object_at(offset) {
             misuse(Misuse::NoBlock, block);
         }
         if self.vacant.get() >> (offset / PIECE) & 1 != 0 {
@@ -298,7 +291,7 @@ impl Slab {
 
     /// The successor of `object` on the own list. Aborts if the list has led astray.
     fn next(self, object: u16) -> u16 {
-        if object >= self.limit.get() || !divides(self.magic.get(), object.into()) {
+        if !self.has_object_at(object.into()) {
             misuse(Misuse::CorruptList, self.0.start());
         }
         // SAFETY: the start of an object of this slab.
@@ -377,45 +370,53 @@ impl Slab {
         }
     }
 
-    /// Fills the empty own list from up to `pieces` unlinked pieces.
-    fn link_more(self, pieces: usize) {
-        if self.bitmap.get() != 0 {
-            return self.link_from_bitmap(pieces);
-        }
+    /// Takes up to `pieces` unlinked pieces of a slab that has not been trimmed. Gives the offsets of the
+    /// first and the last of their objects.
+    #[inline(always)]
+    fn take_pieces(self, pieces: usize) -> Option<(usize, usize)> {
         let size = self.class().size();
         while self.unlinked.get() != 0 {
             let first = self.unlinked.get().trailing_zeros() as usize;
             let count = pieces.min((self.unlinked.get() >> first).trailing_ones() as usize);
             self.unlinked.set(self.unlinked.get() & !((((1u32 << count) - 1) << first) as u16));
             let objects = self.objects_in(first, first + count);
-            if objects.is_empty() {
-                continue;
+            if !objects.is_empty() {
+                let last = (objects.end - 1) * size;
+                self.limit.set(self.limit.get().max(last as u16 + 1));
+                return Some((objects.start * size, last));
             }
-            let last = (objects.end - 1) * size;
-            let mut object = objects.start * size;
-            self.head.set(object as u16);
-            let base = self.0.start();
-            while object < last {
-                // SAFETY: a free object of this slab. Not `link`, which loads the base each time.
-                unsafe {
-                    ((base + object) as *mut u16).write((object + size) as u16);
-                    mark::set(base + object);
-                }
-                object += size;
-            }
-            // SAFETY: likewise.
-            unsafe {
-                self.link(last as u16, NIL);
-                mark::set(base + last);
-            }
-            self.limit.set(self.limit.get().max(last as u16 + 1));
-            return;
         }
+        None
+    }
+
+    /// Fills the empty own list from up to `pieces` unlinked pieces.
+    fn link_more(self, pieces: usize) {
+        if self.bitmap.get() != 0 {
+            return self.link_from_bitmap(pieces);
+        }
+        let Some((mut object, last)) = self.take_pieces(pieces) else { return };
+        let (base, size) = (self.0.start(), self.class().size());
+        // SAFETY: a free object of this slab. Not `link`, which loads the base each time.
+        let link = |object: usize, next: u16| unsafe {
+            ((base + object) as *mut u16).write(next);
+            mark::set(base + object);
+        };
+        self.head.set(object as u16);
+        while object < last {
+            link(object, (object + size) as u16);
+            object += size;
+        }
+        link(last, NIL);
     }
 
     /// Takes one of the available objects, linking up to `pieces` more pieces if need be.
     #[inline]
     pub fn pop(self, pieces: usize) -> usize {
+        if modes::any(HARDENED) {
+            let object = [Plain::zero()];
+            self.pop_erased(&object, pieces);
+            return object[0].get();
+        }
         if self.head.get() == NIL {
             self.link_more(pieces);
         }
@@ -430,6 +431,90 @@ impl Slab {
             mark::clear(self.address(object));
         }
         self.address(object)
+    }
+
+    #[inline(always)]
+    fn shape(self) -> Shape {
+        Shape { size: self.class().size(), magic: self.magic.get() }
+    }
+
+    /// Gives a slab that has just been formatted a stock. `None` if there is no memory for that.
+    pub fn start_stock(self) -> Option<()> {
+        self.stock.start(self.shape())
+    }
+
+    /// Adds `objects` to the stock, and says how many they were. Aborts if it has one already.
+    ///
+    /// # Safety
+    /// They are free objects of this slab on no list, and the caller counts them as available.
+    #[inline(always)]
+    pub unsafe fn add_to_stock(self, objects: impl Iterator<Item = u16>) -> u16 {
+        let added = self.stock.add(self.shape(), objects);
+        added.unwrap_or_else(|object| misuse(Misuse::DoubleFree, self.address(object)))
+    }
+
+    /// Moves the own list to the stock. Aborts if the program has written to a link or a mark.
+    #[inline(never)]
+    fn stock_own_list(self) {
+        let (base, limit, mut head) = (self.0.start(), self.limit.get(), self.head.get());
+        let pop = || {
+            let object = Some(head).filter(|&object| object != NIL)?;
+            let address = base + usize::from(object);
+            // SAFETY: the address is in the slab, and only a free object has the mark.
+            let next = if object < limit { unsafe { erased::unlink(address) } } else { None };
+            head = next.unwrap_or_else(|| misuse(Misuse::CorruptList, address));
+            Some(object)
+        };
+        // SAFETY: each has just left the list.
+        unsafe { self.add_to_stock(core::iter::from_fn(pop)) };
+        self.head.set(NIL);
+    }
+
+    /// Adds the own list to the stock, or else up to `pieces` unlinked pieces.
+    #[inline(never)]
+    fn stock_more(self, pieces: usize) {
+        if self.head.get() == NIL && self.bitmap.get() != 0 {
+            self.link_from_bitmap(1);
+        }
+        if self.head.get() != NIL {
+            return self.stock_own_list();
+        }
+        let (first, last) =
+            self.take_pieces(pieces).unwrap_or_else(|| misuse(Misuse::CorruptList, self.0.start()));
+        let objects = (first..last + 1).step_by(self.class().size());
+        if objects.len() == self.capacity().into() {
+            return self.stock.fill(self.shape(), self.capacity());
+        }
+        // SAFETY: they have just left their pieces.
+        unsafe { self.add_to_stock(objects.map(|object| object as u16)) };
+    }
+
+    /// Under the hardened backend, fills `objects` with available ones. They have no link and no mark.
+    #[inline(never)]
+    pub fn pop_erased(self, objects: &[Plain<usize>], pieces: usize) {
+        while self.head.get() != NIL || usize::from(self.stock.count()) < objects.len() {
+            self.stock_more(pieces);
+        }
+        self.stock.take(self.shape(), self.0.start(), objects);
+        self.out.set(self.out.get() + objects.len() as u16);
+    }
+
+    /// Under the hardened backend, leaves an empty slab with only zeroes, or with what the program has
+    /// written to it since it freed the objects.
+    #[cold]
+    fn erase(self) {
+        self.stock_own_list();
+        if self.stock.count() < self.capacity() {
+            let used = PIECES - self.vacant.get().leading_zeros() as usize;
+            let (start, size) = (self.0.start(), self.class().size());
+            let end = usize::from(self.limit.get())
+                .max(used * PIECE)
+                .min(usize::from(self.capacity()) * size);
+            // SAFETY: the slab is empty.
+            unsafe { erased::unlink_all(start..start + end, size) };
+        }
+        self.stock.end(self.shape());
+        page::note_used(self.0.range());
     }
 
     /// The objects of the list that starts at `head`, up to `most` of them.
@@ -454,20 +539,29 @@ impl Slab {
         let remote_list = remote.into_iter().flat_map(|chain| self.list(chain.head, chain.count));
         let listed = self.list(self.head.get(), self.capacity()).chain(remote_list);
         let (mut free, mut unlinked) = ([0u64; MOST_BITS / 64], 0);
-        for index in listed.map(|object| usize::from(object) / size).chain(self.unlinked_objects())
-        {
+        let offsets = listed.map(usize::from).chain(self.stock.objects(self.shape()));
+        for index in offsets.map(|object| object / size).chain(self.unlinked_objects()) {
             if free[index / 64] >> (index % 64) & 1 != 0 {
                 misuse(Misuse::DoubleFree, self.address((index * size) as u16));
             }
             free[index / 64] |= 1 << (index % 64);
             unlinked |= 1 << (index * size / PIECE);
         }
-        let is_idle = |piece: &usize| {
-            let mut touching = piece * PIECE / size..self.objects_in(*piece, piece + 1).end;
-            touching.all(|index| free[index / 64] >> (index % 64) & 1 != 0)
-        };
+        let touching = |piece: usize| piece * PIECE / size..self.objects_in(piece, piece + 1).end;
+        let is_idle =
+            |piece: &usize| touching(*piece).all(|index| free[index / 64] >> (index % 64) & 1 != 0);
         let idle = (0..PIECES).filter(is_idle).fold(0u16, |all, piece| all | 1 << piece);
         let due = self.pages.age(idle.into(), true);
+        if due != 0 && modes::any(HARDENED) {
+            let mut checked = 0;
+            for piece in (0..PIECES).filter(|piece| idle >> piece & 1 != 0) {
+                for index in touching(piece).start.max(checked)..touching(piece).end {
+                    // SAFETY: the object is free.
+                    unsafe { erased::check(self.0.start() + index * size, size) };
+                }
+                checked = touching(piece).end;
+            }
+        }
         let is_needed = due != 0 || remote.is_some();
         let bitmap = || self.bitmap().or_else(|| Bitmap::new(self.capacity().into()));
         if let Some(bitmap) = is_needed.then(bitmap).flatten() {
@@ -479,6 +573,7 @@ impl Slab {
             let in_use = (PIECES - (!idle).leading_zeros() as usize) * PIECE;
             self.limit.set(usize::from(self.limit.get()).min(in_use.max(1)) as u16);
             self.head.set(NIL);
+            self.stock.clear(self.shape());
             self.out.set(self.out.get().saturating_sub(remote.map_or(0, |chain| chain.count)));
             // SAFETY: no live object and no link is in these pieces, and the slab is frozen for us.
             self.pages.note_discarded(unsafe {
@@ -496,7 +591,9 @@ impl Slab {
         assert_eq!((self.0.kind(), self.0.len()), (Kind::Slub, SLAB_BYTES));
         assert!(page::lookup(self.0.end() - 1).is_some_and(|run| run.is(self.0)));
         let listed = self.list(self.head.get(), self.capacity()).count();
-        assert_eq!(self.unlinked_objects().count() + listed, self.available() as usize);
+        let stocked = self.stock.objects(self.shape()).count();
+        assert_eq!(stocked, self.stock.count().into());
+        assert_eq!(self.unlinked_objects().count() + listed + stocked, self.available() as usize);
         assert!(self.remote.peek().count <= self.out.get());
         assert!(!self.remote.is_full());
     }

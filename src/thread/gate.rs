@@ -29,6 +29,8 @@ const ONE_FORK: u32 = 8;
 static FALLBACK: AtomicU32 = AtomicU32::new(OPEN);
 static GATE: AtomicPtr<AtomicU32> = AtomicPtr::new(&raw const FALLBACK as *mut _);
 static FORKS: Plain<u32> = Plain::zero();
+/// Relaxed: it only has to differ.
+static CHILDREN: AtomicU32 = AtomicU32::new(0);
 /// Outlives the wiping, so that the children of a broken process are broken too.
 static EVER_BROKEN: Plain<bool> = Plain::zero();
 
@@ -52,6 +54,12 @@ pub fn is_open() -> bool {
     gate().load(Relaxed) == OPEN
 }
 
+/// Whether this is a child that `examine_if_new` has not seen yet.
+#[inline(always)]
+pub fn is_new_child() -> bool {
+    gate().load(Relaxed) == NEW_CHILD
+}
+
 /// Whether the heap of this process must never be touched again.
 pub fn is_broken() -> bool {
     gate().load(Relaxed) & BROKEN != 0
@@ -60,6 +68,11 @@ pub fn is_broken() -> bool {
 /// Tells the threads of this process from those of its ancestors. Never zero.
 pub fn generation() -> u32 {
     FORKS.get() + 1
+}
+
+/// Tells this process from its siblings, unless they were made without the fork handlers.
+pub fn birth_order() -> u32 {
+    CHILDREN.load(Relaxed)
 }
 
 /// How many other threads are inside, and how many of those sleep on a lock and so hold none.
@@ -82,6 +95,10 @@ pub fn examine_if_new(me: Option<&Thread>) {
     let broken = inside > asleep || EVER_BROKEN.get();
     EVER_BROKEN.set(broken);
     for thread in Thread::all() {
+        // A store would copy the page.
+        if thread.withheld.prepared.get() != 0 {
+            thread.withheld.prepared.set(0);
+        }
         if thread
             .reach
             .lose_if_busy(me.map_or(0, Thread::ticket), me.is_some_and(|me| me.is(thread)))
@@ -156,6 +173,7 @@ pub fn before_fork(me: Option<&Thread>) {
     if let Some(me) = me {
         me.life.is_forking.set(true);
     }
+    CHILDREN.fetch_add(1, Relaxed);
     // SeqCst keeps the loads of the marks behind it. It pairs with nothing: entering has no fence,
     // and the child catches a thread that slips through.
     gate().fetch_add(ONE_FORK, SeqCst);

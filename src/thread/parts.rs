@@ -119,6 +119,8 @@ zeroed_struct! {
     pub struct Withheld {
         // The address of that backend's lists of them, or zero.
         pub lists: Plain<usize>,
+        // The same, but zero again in the child of a `fork`, and once the thread has moved to another node.
+        pub prepared: Plain<usize>,
         pub bytes: Plain<usize>,
     }
 }

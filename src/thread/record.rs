@@ -178,6 +178,7 @@ impl Thread {
                 thread.flush_all_but_slub(usize::MAX);
                 thread.node.set(node);
                 thread.bounds.set(node);
+                thread.withheld.prepared.set(0);
             }
             node
         }
@@ -186,7 +187,7 @@ impl Thread {
 
     /// Has the calling thread, which is inside, free the blocks that this record withholds.
     #[inline]
-    fn release_withheld(&self) {
+    pub fn release_withheld(&self) {
         if self.withheld.bytes.get() != 0
             && let Some(release) = RELEASE_WITHHELD.get()
         {

@@ -19,8 +19,10 @@ impl Serve for Slub {
     #[inline(always)]
     fn alloc(self, thread: &Thread, request: Request, node: usize, _: bool) -> Option<usize> {
         let class = class_of(request)?;
-        // Where there are several nodes, the active slab may be on another.
-        let active = if settings().nodes == 1 { thread.slub.alloc_cached(class) } else { None };
+        // Where there are several nodes, the active slab may be on another. The hardened backend asks
+        // for exact blocks, and needs the slow path to check and erase the link.
+        let is_usual = settings().nodes == 1 && !request.is_exact();
+        let active = if is_usual { thread.slub.alloc_cached(class) } else { None };
         let block = active.or_else(|| thread.slub.slab_alloc(class, node, request.is_exact()))?;
         // SAFETY: the block is new.
         Some(unsafe { self.prepared(block, request) })
