@@ -36,7 +36,7 @@ int main(int argc, char **argv) {
         if (!strcmp(argv[1], "trim")) CHECK(malloc_trim(0));
         else light_traffic(atol(argv[1]));
         /* A thread's stack, record and table of claims stay, and under SLAB its empty arrays. */
-        CHECK_AT_MOST(resident() - before, THREADS * (setting_is("SLUBMALLOC_BACKEND", "slab") || setting_is("SLUBMALLOC_BACKEND", "hardened") ? 112 : 80) * KIB);
+        CHECK_AT_MOST(resident() - before, THREADS * (setting_is("SLUBMALLOC_BACKEND", "slab") ? 112 : 80) * KIB);
     }
     pthread_barrier_wait(&done);
     for (int i = 0; i < THREADS; i++) join(pool[i]);

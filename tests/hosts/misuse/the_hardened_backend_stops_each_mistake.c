@@ -3,14 +3,15 @@
 #include "mistakes.h"
 
 void free_sized(void *, size_t) __attribute__((weak)), _ZdlPvm(void *, size_t) __attribute__((weak));
-void *_Znwm(size_t) __attribute__((weak));
+void tc_delete_sized(void *, size_t) __attribute__((weak));
+void *_Znwm(size_t) __attribute__((weak)), *tc_new(size_t) __attribute__((weak));
 
 static size_t size;
 
 /* Goes on for long enough that any freed block of this size is used again. */
 static void carry_on(void) {
     void *blocks[40];
-    for (int round = 0; round < (size < MIB ? 30 : 1); round++) {
+    for (int round = 0; round < (size < MIB ? 30 : 2); round++) {
         for (size_t i = 0; i < (size < MIB ? COUNT(blocks) : 10); i++) blocks[i] = HIDDEN(malloc(size));
         for (size_t i = 0; i < (size < MIB ? COUNT(blocks) : 10); i++) free(blocks[i]);
     }
@@ -22,8 +23,8 @@ static void free_twice(int how) {
     char *block = malloc(size), *other = malloc(size);
     free(block);
     if (how == 1) free(other);
-    if (how == 2) hidden((size_t)malloc(size));
-    if (how == 3) malloc_trim(0);
+    if (how == 3 || how >= 6) malloc_trim(0);
+    if (how == 2 || how >= 6) hidden((size_t)malloc(size));
     if (how == 4) join(spawn(free_it, HIDDEN(block)));
     how == 5 ? (void)hidden((size_t)realloc(HIDDEN(block), size)) : free(HIDDEN(block));
 }
@@ -40,24 +41,40 @@ static void overflow(int how) {
     how == 3 ? (void)hidden((size_t)realloc(block, 2 * size)) : free(block);
 }
 
+enum { IN_QUARANTINE, AMONG_LIVE, AMONG_FREE, FREED_ELSEWHERE, TRIMMED_AFTER, TRIMMED_BEFORE, STATES };
+enum { PLACES = 6 };
+static void *blocks[4000];
+
+static void *free_even(void *count) {
+    for (size_t i = 0; i < (size_t)count; i += 2) free(blocks[i]);
+    return NULL;
+}
+
 static void write_after_free(int how) {
-    static void *blocks[4000];
-    size_t count = how / 3 == 0 ? 1 : size < 2000 ? COUNT(blocks) : size < MIB ? 60 : 1;
+    int state = how / PLACES;
+    size_t count = state == IN_QUARANTINE ? 1 : size < 2000 ? COUNT(blocks) : size < MIB ? 60 : size < 16 * MIB ? 6 : 1;
     for (size_t i = 0; i < count; i++) blocks[i] = stamped(size);
     /* With many, it has left the quarantine by the time of the write. */
-    for (size_t i = 0; i < count; i++)
-        if (how / 3 != 1 || i % 2 == 0) free(blocks[i]);
-    size_t places[] = {size > 16 ? 3 : 2, size / 2 + 1, size - 1};
-    HIDDEN(blocks[count / 4 * 2])[places[how % 3]] = 'A';
-    /* These take every free page, before a growing heap can return any. */
+    state == FREED_ELSEWHERE ? join(spawn(free_even, (void *)count)) : free_even((void *)count);
+    for (size_t i = 1; state != AMONG_LIVE && state != FREED_ELSEWHERE && i + 2 < count; i += 2) free(blocks[i]);
+    if (state == TRIMMED_BEFORE) malloc_trim(0);
+    /* The first four are where a list has its link and its mark. */
+    size_t places[PLACES] = {0, 1, 2, size > 9 ? 9 : 5, size / 2 + 1, size - 1};
+    HIDDEN(blocks[count / 4 * 2])[places[how % PLACES]] += 16;
+    if (state == TRIMMED_AFTER) malloc_trim(0);
+    /* These take every free page, and then every free object. */
     for (size_t i = 0; count > 1 && size > 32 * KIB && i < 4000; i++) hidden((size_t)valloc(16));
-    for (size_t i = 0; count > 1 && i < 2 * count; i++) hidden((size_t)malloc(size));
+    for (size_t i = 0; count > 1 && i < 4 * count; i++) hidden((size_t)malloc(size));
     carry_on();
+    /* So few have all stayed in the other thread's quarantine. */
+    if (state == FREED_ELSEWHERE && size > MIB) malloc_trim(0);
 }
 
 static void wrong_size(int how) {
     size_t claimed = how % 2 ? size + 1 : size - 1;
-    how / 2 ? _ZdlPvm(_Znwm(size), claimed) : free_sized(malloc(size), claimed);
+    if (how / 2 == 0) free_sized(malloc(size), claimed);
+    if (how / 2 == 1) _ZdlPvm(_Znwm(size), claimed);
+    if (how / 2 == 2) tc_delete_sized(tc_new(size), claimed);
 }
 
 static void is_erased(void) {
@@ -93,11 +110,13 @@ int main(void) {
     CHECK(setting_is("SLUBMALLOC_BACKEND", "hardened"));
     for (size_t i = 0; i < COUNT(sizes); i++) {
         size = sizes[i];
-        for (int how = 0; how < 6; how++) expect_stop(free_twice, how, size, "double free"), expect_stop(overflow, how, size, "past the end");
-        for (int how = 0; how < 4; how++) expect_stop(free_no_block, how, size, "invalid pointer"), expect_stop(wrong_size, how, size, "wrong size");
+        /* The draw has some chances to give the block again. */
+        for (int how = 0; how < (size < MIB ? 30 : 7); how++) expect_stop(free_twice, how, size, "double free");
+        for (int how = 0; how < 6; how++) expect_stop(overflow, how, size, "past the end"), expect_stop(wrong_size, how, size, "wrong size");
+        for (int how = 0; how < 4; how++) expect_stop(free_no_block, how, size, "invalid pointer");
         /* Where pages are kept, a huge block has no mapping of its own, and nothing here is sure to reuse its pages. */
         int is_reused = size < 16 * MIB || !setting_is("SLUBMALLOC_PURGE_DELAY", "never");
-        for (int how = 0; how < 9 && is_reused; how++) expect_stop(write_after_free, how, size, NULL);
+        for (int how = 0; how < (size < 16 * MIB ? STATES : 1) * PLACES && is_reused; how++) expect_stop(write_after_free, how, size, NULL);
     }
     for (size_t i = 0; i < COUNT(sizes); i++) size = sizes[i], is_erased(), has_no_order();
 }
