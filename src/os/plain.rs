@@ -148,9 +148,10 @@ unsafe impl<T: Scalar> Zeroed for Plain<T> {}
 unsafe impl Zeroed for AtomicU64 {}
 // SAFETY: an integer.
 unsafe impl Zeroed for AtomicUsize {}
-
 // SAFETY: an integer.
 unsafe impl Zeroed for AtomicU32 {}
+// SAFETY: an integer.
+unsafe impl Zeroed for AtomicU16 {}
 
 /// A value that shares no cache line with another.
 #[repr(C, align(64))]

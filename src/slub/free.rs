@@ -143,11 +143,8 @@ impl Local {
             self.grow_table();
         }
         let claim = slot(slab.0.start());
-        let room = if claim.is_open() || slab.has_vacancies() {
-            None
-        } else {
-            self.pending.start_batch(slab, object.head())
-        };
+        let room =
+            if claim.is_open() { None } else { self.pending.start_batch(slab, object.head()) };
         let Some(room) = room else { return Err(object) };
         self.open_claim(claim, slab, object.head(), room);
         Ok(())

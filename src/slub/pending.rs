@@ -91,6 +91,9 @@ impl Pending {
         let index = self.used.get().trailing_ones() as usize;
         let (batch, room) =
             (self.batches.get(index)?, OBJECTS.min(slab.capacity() / 4).saturating_sub(1));
+        if !slab.start_batch() {
+            return None;
+        }
         self.used.set(self.used.get() | 1 << index);
         batch.tail.set(object);
         batch.room.set(room);
@@ -117,6 +120,7 @@ impl Pending {
     pub unsafe fn end_batch(&self, index: usize, word: Word) -> Loose {
         let batch = &self.batches[index];
         let slab = Slab(batch.run.get().expect("the batch is in use"));
+        slab.end_batch();
         batch.run.set(None);
         self.used.set(self.used.get() & !(1 << index));
         let count = batch.room.get() - word.count() + 1;

@@ -11,6 +11,8 @@ use crate::os::plain::{Plain, Zeroed, zeroed_struct};
 use crate::os::{Misuse, misuse};
 use crate::page::{self, Kind, Order, Payload, Run};
 use crate::settings::modes::{self, HARDENED};
+use core::sync::atomic::Ordering::{Acquire, Release, SeqCst};
+use core::sync::atomic::{AtomicU16, fence};
 
 /// The size and the alignment of every slab. Links are 16-bit offsets, so none leads out of it.
 pub const SLAB_BYTES: usize = 64 << 10;
@@ -41,6 +43,8 @@ zeroed_struct! {
         pub magic: Plain<u32>,
         // No object from here on is in use or linked.
         pub limit: Plain<u16>,
+        // The batches that other threads have open on it. Any thread changes it.
+        batches: AtomicU16,
         // The thread that last allocated from it, unless it has turned out to be shared.
         pub user: Plain<u32>,
         // The own list and the objects not on it; while a claim is open, its word has these.
@@ -279,7 +283,30 @@ impl Slab {
         vacant != 0 && vacant.trailing_zeros() as usize * PIECE < self.limit.get().into()
     }
 
-    /// Counts a free that has missed for that reason. A slab that is busy gets those pieces back.
+    /// Counts a batch, unless the slab has vacancies. Its fast path knows a second free only by the
+    /// mark, so no page is returned until [`Slab::end_batch`].
+    #[inline]
+    pub fn start_batch(self) -> bool {
+        if self.has_vacancies() {
+            return false;
+        }
+        // SeqCst pairs with the fence in `trim`: that sees the count, or this sees the vacancies.
+        self.batches.fetch_add(1, SeqCst);
+        let is_whole = !self.has_vacancies();
+        if !is_whole {
+            self.end_batch();
+        }
+        is_whole
+    }
+
+    /// The batch's objects have not been sent yet.
+    #[inline]
+    pub fn end_batch(self) {
+        // Release pairs with the Acquire in `trim`: the batch has read its last mark.
+        self.batches.fetch_sub(1, Release);
+    }
+
+    /// Counts a free that has missed for the vacancies. A slab that is busy gets those pieces back.
     #[cold]
     pub fn count_wary_free(self) {
         self.wary_frees.set(self.wary_frees.get().wrapping_add(1));
@@ -575,6 +602,11 @@ impl Slab {
             self.head.set(NIL);
             self.stock.clear(self.shape());
             self.out.set(self.out.get().saturating_sub(remote.map_or(0, |chain| chain.count)));
+            // Pairs with `start_batch`. The Acquire pairs with `end_batch`.
+            fence(SeqCst);
+            if self.batches.load(Acquire) != 0 {
+                return;
+            }
             // SAFETY: no live object and no link is in these pieces, and the slab is frozen for us.
             self.pages.note_discarded(unsafe {
                 FreePages::discard(self.0, if due == 0 { 0 } else { idle.into() })
