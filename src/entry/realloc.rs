@@ -30,20 +30,16 @@ const SHORT_COPY: usize = 8 << 10;
 const SMALL_STEP: usize = 128;
 const NOTE: usize = size_of::<usize>();
 
-/// Aborts if the block has been freed. One that is too long for any cache cannot be, and stays untouched.
+/// Aborts if the block, which is in `run`, has been freed. One that is too long for any cache cannot
+/// be, and stays untouched.
 ///
 /// # Safety
 /// It has `usable` bytes.
 #[inline(always)]
-unsafe fn check_live(block: Block, usable: usize) {
+unsafe fn check_live(run: &Run, block: Block, usable: usize) {
     if (UNIT..=MAX_CACHED).contains(&usable) && (block as usize).is_multiple_of(UNIT) {
         // SAFETY: the caller's promise.
-        unsafe {
-            mark::check_live(
-                block as usize,
-                page::lookup(block as usize).is_some_and(|run| run.kind() == Kind::Slub),
-            )
-        };
+        unsafe { mark::check_live(block as usize, run.kind() == Kind::Slub) };
     }
 }
 
@@ -181,7 +177,7 @@ unsafe fn resize_or_move(
     let usable = heap::usable_size(run, block as usize);
     // SAFETY: the caller's promise.
     unsafe {
-        check_live(block, usable);
+        check_live(run, block, usable);
         if grows_into_room(block, usable, size)
             || fits_closely(usable, size)
             || is_smallest(usable, size)
@@ -381,7 +377,9 @@ pub unsafe fn realloc_without_note(block: Block, request: Request) -> Block {
         }
         let (usable, is_aligned) =
             (usable_size(block), (block as usize).is_multiple_of(request.align()));
-        check_live(block, usable);
+        if let Some(run) = page::lookup(block as usize) {
+            check_live(run, block, usable);
+        }
         let is_plain = modes::current() & !(PER_THREAD | PROFILED) == 0;
         let has_limit = LIVE.has_limit() || own.is_some_and(|heap| heap.figures().limit.is_some());
         let has_room = is_plain && size > usable && !has_limit;
@@ -423,7 +421,7 @@ unsafe fn stretch(block: Block, size: usize) -> bool {
         _ => return false,
     };
     // SAFETY: the caller's promise.
-    unsafe { check_live(block, heap::usable_size(run, block as usize)) };
+    unsafe { check_live(run, block, heap::usable_size(run, block as usize)) };
     if !modes::any(PROFILED) {
         profile::forget(run);
     }
