@@ -44,7 +44,16 @@ pub(super) fn set_aside(more: usize) {
     let len = set_aside_in(SET_ASIDE.load(Relaxed)).len() + align_up(more, sys::page_size());
     let Some(start) = (len < PAGE << 28).then(|| sys::map(0, len)).flatten() else { return };
     sys::advise(start, len, sys::Advice::NoHuge);
-    let old = set_aside_in(SET_ASIDE.swap(word_for(start..start + len), Relaxed));
+    replace_set_aside(start..start + len);
+}
+
+/// Unmaps what is left of that.
+pub(super) fn release_set_aside() {
+    replace_set_aside(0..0);
+}
+
+fn replace_set_aside(new: Range<usize>) {
+    let old = set_aside_in(SET_ASIDE.swap(word_for(new), Relaxed));
     if !old.is_empty() {
         // SAFETY: nobody has had any of it, and now nobody can.
         unsafe { sys::unmap(old.start, old.len()) };

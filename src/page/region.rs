@@ -64,6 +64,7 @@ static IS_KEEPING: Plain<bool> = Plain::zero();
 pub fn keep_pages(is_keeping: bool) {
     if is_keeping != IS_KEEPING.get() {
         IS_KEEPING.set(is_keeping);
+        meta::release_set_aside();
         provide_metadata(super::arenas::usage().mapped + 16 * MIN_REGION);
     }
 }
