@@ -1,30 +1,38 @@
-/* Sets apart what most processes never touch, so that start-up faults in fewer pages.
+/* Sets apart what a short-lived process touches, so that start-up faults in fewer pages.
  *
  * For each fault the kernel maps 64 KiB of a file or more, but never past the end of a segment. The
- * unwind tables are not executable, so here they divide the usual code from the rare. Their index
- * must stay below all code: lld sorts its offsets as unsigned. */
+ * unwind tables are not executable, so here they divide the code that such a process runs from the rest.
+ * Their index must stay below all code: lld sorts its offsets as unsigned. The test
+ * `start_up_touches_little` fails if a function is missing here. */
 SECTIONS {
+  .rodata.large : { *(.rodata.*BY_LAST_UNIT*) }
+} INSERT AFTER .eh_frame_hdr;
+
+SECTIONS {
+  .text.start : {
+    *crtbegin*.o(.text)
+    *(.text.malloc .text.free .text.calloc .text.realloc .text.*14malloc_or_free* .text._Zn[wa]m .text._Zd[la]Pv .text._Zd[la]Pvm)
+    *(.text.*5entry5calls*malloc_* .text.*5entry5calls*free_medium* .text.*5calls13free_slowpath* .text.*7free_as*)
+    *(.text.*5entry5calls5alloc17* .text.*5calls6zeroed* .text.*16realloc_slowpath* .text.*14copy_to_cached* .text.*14resize_or_move*)
+    *(.text.*5route13free_uncached* .text.*5route6resize* .text.*4Span6resize* .text.*5whole6resize* .text.*6resize6resize* .text.*15look_after_free* .text.*tier..front..Front* .text.*tier..slub..Slub*)
+    *(.text.*4slub5alloc*10slab_alloc* .text.*13refill_active* .text.*9next_slab* .text.*6charge* .text.*16take_cpu_partial*)
+    *(.text.*11get_partial* .text.*8new_slab* .text.*4Slab3pop17* .text.*13shrink_spares* .text.*11recount_all*)
+    *(.text.*5lists10slob_alloc17* .text.*5Shard5alloc* .text.*15alloc_elsewhere* .text.*10free_units* .text.*4Span6format* .text.*4Span4free17*)
+    *(.text.*5Local6shrink* .text.*9Magazines5evict* .text.*5tiers7release17* .text.*14hold_or_borrow* .text.*9Allowance6missed* .text.*9FreePages5start* .text.*9FreePages5clear*)
+    *(.text.*5whole5alloc* .text.*5whole4free* .text.*4page5alloc* .text.*8note_use* .text.*4meta5bytes* .text.*7stocked* .text.*8lock_own*)
+    *(.text.*5Arena5carve* .text.*5Arena4give* .text.*5Arena10give_range* .text.*5Arena4link* .text.*5Arena6unlink* .text.*Iterator8find_map5check*)
+    *(.text.*6region3own* .text.*6region4grow* .text.*10add_border* .text.*16provide_metadata* .text.*10keep_pages* .text.*18prepare_side_table* .text.*5Plane9stretches*)
+    *(.text.*4call8clean_up* .text.*4work4work* .text.*4work4tick* .text.*5pages5purge17* .text.*16most_free_beside* .text.*6Policy5terms* .text.*7publish*)
+    *(.text.*6thread6totals* .text.*6thread4pace*4look* .text.*6totals6folded* .text.*10note_peaks* .text.*9directory3own*)
+    *(.text.*5start5start* .text.*8at_start* .text.*9at_finish17* .text.*16attach_and_enter* .text.*14examine_if_new* .text.*4gate4pass* .text.*12recycle_dead*)
+    *(.text.*3elf4find* .text.*6Object5entry* .text.*OnceNonZeroUsize4init* .text.*16without_handlers* .text.*11search_libc*)
+  }
   .eh_frame : { KEEP(*(.eh_frame)) }
-  .text.rare : {
-    *(.text.*slubmalloc7inspect5debug* .text.*7inspect7endings* .text.*7inspect5fault*)
-    *(.text.*7inspect11frame_rules* .text.*7inspect5guard* .text.*10guard_pool* .text.*slubmalloc8hardened* .text.*7inspect7samples* .text.*7inspect6limits* .text.*10prometheus* .text.*slubmalloc7control* .text.*2os9residence* .text.*7inspect5leaks* .text.*7inspect7profile*)
-    *(.text.*7inspect12profile_file* .text.*7inspect6report* .text.*7inspect7signals* .text.*7inspect5stack*)
-    *(.text.*7inspect5stats8Snapshot* .text.*7inspect6totals* .text.*7inspect7symbols*)
-    *(.text.*7inspect3tag* .text.*7inspect6unwind* .text.*slubmalloc..inspect*)
-    *(.text.*slubmalloc8genalloc* .text.*tier..slab*)
-    *(.text.*slubmalloc4slab* .text.*4heap5cache* .text.*4heap7foreign* .text.*6thread7reserve*)
-    *(.text.*7reclaim10background* .text.*7reclaim4trim* .text.*5route14alloc_at_limit*)
-    *(.text.*8settings9variables* .text.*8settings6values* .text.*8settings5limit* .text.*7current8complete*)
-    *(.text.*2os6output* .text.*2os4text* .text.*2os4file* .text.*2os6census* .text.*2os7imports* .text.*2os7symbols*)
-    *(.text.*4core3fmt* .text.*core..fmt* .text.*4core3str* .text.*4core5slice4sort*)
-    *(.text.*7reclaim7threads* .text.*7reclaim5aging* .text.*7reclaim5pages* .text.*7reclaim9shrinkers* .text.*4page5purge* .text.*4page5unmap* .text.*4page6resize*)
-    *(.text.*4slub6shrink* .text.*5lists6shrink* .text.*5entry5modes* .text.*5entry8hardened* .text.*realloc_hardened* .text.*6erased* .text.*9alloc_bulk* .text.*9free_bulk* .text.*realloc_with_modes*)
-    *(.text.*4heap5route5alloc17* .text.*4heap6inside* .text.*5entry5cache* .text.*4page4huge*)
-    *(.text.*slubmalloc8separate* .text.*4slob7private* .text.*5entry5heaps* .text.*5entry7choices* .text.*13alloc_in_heap*)
-    *(.text.*12stack_memory* .text.*slubmalloc3api* .text.*1c3slm* .text.*1c8jemalloc*)
-    *(.text.*4page6direct* .text.*1c4host* .text.*15redefine_family* .text.*13redefine_once* .text.*9bad_alloc* .text.*1c5bytes* .text.*1c7mallctl* .text.*1c4info*)
-    *(.text.slm_* .text.malloc_trim .text.malloc_info .text.malloc_stats* .text.mallinfo* .text.mallopt)
-    *(.text.mallctl* .text.?allocx .text.tc_* .text.mi_* .text.*8mimalloc* .text.*MallocExtension* .text.*8tcmalloc* .text.__libc_mallinfo)
+  .text : {
+    /* What long-lived programs use comes first. */
+    *(.text.*slubmalloc4slub* .text.*slubmalloc4slob* .text.*slubmalloc8magazine* .text.*slubmalloc4page* .text.*slubmalloc7reclaim*)
+    *(.text.*slubmalloc6budget* .text.*slubmalloc6thread* .text.*slubmalloc5entry5calls* .text.*slubmalloc1c3cxx* .text.*4core4iter* .text.*core..iter*)
+    *(.text .text.*)
   }
 } INSERT AFTER .plt;
 

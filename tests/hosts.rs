@@ -126,6 +126,8 @@ mod native {
         threads/late_destructors_leak_no_cache.c: BACKENDS;
         threads/emptied_caches_leave_the_budget_to_others.c: DEFAULT;
         limits/address_space_goes_back_and_small_requests_fail_last.c: BACKENDS, "64", "3000", "100000";
+        limits/changing_the_threshold_takes_no_address_space.c: DEFAULT;
+        start/start_up_touches_little.c: DEFAULT;
         limits/a_region_whose_map_does_not_fit_gives_way.c: DEFAULT;
         limits/huge_pages_need_no_populating.c: DEFAULT | SMALL_PAGES;
         memory/sleeping_threads_give_up_their_caches.c: BACKENDS, "trim", "100", "1000";

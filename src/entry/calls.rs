@@ -82,7 +82,7 @@ fn malloc_slowpath(size: usize) -> Block {
     extern "C" fn with_modes(size: usize) -> Block {
         match alloc_counted(size) {
             Some(block) => block as Block,
-            None => moded::alloc(Request::new(size), Family::Malloc),
+            None => alloc(Request::new(size), Family::Malloc),
         }
     }
     match modes::current() {
@@ -95,7 +95,7 @@ fn malloc_slowpath(size: usize) -> Block {
 /// Any request that has missed the fast path. Only debugging looks at `family`.
 #[inline(never)]
 pub fn alloc(request: Request, family: Family) -> Block {
-    if modes::current() != 0 || request.heap().is_some() {
+    if !heap::started() || modes::current() != 0 || request.heap().is_some() {
         return moded::alloc(request, family);
     }
     or_fail(heap::alloc_cached(request).or_else(|| heap::alloc_uncached(request)), request.size)

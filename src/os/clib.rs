@@ -76,7 +76,10 @@ impl<F: Copy> Function<F> {
     /// libc's own definition, whoever else has one. Takes no lock.
     #[inline]
     pub fn in_libc(&self) -> Option<F> {
-        self.find_with(|name| libc()?.symbol(name))
+        fn search_libc(name: &CStr) -> Option<usize> {
+            libc()?.symbol(name)
+        }
+        self.find_with(search_libc)
     }
 
     /// The definition that the loader would choose, such as libpthread's once that is loaded.

@@ -1,0 +1,20 @@
+/* A short-lived process runs only the code that cdylib/layout.ld has set apart for it. The rest is the
+ * library's second executable mapping. It proves for itself who serves it, since check.h's way runs more. */
+#define NOT_SERVED
+#include "check.h"
+
+int main(void) {
+    static char maps[64 * KIB];
+    for (size_t size = 16; size < 100 * KIB; size *= 3) free(realloc(memset(calloc(1, size), 1, size), 2 * size)), free(stamped(size));
+    int file = open("/proc/self/smaps", O_RDONLY), executable = 0;
+    for (ssize_t len = 0, got; (got = read(file, maps + len, sizeof maps - 1 - len)) > 0;) len += got;
+    for (char *line = strtok(maps, "\n"), *mapping = line; line; line = strtok(NULL, "\n")) {
+        if (strchr(line, '-') && strchr(line, '-') < strchr(line, ' ')) mapping = line;
+        if (strncmp(line, "Rss:", 4) || !strstr(mapping, " r-xp ") || !strstr(mapping, "libslubmalloc")) continue;
+        long kib = atol(line + 4);
+        CHECK_AT_MOST(kib, executable++ ? 0 : 160);
+    }
+    CHECK(executable == 2);
+    int (*node_of)(const void *) = (int (*)(const void *))dlsym(RTLD_DEFAULT, "slm_node_of");
+    CHECK(node_of && node_of(stamped(16)) == 0);
+}
