@@ -9,8 +9,8 @@ zeroed_struct! {
     /// Only its thread writes it.
     pub struct Notes {
         // The number of its record, from 1.
-pub number: Plain<usize>,
-// Calls until the thread next looks at the clock; it does so once this is negative.
+        pub number: Plain<usize>,
+        // Calls until the thread next looks at the clock; it does so once this is negative.
         pub calls_left: Plain<usize>,
         // Since the thread last told the reclaimer, the bytes that it has: taken from the page
         // allocator; of those, had to fault in; given back; freed into other threads' slabs; had
@@ -29,8 +29,8 @@ pub number: Plain<usize>,
         pub asleep: Plain<bool>,
         // Which of the page allocator's shards the thread tries first.
         pub shard: Plain<u8>,
-// The arena in which it next looks for resident pages.
-pub arena_hand: Plain<u8>,
+        // The arena in which it next looks for resident pages.
+        pub arena_hand: Plain<u8>,
         // Bytes inside slabs and spans that it has made not resident, less those that it has put to
         // use again. Wraps.
         pub absent: Plain<usize>,
@@ -41,8 +41,8 @@ pub arena_hand: Plain<u8>,
         pub locks: Plain<usize>,
         pub waits: Plain<usize>,
         pub shared_writes: Plain<usize>,
-// Those of these locks and words that are not one of a set of shards.
-pub central_writes: Plain<usize>,
+        // Those of these locks and words that are not one of a set of shards.
+        pub central_writes: Plain<usize>,
     }
 }
 

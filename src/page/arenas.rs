@@ -28,12 +28,12 @@ zeroed_struct! {
         // One more than the highest index in use.
         count: AtomicUsize,
         // The CPUs to plan for, and the shards of each node.
-cpus: Plain<usize>,
-shards: Plain<usize>,
-// There are fewer CPUs than planned for, so contention would not spread the threads.
-is_simulated: Plain<bool>,
-// The bytes in use at some recent time.
-used_lately: Plain<usize>,
+        cpus: Plain<usize>,
+        shards: Plain<usize>,
+        // There are fewer CPUs than planned for, so contention would not spread the threads.
+        is_simulated: Plain<bool>,
+        // The bytes in use at some recent time.
+        used_lately: Plain<usize>,
         // The bytes in use, kept only under a limit.
         admitted: Padded<AtomicUsize>,
         least_admitted: AtomicUsize,

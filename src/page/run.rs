@@ -71,8 +71,8 @@ zeroed_struct! {
         // One more than the index of the arena that the descriptor belongs to for good; 0 for none.
         pub(super) arena: Plain<u8>,
         // It is a block, and the kernel has been asked for huge pages inside it.
-pub(super) is_advised: Plain<bool>,
-// The reclaimer's pass that last visited it.
+        pub(super) is_advised: Plain<bool>,
+        // The reclaimer's pass that last visited it.
         pub(super) visited: Plain<u32>,
         pub(super) prev: Link<Run>,
         pub(super) next: Link<Run>,

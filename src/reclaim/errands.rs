@@ -6,7 +6,6 @@ use crate::thread::Thread;
 use once_cell::race::OnceRef;
 
 zeroed_struct! {
-    #[repr(C)]
     pub struct Errands {
         // Another process writes it.
         pub bell: Plain<u8>,

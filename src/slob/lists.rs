@@ -37,7 +37,7 @@ zeroed_struct! {
         pub bytes: Plain<usize>,
         pub free: Plain<usize>,
         pub holes: Plain<usize>,
-        // The other spans are in bin 0, where no search looks.
+        // It lists the spans without a hole too, in bin 0, where no search looks.
         pub lists_all: Plain<bool>,
         pub lists: [Bins; LISTS],
     }
@@ -66,7 +66,7 @@ impl core::ops::Deref for Place {
 
 zeroed_struct! {
     pub struct Shards {
-per_node: Plain<usize>,
+        per_node: Plain<usize>,
         // A bit for each shard that has had a span. A lost update is made good by the next span.
         in_use: core::sync::atomic::AtomicU64,
         shards: [Padded<Place>; MAX_SHARDS],

@@ -59,7 +59,8 @@ zeroed_struct! {
 
 zeroed_struct! {
     /// The number of slabs in each class, as a sum that wraps. Relaxed: a statistic.
-pub struct SlabCounts { shards: [PerClass<AtomicU32>; 16],
+    pub struct SlabCounts {
+        shards: [PerClass<AtomicU32>; 16],
     }
 }
 

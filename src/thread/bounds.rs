@@ -11,7 +11,6 @@ zeroed_struct! {
         largest_request: Plain<usize>,
         // That of the blocks on the thread's node.
         key: Plain<usize>,
-
     }
 }
 

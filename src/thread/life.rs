@@ -18,8 +18,8 @@ use core::sync::atomic::Ordering::{Acquire, Release};
 use once_cell::race::OnceNonZeroUsize;
 
 functions! {
-KEY_CREATE = c"pthread_key_create": fn(*mut u32, extern "C" fn(*mut c_void)) -> i32;
-SET_SPECIFIC = c"pthread_setspecific": fn(u32, *const Thread) -> i32;
+    KEY_CREATE = c"pthread_key_create": fn(*mut u32, extern "C" fn(*mut c_void)) -> i32;
+    SET_SPECIFIC = c"pthread_setspecific": fn(u32, *const Thread) -> i32;
 }
 
 /// Proof that this thread is marked as inside the allocator.

@@ -9,7 +9,6 @@ zeroed_struct! {
     pub struct Life {
         // Taken for one call only.
         pub(super) is_borrowed: Plain<bool>,
-
         pub(super) is_forking: Plain<bool>,
         pub(super) was_given_back: Plain<bool>,
         // The generation of the process in which a thread took the record for good, or zero; and
@@ -109,8 +108,8 @@ zeroed_struct! {
         pub fast_calls_seen: Plain<usize>,
         pub trapped_for: Plain<usize>,
         // The part of the thread's own stack that walks have seen so far; zeroes before the first.
-pub stack: [Plain<usize>; 2],
-pub(super) random: Plain<u64>,
+        pub stack: [Plain<usize>; 2],
+        pub(super) random: Plain<u64>,
     }
 }
 
