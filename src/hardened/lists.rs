@@ -1,7 +1,7 @@
 //! What one thread withholds from the tiers, and its random numbers. They lie in metadata, out of a
 //! block's reach. To the statistics, such a block is free.
 
-use super::pool::Pool;
+use super::quarantine::Quarantine;
 use crate::block::{Class, PerClass};
 use crate::os::discard::discard_within;
 use crate::os::plain::{Plain, zeroed_struct};
@@ -24,7 +24,7 @@ zeroed_struct! {
         pub shunned_large: Plain<usize>,
         // The oldest first, each with its resident bytes; then zeroes.
         large: [[Plain<usize>; 2]; LARGE_WAIT],
-        pools: PerClass<Pool>,
+        quarantines: PerClass<Quarantine>,
     }
 }
 
@@ -74,15 +74,15 @@ impl Lists {
     }
 
     #[inline(always)]
-    pub fn pool(&self, class: Class) -> &Pool {
-        &self.pools[class.index()]
+    pub fn quarantine(&self, class: Class) -> &Quarantine {
+        &self.quarantines[class.index()]
     }
 
-    /// Returns the pages of the pools, which have all been drained.
-    pub fn discard_pools(&self) {
-        let pools = self.pools.as_ptr_range();
-        // SAFETY: a pool that has been drained needs none of its words, and may have any of them zero.
-        unsafe { discard_within(pools.start as usize..pools.end as usize) };
+    /// Returns the pages of the quarantines, which have all been drained.
+    pub fn discard_quarantines(&self) {
+        let quarantines = self.quarantines.as_ptr_range();
+        // SAFETY: a quarantine that has been drained needs none of its words, and may have any of them zero.
+        unsafe { discard_within(quarantines.start as usize..quarantines.end as usize) };
     }
 
     /// Takes out the large block that has waited longest.

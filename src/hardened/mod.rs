@@ -13,7 +13,7 @@
 mod calls;
 mod large;
 mod lists;
-mod pool;
+mod quarantine;
 mod small;
 mod trailer;
 

@@ -1,4 +1,4 @@
-//! Hardened objects of slabs. The usual call is served from the thread's pool for its class.
+//! Hardened objects of slabs. The usual call is served from the thread's quarantine for its class.
 
 use super::lists::Lists;
 use super::trailer::{self, TRAILER};
@@ -88,7 +88,7 @@ fn draw(class: Class, room: usize) -> Option<usize> {
         |me| {
             let lists =
                 Lists::prepared(me).filter(|_| !gate::is_new_child() && me.count_quick_call())?;
-            let block = lists.pool(class).draw(|| lists.random())?;
+            let block = lists.quarantine(class).draw(|| lists.random())?;
             count_drawn(me, class, room);
             Some(block)
         },
@@ -100,14 +100,14 @@ fn draw(class: Class, room: usize) -> Option<usize> {
 fn refill_and_draw(class: Class) -> Option<usize> {
     heap::in_call(true, |me| {
         let (node, lists) = (me.home(), Lists::prepare(me)?);
-        let pool = lists.pool(class);
-        pool.start(class);
-        pool.refill(lists.shunned[class.index()].take(), |places| {
+        let quarantine = lists.quarantine(class);
+        quarantine.start(class);
+        quarantine.refill(lists.shunned[class.index()].take(), |places| {
             let count = me.slub.alloc_bulk(class, node, places);
             me.withheld.bytes.add(count * class.size());
             count
         });
-        pool.draw_any(lists.random()).inspect(|_| count_drawn(me, class, class.size()))
+        quarantine.draw_any(lists.random()).inspect(|_| count_drawn(me, class, class.size()))
     })
 }
 
@@ -244,13 +244,15 @@ impl Object {
         }
     }
 
-    /// Puts it in its pool, if that has room and is for its node.
+    /// Puts it in its quarantine, if that has room and is for its node.
     #[inline(always)]
     fn put(self, me: &Thread, lists: &Lists) -> Option<()> {
-        (self.key == lists.slab_key.get() && lists.pool(self.class).put(self.block)).then(|| {
-            me.slub.count_free(self.class, self.room);
-            me.withheld.bytes.add(self.room);
-        })
+        (self.key == lists.slab_key.get() && lists.quarantine(self.class).put(self.block)).then(
+            || {
+                me.slub.count_free(self.class, self.room);
+                me.withheld.bytes.add(self.room);
+            },
+        )
     }
 }
 
@@ -261,10 +263,10 @@ unsafe extern "C" fn make_room_and_withhold(block: usize) {
     let Some(run) = page::lookup(block) else { return };
     let put = |me: &Thread| {
         let (object, lists) = (Object::in_run(run, block)?, Lists::prepare(me)?);
-        let pool = lists.pool(object.class);
-        pool.start(object.class);
-        // SAFETY: they have just left the pool.
-        pool.make_room(|objects| unsafe { release(me, me, object.class, objects) });
+        let quarantine = lists.quarantine(object.class);
+        quarantine.start(object.class);
+        // SAFETY: they have just left the quarantine.
+        quarantine.make_room(|objects| unsafe { release(me, me, object.class, objects) });
         object.put(me, lists)
     };
     if heap::in_call(false, put).is_none() {
@@ -276,7 +278,7 @@ unsafe extern "C" fn make_room_and_withhold(block: usize) {
 /// Gives `objects`, which `holder` has withheld, back to their slabs.
 ///
 /// # Safety
-/// They have left its pool. `me` is the calling thread, which is inside.
+/// They have left its quarantine. `me` is the calling thread, which is inside.
 #[inline(always)]
 unsafe fn release(me: &Thread, holder: &Thread, class: Class, objects: &[Plain<usize>]) {
     holder.withheld.bytes.sub(objects.len() * class.size());
@@ -284,12 +286,12 @@ unsafe fn release(me: &Thread, holder: &Thread, class: Class, objects: &[Plain<u
     unsafe { me.slub.free_bulk(class, objects) };
 }
 
-/// Empties the pools of `holder`, whose record the caller has. Aborts if the program has written to
+/// Empties the quarantines of `holder`, whose record the caller has. Aborts if the program has written to
 /// any of their blocks.
 pub(super) fn drain(me: &Thread, holder: &Thread, lists: &Lists) {
     for class in Class::all() {
-        // SAFETY: they are leaving the pool.
-        let latest = lists.pool(class).drain(|objects| unsafe {
+        // SAFETY: they are leaving the quarantine.
+        let latest = lists.quarantine(class).drain(|objects| unsafe {
             for block in objects.iter().map(Plain::get) {
                 check_long(block, class.size());
             }
@@ -298,6 +300,6 @@ pub(super) fn drain(me: &Thread, holder: &Thread, lists: &Lists) {
         latest.into_iter().for_each(|latest| lists.shunned[class.index()].set(latest));
     }
     if !holder.is(me) {
-        lists.discard_pools();
+        lists.discard_quarantines();
     }
 }

@@ -3,7 +3,7 @@
 //! the program supplies is described in the same way.
 
 use super::arenas;
-use super::map::{self, STEP, Stock};
+use super::map::{self, STEP, SpareNodes};
 use super::meta;
 use super::run::{Kind, Run};
 use crate::os::align_up;
@@ -124,7 +124,7 @@ fn describe(
 pub unsafe fn resize(run: &'static Run, len: usize) -> bool {
     // SAFETY: the caller's promise.
     let (mapped, len) = (unsafe { Mapped::of(run) }, align_up(len.max(1), page_size()));
-    let Some(mut stock) = (mapped.align.get() == page_size()).then(|| Stock::new(0)).flatten()
+    let Some(mut spare) = (mapped.align.get() == page_size()).then(|| SpareNodes::new(0)).flatten()
     else {
         return false;
     };
@@ -140,7 +140,7 @@ pub unsafe fn resize(run: &'static Run, len: usize) -> bool {
         mapped.mapping.set(start);
         mapped.mapping_len.set(len);
         run.describe(start, len, run.kind(), 0);
-        map::prepare(mapped.entries(), Some(&mut stock)).expect("nodes were stocked");
+        map::prepare(mapped.entries(), Some(&mut spare)).expect("nodes were stocked");
     }
     map::set(mapped.entries(), Some(run));
     moved.is_some()

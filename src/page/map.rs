@@ -208,23 +208,23 @@ pub fn set(range: Range<usize>, run: Option<&'static Run>) {
 }
 
 /// Untouched memory for nodes, so that `prepare` cannot fail after `mremap` has moved a block.
-pub struct Stock(Range<usize>);
+pub struct SpareNodes(Range<usize>);
 
-/// What is left of the last stock: its address, over its length in pages. Relaxed: it is untouched.
-static SPARE_STOCK: AtomicUsize = AtomicUsize::new(0);
+/// What is left of the last ones: its address, over its length in pages. Relaxed: it is untouched.
+static LEFT_OVER: AtomicUsize = AtomicUsize::new(0);
 
-impl Stock {
+impl SpareNodes {
     /// Enough nodes for `len` bytes anywhere.
-    pub fn new(len: usize) -> Option<Stock> {
-        let bytes = (len / LEAF_SPAN + len / BRANCH_SPAN + 4) * Stock::node_bytes();
-        let spare = SPARE_STOCK.swap(0, Relaxed);
+    pub fn new(len: usize) -> Option<SpareNodes> {
+        let bytes = (len / LEAF_SPAN + len / BRANCH_SPAN + 4) * SpareNodes::node_bytes();
+        let spare = LEFT_OVER.swap(0, Relaxed);
         let start = spare / STEP * STEP;
         if spare % STEP * STEP >= bytes {
-            return Some(Stock(start..start + spare % STEP * STEP));
+            return Some(SpareNodes(start..start + spare % STEP * STEP));
         }
-        Stock::unmap(start..start + spare % STEP * STEP);
-        let bytes = bytes + 4 * Stock::node_bytes();
-        sys::map(0, bytes).map(|start| Stock(start..start + bytes))
+        SpareNodes::unmap(start..start + spare % STEP * STEP);
+        let bytes = bytes + 4 * SpareNodes::node_bytes();
+        sys::map(0, bytes).map(|start| SpareNodes(start..start + bytes))
     }
 
     fn node_bytes() -> usize {
@@ -232,9 +232,9 @@ impl Stock {
     }
 
     fn take(&mut self) -> usize {
-        meta::adopt(Stock::node_bytes());
-        self.0.start += Stock::node_bytes();
-        self.0.start - Stock::node_bytes()
+        meta::adopt(SpareNodes::node_bytes());
+        self.0.start += SpareNodes::node_bytes();
+        self.0.start - SpareNodes::node_bytes()
     }
 
     fn unmap(unused: Range<usize>) {
@@ -245,18 +245,17 @@ impl Stock {
     }
 }
 
-impl Drop for Stock {
+impl Drop for SpareNodes {
     fn drop(&mut self) {
         let (start, pages) = (self.0.start, self.0.len() / STEP);
-        if pages > 512 || SPARE_STOCK.compare_exchange(0, start + pages, Relaxed, Relaxed).is_err()
-        {
-            Stock::unmap(self.0.clone());
+        if pages > 512 || LEFT_OVER.compare_exchange(0, start + pages, Relaxed, Relaxed).is_err() {
+            SpareNodes::unmap(self.0.clone());
         }
     }
 }
 
-/// Builds the tree for a range, from `stock` if there is one. Takes no lock.
-pub fn prepare(range: Range<usize>, mut stock: Option<&mut Stock>) -> Option<()> {
+/// Builds the tree for a range, from `spare` if there are any. Takes no lock.
+pub fn prepare(range: Range<usize>, mut spare: Option<&mut SpareNodes>) -> Option<()> {
     let mut child = |slot: &AtomicUsize, bytes: usize| {
         // Acquire pairs with the Release of the exchange below in another thread. A load would
         // fault a new page in twice: to read it, and then to write it.
@@ -264,7 +263,7 @@ pub fn prepare(range: Range<usize>, mut stock: Option<&mut Stock>) -> Option<()>
         if seen != 0 {
             return Some(seen);
         }
-        let node = stock.as_deref_mut().map(Stock::take).or_else(|| meta::pages(bytes))?;
+        let node = spare.as_deref_mut().map(SpareNodes::take).or_else(|| meta::pages(bytes))?;
         // Release pairs with the Acquire in `leaf`. The loser's node stays untouched and unused.
         Some(slot.compare_exchange(0, node, AcqRel, Acquire).err().unwrap_or(node))
     };

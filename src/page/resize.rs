@@ -1,7 +1,7 @@
 //! Changing the length of a block without copying it.
 
 use super::arenas::{self, LARGE, Locked, admit, dismiss, stocked};
-use super::map::{self, Plane, STEP, Stock};
+use super::map::{self, Plane, STEP, SpareNodes};
 use super::run::Run;
 use super::{frames, region, unmap};
 use crate::os::notes::notes;
@@ -72,12 +72,12 @@ fn remap(arena: Locked, run: &'static Run, len: usize) -> bool {
     drop(arena);
 
     let roomy = len + align_down(len.min(1 << 30), page_size());
-    let mut stock = Stock::new(roomy);
+    let mut spare = SpareNodes::new(roomy);
     // SAFETY: the caller holds the block, and learns its new address from the descriptor.
     let attempt = |size| unsafe { sys::remap(old.start, old.len(), size) }.map(|at| at..at + size);
-    let moved = stock.as_ref().and_then(|_| attempt(roomy).or_else(|| attempt(len)));
+    let moved = spare.as_ref().and_then(|_| attempt(roomy).or_else(|| attempt(len)));
     let new = moved.clone().unwrap_or(old.clone());
-    map::prepare(new.clone(), stock.as_mut()).expect("nodes were stocked");
+    map::prepare(new.clone(), spare.as_mut()).expect("nodes were stocked");
     region::own(new.clone());
     let len = len.min(new.len());
     run.describe(new.start, len, run.kind(), run.node());

@@ -43,7 +43,7 @@ impl Local {
             return self.alloc_shared(lines, node);
         }
 
-        let (claim, slab) = match self.stock_active(slabs, class, node) {
+        let (claim, slab) = match self.refill_or_replace_active(slabs, class, node) {
             Ok(active) => active,
             Err(block) => return block,
         };
@@ -58,7 +58,7 @@ impl Local {
     #[inline(never)]
     pub fn alloc_bulk(&self, class: Class, node: usize, objects: &[Plain<usize>]) -> usize {
         let (slabs, Some(first)) = (self.class(class), objects.first()) else { return 0 };
-        match self.stock_active(slabs, class, node) {
+        match self.refill_or_replace_active(slabs, class, node) {
             Ok((claim, slab)) => {
                 let count = objects.len().min(slab.available().into());
                 slab.pop_erased(
@@ -82,7 +82,7 @@ impl Local {
     /// An active slab that has an object, with its claim closed. If there can be none, the error is
     /// an object from another slab, if any.
     #[inline(always)]
-    fn stock_active(
+    fn refill_or_replace_active(
         &self,
         slabs: &ClassSlabs,
         class: Class,
@@ -235,7 +235,7 @@ impl Local {
             )?
         };
         self.count(Path::AllocSlab);
-        if modes::any(HARDENED) && slab.start_stock().is_none() {
+        if modes::any(HARDENED) && slab.start_free_map().is_none() {
             self.discard_slab(slab);
             return None;
         }

@@ -1,5 +1,5 @@
 //! A bit for each object of a slab, in metadata. A slab has one while it has been trimmed, and
-//! under the hardened backend for its stock.
+//! under the hardened backend for its free map.
 
 use crate::os::plain::{Plain, Zeroed, zeroed_struct};
 use crate::os::stack::{Node, Stack};

@@ -1,5 +1,5 @@
 //! Under the hardened backend, a free object has only zeroes. One that another thread has freed to its
-//! slab has a link and a mark too, until the owner puts it in the stock. So that a write to the link
+//! slab has a link and a mark too, until the owner puts it in the free map. So that a write to the link
 //! shows, its complement follows it.
 //!
 //! # Safety

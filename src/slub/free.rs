@@ -125,7 +125,7 @@ impl Local {
             let alike =
                 allowed.iter().map(Plain::get).take_while(|block| block ^ first < SLAB_BYTES);
             // SAFETY: the caller's promise, and they are counted next.
-            let count = unsafe { slab.add_to_stock(alike.map(|block| block as u16)) };
+            let count = unsafe { slab.add_to_free_map(alike.map(|block| block as u16)) };
             claim.count_frees(count);
             rest = &rest[count.into()..];
         }

@@ -31,13 +31,13 @@ mod claim;
 mod count;
 mod erased;
 mod free;
+mod free_map;
 mod local;
 mod node;
 mod pending;
 mod remote;
 mod shrink;
 mod slab;
-mod stock;
 mod word;
 
 pub use claim::{DIRECT_AT, DIRECT_MAX, FastPaths, Miss, NUDGE};

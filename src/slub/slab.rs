@@ -3,8 +3,8 @@
 use super::bitmap::{Bitmap, MOST_BITS};
 use super::count::SLAB_COUNTS;
 use super::erased::{self, link_to};
+use super::free_map::{FreeMap, Shape};
 use super::remote::{Chain, Freed, Links, NIL, Remote};
-use super::stock::{Shape, Stock};
 use crate::block::{Class, mark};
 use crate::budget::FreePages;
 use crate::os::plain::{Plain, Zeroed, zeroed_struct};
@@ -34,7 +34,7 @@ zeroed_struct! {
     /// Any thread reads `class` and `magic`, and uses `remote`. The rest is the owner's, or belongs
     /// to the node's lock while the slab is listed.
     ///
-    /// `capacity = out + the own list + the stock + the free objects of unlinked pieces`
+    /// `capacity = out + the own list + the free map + the free objects of unlinked pieces`
     pub struct Fields {
         pub remote: Remote,
         class: Plain<u8>,
@@ -73,7 +73,7 @@ zeroed_struct! {
         vacant: Plain<u16>,
         // The frees that this has slowed down.
         wary_frees: Plain<u8>,
-        stock: Stock,
+        free_map: FreeMap,
     }
 }
 // SAFETY: integers alone.
@@ -465,24 +465,24 @@ impl Slab {
         Shape { size: self.class().size(), magic: self.magic.get() }
     }
 
-    /// Gives a slab that has just been formatted a stock. `None` if there is no memory for that.
-    pub fn start_stock(self) -> Option<()> {
-        self.stock.start(self.shape())
+    /// Gives a slab that has just been formatted a free map. `None` if there is no memory for that.
+    pub fn start_free_map(self) -> Option<()> {
+        self.free_map.start(self.shape())
     }
 
-    /// Adds `objects` to the stock, and says how many they were. Aborts if it has one already.
+    /// Adds `objects` to the free map, and says how many they were. Aborts if it has one already.
     ///
     /// # Safety
     /// They are free objects of this slab on no list, and the caller counts them as available.
     #[inline(always)]
-    pub unsafe fn add_to_stock(self, objects: impl Iterator<Item = u16>) -> u16 {
-        let added = self.stock.add(self.shape(), objects);
+    pub unsafe fn add_to_free_map(self, objects: impl Iterator<Item = u16>) -> u16 {
+        let added = self.free_map.add(self.shape(), objects);
         added.unwrap_or_else(|object| misuse(Misuse::DoubleFree, self.address(object)))
     }
 
-    /// Moves the own list to the stock. Aborts if the program has written to a link or a mark.
+    /// Moves the own list to the free map. Aborts if the program has written to a link or a mark.
     #[inline(never)]
-    fn stock_own_list(self) {
+    fn map_own_list(self) {
         let (base, limit, mut head) = (self.0.start(), self.limit.get(), self.head.get());
         let pop = || {
             let object = Some(head).filter(|&object| object != NIL)?;
@@ -493,36 +493,36 @@ impl Slab {
             Some(object)
         };
         // SAFETY: each has just left the list.
-        unsafe { self.add_to_stock(core::iter::from_fn(pop)) };
+        unsafe { self.add_to_free_map(core::iter::from_fn(pop)) };
         self.head.set(NIL);
     }
 
-    /// Adds the own list to the stock, or else up to `pieces` unlinked pieces.
+    /// Adds the own list to the free map, or else up to `pieces` unlinked pieces.
     #[inline(never)]
-    fn stock_more(self, pieces: usize) {
+    fn map_more(self, pieces: usize) {
         if self.head.get() == NIL && self.bitmap.get() != 0 {
             self.link_from_bitmap(1);
         }
         if self.head.get() != NIL {
-            return self.stock_own_list();
+            return self.map_own_list();
         }
         let (first, last) =
             self.take_pieces(pieces).unwrap_or_else(|| misuse(Misuse::CorruptList, self.0.start()));
         let objects = (first..last + 1).step_by(self.class().size());
         if objects.len() == self.capacity().into() {
-            return self.stock.fill(self.shape(), self.capacity());
+            return self.free_map.fill(self.shape(), self.capacity());
         }
         // SAFETY: they have just left their pieces.
-        unsafe { self.add_to_stock(objects.map(|object| object as u16)) };
+        unsafe { self.add_to_free_map(objects.map(|object| object as u16)) };
     }
 
     /// Under the hardened backend, fills `objects` with available ones. They have no link and no mark.
     #[inline(never)]
     pub fn pop_erased(self, objects: &[Plain<usize>], pieces: usize) {
-        while self.head.get() != NIL || usize::from(self.stock.count()) < objects.len() {
-            self.stock_more(pieces);
+        while self.head.get() != NIL || usize::from(self.free_map.count()) < objects.len() {
+            self.map_more(pieces);
         }
-        self.stock.take(self.shape(), self.0.start(), objects);
+        self.free_map.take(self.shape(), self.0.start(), objects);
         self.out.set(self.out.get() + objects.len() as u16);
     }
 
@@ -530,8 +530,8 @@ impl Slab {
     /// written to it since it freed the objects.
     #[cold]
     fn erase(self) {
-        self.stock_own_list();
-        if self.stock.count() < self.capacity() {
+        self.map_own_list();
+        if self.free_map.count() < self.capacity() {
             let used = PIECES - self.vacant.get().leading_zeros() as usize;
             let (start, size) = (self.0.start(), self.class().size());
             let end = usize::from(self.limit.get())
@@ -540,7 +540,7 @@ impl Slab {
             // SAFETY: the slab is empty.
             unsafe { erased::unlink_all(start..start + end, size) };
         }
-        self.stock.end(self.shape());
+        self.free_map.end(self.shape());
         page::note_used(self.0.range());
     }
 
@@ -566,7 +566,7 @@ impl Slab {
         let remote_list = remote.into_iter().flat_map(|chain| self.list(chain.head, chain.count));
         let listed = self.list(self.head.get(), self.capacity()).chain(remote_list);
         let (mut free, mut unlinked) = ([0u64; MOST_BITS / 64], 0);
-        let offsets = listed.map(usize::from).chain(self.stock.objects(self.shape()));
+        let offsets = listed.map(usize::from).chain(self.free_map.objects(self.shape()));
         for index in offsets.map(|object| object / size).chain(self.unlinked_objects()) {
             if free[index / 64] >> (index % 64) & 1 != 0 {
                 misuse(Misuse::DoubleFree, self.address((index * size) as u16));
@@ -600,7 +600,7 @@ impl Slab {
             let in_use = (PIECES - (!idle).leading_zeros() as usize) * PIECE;
             self.limit.set(usize::from(self.limit.get()).min(in_use.max(1)) as u16);
             self.head.set(NIL);
-            self.stock.clear(self.shape());
+            self.free_map.clear(self.shape());
             self.out.set(self.out.get().saturating_sub(remote.map_or(0, |chain| chain.count)));
             // Pairs with `start_batch`. The Acquire pairs with `end_batch`.
             fence(SeqCst);
@@ -623,9 +623,9 @@ impl Slab {
         assert_eq!((self.0.kind(), self.0.len()), (Kind::Slub, SLAB_BYTES));
         assert!(page::lookup(self.0.end() - 1).is_some_and(|run| run.is(self.0)));
         let listed = self.list(self.head.get(), self.capacity()).count();
-        let stocked = self.stock.objects(self.shape()).count();
-        assert_eq!(stocked, self.stock.count().into());
-        assert_eq!(self.unlinked_objects().count() + listed + stocked, self.available() as usize);
+        let mapped = self.free_map.objects(self.shape()).count();
+        assert_eq!(mapped, self.free_map.count().into());
+        assert_eq!(self.unlinked_objects().count() + listed + mapped, self.available() as usize);
         assert!(self.remote.peek().count <= self.out.get());
         assert!(!self.remote.is_full());
     }

@@ -1,4 +1,4 @@
-//! Under the hardened backend, a slab's owner keeps its free objects in a bitmap, the *stock*. That is
+//! Under the hardened backend, a slab's owner keeps its free objects in a bitmap, the *free map*. That is
 //! out of reach of any block, and leaves the objects all zeroes.
 //!
 //! The bits are in the order in which objects are taken: from eight *streams* in turn, each of which
@@ -15,7 +15,7 @@ const STREAM_BYTES: usize = (u16::MAX as usize + 1) / STREAMS;
 
 zeroed_struct! {
     /// It belongs to whoever has the slab's own list.
-    pub(super) struct Stock {
+    pub(super) struct FreeMap {
         // The address of the bitmap, or zero.
         bitmap: Plain<usize>,
         count: Plain<u16>,
@@ -55,7 +55,7 @@ impl Shape {
     }
 }
 
-impl Stock {
+impl FreeMap {
     /// Makes it ready, and empty. `None` if there is no memory.
     pub fn start(&self, shape: Shape) -> Option<()> {
         let bitmap = Bitmap::new(shape.bits())?;
@@ -171,10 +171,10 @@ mod tests {
                 assert!(shape.bit_of(object) < shape.bits(), "{size} {object}");
                 assert_eq!(object_of(shape.bit_of(object)), object, "{size}");
             }
-            let (stock, capacity) = (Stock::ZERO, (1 << 16) / size);
-            stock.start(shape).unwrap();
-            stock.fill(shape, capacity as u16);
-            let mut all: Vec<_> = stock.objects(shape).collect();
+            let (map, capacity) = (FreeMap::ZERO, (1 << 16) / size);
+            map.start(shape).unwrap();
+            map.fill(shape, capacity as u16);
+            let mut all: Vec<_> = map.objects(shape).collect();
             all.sort();
             assert!(all.into_iter().eq((0..capacity).map(|index| index * size)), "{size}");
         }

@@ -11,7 +11,7 @@ const PLACES: usize = 64;
 zeroed_struct! {
     /// It is guarded as a thread's caches are. `back - front <= most < PLACES`, and
     /// `hand <= last_place < LONGEST_WAIT`.
-    pub struct Pool {
+    pub struct Quarantine {
         // The blocks that have left the queue, and those that have joined it.
         front: Plain<usize>,
         back: Plain<usize>,
@@ -28,11 +28,11 @@ zeroed_struct! {
 
 #[inline(always)]
 fn own(field: &Plain<usize>) -> usize {
-    // SAFETY: only the thread that has the pool writes it.
+    // SAFETY: only the thread that has the quarantine writes it.
     unsafe { field.get_own() }
 }
 
-impl Pool {
+impl Quarantine {
     /// Until this has been called, it gives and takes nothing. Larger blocks get less, since each
     /// keeps its pages resident and cools the processor's caches. Set by the real programs.
     pub fn start(&self, class: Class) {
@@ -147,7 +147,7 @@ impl Pool {
     /// Has `release` take all the blocks, and gives the latest that was waiting. It must then be started
     /// again.
     pub fn drain(&self, release: impl Fn(&[Plain<usize>])) -> Option<usize> {
-        // An unused pool's page stays untouched.
+        // An unused quarantine's page stays untouched.
         if self.most.get() == 0 {
             return None;
         }
