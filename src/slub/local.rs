@@ -5,10 +5,11 @@
 
 use super::claim::{Actives, Claim, FastPaths, TABLE_SLACK};
 use super::count::{Calls, PATHS, Path, Tally};
+use super::loose::Loose;
 use super::node;
 use super::pending::Pending;
 use super::remote::{Freed, Thawed};
-use super::slab::{Loose, SLAB_BYTES, Slab};
+use super::slab::{SLAB_BYTES, Slab};
 use super::word::Word;
 use crate::block::{Class, PerClass, UNIT};
 use crate::budget::Allowance;

@@ -33,11 +33,14 @@ mod erased;
 mod free;
 mod free_map;
 mod local;
+mod loose;
 mod node;
 mod pending;
+mod pop;
 mod remote;
 mod shrink;
 mod slab;
+mod trim;
 mod word;
 
 pub use claim::{DIRECT_AT, DIRECT_MAX, FastPaths, Miss, NUDGE};

@@ -1,7 +1,8 @@
 //! The partial slabs that no thread owns: a list for each node and class.
 
+use super::loose::Loose;
 use super::remote::{Freed, Thawed};
-use super::slab::{Loose, Slab};
+use super::slab::Slab;
 use crate::block::{Class, PerClass};
 use crate::os::lock::{Guard, Lock, hints};
 use crate::os::notes::notes;

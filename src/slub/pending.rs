@@ -9,8 +9,9 @@
 //! earlier cache misses, so each would otherwise pay for its own.
 
 use super::claim::Claim;
+use super::loose::Loose;
 use super::remote::Chain;
-use super::slab::{Loose, SLAB_BYTES, Slab};
+use super::slab::{SLAB_BYTES, Slab};
 use super::word::Word;
 use crate::os::plain::{Link, Plain, zeroed_struct};
 use crate::os::{Misuse, misuse};
