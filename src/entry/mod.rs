@@ -12,6 +12,7 @@ pub mod heaps;
 mod life;
 mod modes;
 mod realloc;
+mod room;
 
 pub use calls::{
     aligned, alloc, exact, free, free_as, malloc, rounded_size, trim, try_fast, usable_size, zeroed,
