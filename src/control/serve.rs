@@ -4,15 +4,16 @@ use super::mailbox::{CONTROL, SLOTS, Slot, TEXT_MAX};
 use super::requests::{self, IS_LIMIT_LATE};
 use super::sampling::{self, FOR_PEAK, STANDING};
 use crate::inspect::{endings, limits};
-use crate::os::plain::Plain;
+use crate::os::plain::{Plain, Zeroed};
 use crate::os::text::Writer;
 use crate::os::{keeping_errno, sys};
 use crate::page;
 use crate::reclaim::errands::{self, ERRANDS, Runner};
 use crate::settings::{LIVE, settings};
-use crate::thread::{Thread, gate};
-use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use core::sync::atomic::{AtomicU32, fence};
+use crate::thread::Thread;
+use crate::thread::gate::Turn;
+use core::sync::atomic::Ordering::{Release, SeqCst};
+use core::sync::atomic::fence;
 
 /// How often the limits and the leases are looked at.
 const PERIOD_MS: u64 = 100;
@@ -31,19 +32,15 @@ pub fn set_up() {
 }
 
 fn run(me: &Thread, now: u64) {
-    // The generation of the process in which a thread is at it, or zero.
-    static SERVER: AtomicU32 = AtomicU32::new(0);
-    let take = |server: u32| (server != gate::generation()).then_some(gate::generation());
-    // Acquire pairs with the Release below.
-    if SERVER.fetch_update(Acquire, Relaxed, take).is_ok() {
+    static SERVER: Turn = Zeroed::ZERO;
+    SERVER.try_take(|| {
         keeping_errno(|| {
             if ERRANDS.bell.get() != 0 {
                 answer_all(me, now);
             }
             ERRANDS.due_at.set(keep_time(me, now).map_or(0, |wait_ms| now + wait_ms));
-        });
-        SERVER.store(0, Release);
-    }
+        })
+    });
 }
 
 #[inline(never)]

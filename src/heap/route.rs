@@ -376,11 +376,8 @@ pub unsafe fn resize(
         return None;
     }
     if let Some(heap) = Heap::of(run) {
-        let thread = thread::try_enter()?;
         // SAFETY: the caller's promise.
-        let resized = unsafe { heap.resize(&thread, run, block, size, may_move) };
-        finish(&thread, true);
-        return resized;
+        return in_call(true, |thread| unsafe { heap.resize(thread, run, block, size, may_move) });
     }
     let Some(tier) = tier_of(run) else {
         let is_movable = may_move && run.kind() == Kind::ReserveBlock && size > MAX_MEDIUM;
@@ -394,12 +391,13 @@ pub unsafe fn resize(
         Tier::Page => size >= small_end.max(ROUTES.medium_end.get()),
         _ => false,
     };
-    let thread = if suits { thread::try_enter()? } else { return None };
+    if !suits {
+        return None;
+    }
     // SAFETY: the caller's promise.
-    let resized =
-        unsafe { with_tier!(tier, tier => tier.resize(&thread, run, block, size, may_move)) };
-    finish(&thread, true);
-    resized
+    in_call(true, |thread| unsafe {
+        with_tier!(tier, tier => tier.resize(thread, run, block, size, may_move))
+    })
 }
 
 /// Runs `work` as a slow path of an allocation or a free. `None` if the thread cannot enter at once.

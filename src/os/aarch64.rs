@@ -1,5 +1,6 @@
 //! AArch64: system calls, TLS and the exchange without barriers.
 
+pub use super::registers::Registers;
 use super::tls::symbol;
 use core::arch::asm;
 use core::sync::atomic::{AtomicPtr, AtomicU8, AtomicU16, AtomicU64};
@@ -18,15 +19,6 @@ pub unsafe fn syscall(number: i64, args: [usize; 6]) -> isize {
             in("x4") args[4], in("x5") args[5], options(nostack));
     }
     result
-}
-
-/// Where a thread is: just past the start of an instruction, as a return address is, with its stack
-/// pointer and its frame pointer.
-#[derive(Clone, Copy)]
-pub struct Registers {
-    pub address: usize,
-    pub sp: usize,
-    pub frame: usize,
 }
 
 impl Registers {

@@ -21,6 +21,7 @@ pub mod notes;
 pub mod output;
 pub mod plain;
 pub mod readable;
+mod registers;
 pub mod residence;
 pub mod secret;
 pub mod stack;

@@ -1,5 +1,6 @@
 //! x86-64: system calls, TLS and the unlocked exchange.
 
+pub use super::registers::Registers;
 use super::tls::symbol;
 use core::arch::asm;
 use core::sync::atomic::{AtomicPtr, AtomicU8, AtomicU16, AtomicU64};
@@ -19,15 +20,6 @@ pub unsafe fn syscall(number: i64, args: [usize; 6]) -> isize {
             lateout("rcx") _, lateout("r11") _, options(nostack));
     }
     result
-}
-
-/// Where a thread is: just past the start of an instruction, as a return address is, with its stack
-/// pointer and its frame pointer.
-#[derive(Clone, Copy)]
-pub struct Registers {
-    pub address: usize,
-    pub sp: usize,
-    pub frame: usize,
 }
 
 impl Registers {

@@ -14,9 +14,10 @@ use crate::os::plain::{Plain, Zeroed, zeroed_struct};
 use crate::os::{signal_fence, sys};
 use crate::page;
 use crate::settings::PurgeDelay;
-use crate::thread::{self, Thread, gate, roll};
-use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicU32, AtomicUsize};
+use crate::thread::gate::Turn;
+use crate::thread::{self, Thread, roll};
+use core::sync::atomic::AtomicUsize;
+use core::sync::atomic::Ordering::Relaxed;
 
 const MIB: usize = 1 << 20;
 /// How often threads and depots give up what they are not using. That costs no page fault.
@@ -66,8 +67,8 @@ zeroed_struct! {
 
 static SIGNALS: Signals = Zeroed::ZERO;
 static WORK: Work = Zeroed::ZERO;
-/// The generation of the process in which a thread is working, or zero. Only a trim waits for it.
-static WORKER: AtomicU32 = AtomicU32::new(0);
+/// Only a trim waits for it.
+static WORKER: Turn = Zeroed::ZERO;
 /// The bytes that the heap has grown by or been made to return, and those freed into other threads'
 /// slabs, since the last pass for that reason. Relaxed: hints.
 static PRESSURE: [AtomicUsize; 2] = Zeroed::ZERO;
@@ -107,22 +108,9 @@ fn want(occasion: Occasion) {
     SIGNALS.wanted.set(SIGNALS.wanted.get().max(occasion as u8));
 }
 
-/// False if another thread is working.
-fn as_worker(work: impl FnOnce()) -> bool {
-    let generation = gate::generation();
-    // A worker from before a `fork` is gone. Acquire pairs with the Release below.
-    let take = |worker: u32| (worker != generation).then_some(generation);
-    if WORKER.fetch_update(Acquire, Relaxed, take).is_err() {
-        return false;
-    }
-    work();
-    WORKER.store(0, Release);
-    true
-}
-
 /// Runs `work` once no other thread is working, and so has no record from the roll.
 pub fn exclusively(mut work: impl FnMut()) {
-    while !as_worker(&mut work) {
+    while !WORKER.try_take(&mut work) {
         // As on a lock, for a `fork` from a signal handler that has interrupted the worker.
         notes().asleep.set(true);
         sys::sleep_us(100);
@@ -134,7 +122,7 @@ pub fn exclusively(mut work: impl FnMut()) {
 /// Goes on with the pass over the threads, and returns what that frees, unless another thread is
 /// working.
 pub fn shrink_threads(me: &Thread, slice: &mut Slice) {
-    as_worker(|| {
+    WORKER.try_take(|| {
         pass_over_threads(me, HeavyFence::Wait, slice);
         while slice.has_room_for(PIECE_US) && WORK.caches.step(CACHES, true) {}
         purge(slice);
@@ -144,7 +132,7 @@ pub fn shrink_threads(me: &Thread, slice: &mut Slice) {
 /// Does a slice of all the work, unless another thread is at it.
 #[inline(never)]
 pub fn work(me: &Thread, now: u64, fence: HeavyFence, slice: &mut Slice) {
-    as_worker(|| {
+    WORKER.try_take(|| {
         let is_first = WORK.next_tick.at.get() == 0;
         if WORK.next_tick.left_ms(now) == 0 && (is_first || slice.has_room_for(PIECE_US)) {
             tick(me, now, is_first);

@@ -12,10 +12,10 @@
 
 use super::reach::{Mark, Return};
 use super::record::Thread;
-use crate::os::plain::Plain;
+use crate::os::plain::{Plain, Zeroed};
 use crate::os::sys::{self, Advice};
 use crate::os::{elf, single_threaded};
-use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use core::sync::atomic::{AtomicPtr, AtomicU32};
 
 const NEW_CHILD: u32 = 0;
@@ -68,6 +68,27 @@ pub fn is_broken() -> bool {
 /// Tells the threads of this process from those of its ancestors. Never zero.
 pub fn generation() -> u32 {
     FORKS.get() + 1
+}
+
+/// Lets one thread at a time do some job, and keeps none waiting. It holds the generation of the
+/// process in which a thread is at it, or zero, since one from before a `fork` is gone.
+pub struct Turn(AtomicU32);
+
+// SAFETY: an integer.
+unsafe impl Zeroed for Turn {}
+
+impl Turn {
+    /// Runs `work`, unless another thread is at the job; false if so.
+    pub fn try_take(&self, work: impl FnOnce()) -> bool {
+        let take = |holder: u32| (holder != generation()).then_some(generation());
+        // Acquire pairs with the Release below.
+        let is_taken = self.0.fetch_update(Acquire, Relaxed, take).is_ok();
+        if is_taken {
+            work();
+            self.0.store(0, Release);
+        }
+        is_taken
+    }
 }
 
 /// Tells this process from its siblings, unless they were made without the fork handlers.
