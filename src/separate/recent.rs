@@ -1,11 +1,11 @@
 //! A heap's recently freed small blocks, by size. They spare most calls a search of SLOB's holes.
 //!
 //! Such a block has no header, so a second free is caught. It starts with the address of the next, and
-//! a check on that.
+//! a check on that under a secret.
 
 use crate::block::{UNIT, header};
 use crate::os::plain::{Plain, zeroed_struct};
-use crate::os::{Misuse, misuse};
+use crate::os::{Misuse, misuse, secret};
 
 const MOST_UNITS: usize = 64;
 /// They take up to this many bytes, and a share of those in live blocks.
@@ -29,7 +29,8 @@ struct Start {
 
 #[inline(always)]
 fn check(block: usize, next: usize) -> u32 {
-    ((block ^ next.rotate_left(17)).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32
+    // With the top bit set, it is no block's canary.
+    secret::hash((block ^ next.rotate_left(17)) | 1 << 63) as u32
 }
 
 impl Recent {
