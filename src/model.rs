@@ -212,6 +212,9 @@ mod tests {
         eager_purging: "PURGE_DELAY=0",
         two_nodes: "NUMA=simulate:2",
         checked: "DEBUG=FZP",
+        hardened: "BACKEND=hardened",
+        hardened_and_purging: "BACKEND=hardened PURGE_DELAY=0",
+        hardened_on_two_nodes: "BACKEND=hardened NUMA=simulate:2",
     }
 
     #[test]

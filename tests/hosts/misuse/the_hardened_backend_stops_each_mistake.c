@@ -90,7 +90,7 @@ static void is_erased(void) {
 }
 
 static void has_no_order(void) {
-    enum { BLOCKS = 48 };
+    enum { BLOCKS = 96 };
     char *(*got)[BLOCKS] = mmap(NULL, 2 * sizeof *got, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
     for (int child = 0; child < 2; child++) {
         pid_t id = fork();
@@ -101,7 +101,7 @@ static void has_no_order(void) {
     for (int i = 1; i < BLOCKS; i++) {
         int alike = 0;
         for (int j = 1; j < BLOCKS; j++) alike += got[0][j] - got[0][j - 1] == got[0][i] - got[0][i - 1];
-        CHECK_AT_MOST(alike, BLOCKS * 2 / 3);
+        CHECK_AT_MOST(alike, size < 2 * KIB ? BLOCKS / 3 : BLOCKS * 2 / 3);
     }
 }
 
