@@ -7,12 +7,23 @@ void tc_delete_sized(void *, size_t) __attribute__((weak));
 void *_Znwm(size_t) __attribute__((weak)), *tc_new(size_t) __attribute__((weak));
 
 static size_t size;
+static char *written;
 
-/* Goes on for long enough that any freed block of this size is used again. */
+/* Ends the child as not stopped if the block has the byte that was written after a free. */
+static void *handed_out(char *block, size_t len) {
+    if ((size_t)(written - HIDDEN(block)) < len) _exit(0);
+    return block;
+}
+
+static void take_free_pages(size_t count) {
+    while (count--) handed_out(valloc(16), 16);
+}
+
+/* Goes on for long enough that any freed block of this size has left the quarantine. */
 static void carry_on(void) {
     void *blocks[40];
     for (int round = 0; round < (size < MIB ? 30 : 2); round++) {
-        for (size_t i = 0; i < (size < MIB ? COUNT(blocks) : 10); i++) blocks[i] = HIDDEN(malloc(size));
+        for (size_t i = 0; i < (size < MIB ? COUNT(blocks) : 10); i++) blocks[i] = handed_out(malloc(size), size);
         for (size_t i = 0; i < (size < MIB ? COUNT(blocks) : 10); i++) free(blocks[i]);
     }
 }
@@ -60,14 +71,16 @@ static void write_after_free(int how) {
     if (state == TRIMMED_BEFORE) malloc_trim(0);
     /* The first four are where a list has its link and its mark. */
     size_t places[PLACES] = {0, 1, 2, size > 9 ? 9 : 5, size / 2 + 1, size - 1};
-    HIDDEN(blocks[count / 4 * 2])[places[how % PLACES]] += 16;
+    written = HIDDEN(blocks[count / 4 * 2]) + places[how % PLACES], *HIDDEN(written) += 16;
     if (state == TRIMMED_AFTER) malloc_trim(0);
     /* These take every free page, and then every free object. */
-    for (size_t i = 0; count > 1 && size > 32 * KIB && i < 4000; i++) hidden((size_t)valloc(16));
-    for (size_t i = 0; count > 1 && i < 4 * count; i++) hidden((size_t)malloc(size));
+    if (count > 1 && size > 32 * KIB) take_free_pages(4000);
+    for (size_t i = 0; count > 1 && i < 4 * count; i++) handed_out(malloc(size), size);
     carry_on();
     /* So few have all stayed in the other thread's quarantine. */
     if (state == FREED_ELSEWHERE && size > MIB) malloc_trim(0);
+    /* With their random padding, all those blocks may have been too long for its place. */
+    if (size > 32 * KIB) take_free_pages(20000);
 }
 
 static void wrong_size(int how) {
