@@ -51,6 +51,7 @@ mod contract {
         cxx/own_new_is_found_by_the_older_hash_table.cc: DEFAULT;
         cxx/no_size_wraps.cc: BACKENDS | GLIBC | CHECKED | WATCHED;
         contract/heap_information_is_true.c: DEFAULT;
+        contract/a_freed_block_counts_as_free_at_once.c: BACKENDS;
         contract/reused_blocks_fit_their_requests.c: DEFAULT;
         layout/nallocx_gives_the_size_of_mallocx.c: BACKENDS | CHECKED;
     }

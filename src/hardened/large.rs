@@ -5,7 +5,7 @@ use crate::block::{Source, whole};
 use crate::heap::{self, MAPPED_FROM, Request};
 use crate::os::discard::discard;
 use crate::os::sys::{self, page_size};
-use crate::page::{self, Kind, MAX_REQUEST, Run};
+use crate::page::{self, Kind, MAX_REQUEST, Run, direct};
 use crate::settings::{Tier, settings};
 use crate::thread::{self, Thread, gate, reserve};
 
@@ -97,6 +97,8 @@ pub unsafe fn free(run: &'static Run, block: usize, room: usize, size: usize) {
                 if room > WAITS_WHOLE && whole::resize(run, page_size(), false).is_some() {
                     resident = page_size();
                 }
+            } else {
+                reserve::count_free(room);
             }
             lists.put_large(me, block, resident, |oldest| release(oldest, false));
             Some(())
@@ -125,11 +127,11 @@ pub unsafe fn erase(bytes: core::ops::Range<usize>) {
 /// The caller holds it, and is inside.
 unsafe fn release(block: usize, is_checked: bool) {
     let Some(run) = page::lookup(block) else { return };
-    // SAFETY: the caller's promise. A run has been counted as freed already.
+    // SAFETY: the caller's promise. It has been counted as freed already.
     unsafe {
         if run.kind() != Kind::Block {
             page::check_erased(run.end() - page_size()..run.end());
-            return reserve::free(run, block);
+            return direct::free(run);
         }
         // What is left of a large one may lie unused for long.
         if is_checked || whole::of(run).len() == page_size() {

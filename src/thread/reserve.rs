@@ -50,6 +50,12 @@ fn count(bytes: usize) {
     COUNTS[2].fetch_add(bytes, Relaxed);
 }
 
+/// Counts a block as freed. One that does not go through [`free`] must be given to `direct::free`.
+pub fn count_free(bytes: usize) {
+    COUNTS[1].fetch_add(1, Relaxed);
+    COUNTS[2].fetch_sub(bytes, Relaxed);
+}
+
 /// Makes a block with a mapping of its own `size` bytes long by moving its pages.
 ///
 /// # Safety
@@ -83,15 +89,14 @@ pub fn usable_size(run: &Run, block: usize) -> usize {
 /// The caller gives up `block`, which is in `run`.
 #[cold]
 pub unsafe fn free(run: &'static Run, block: usize) {
-    COUNTS[1].fetch_add(1, Relaxed);
     // SAFETY: the caller's promise.
     unsafe {
         if run.kind() == Kind::ReserveChunk {
             let units = header::read(run, block);
-            COUNTS[2].fetch_sub(units * UNIT, Relaxed);
+            count_free(units * UNIT);
             HEAP.free(run, block, units);
         } else if block == run.start() {
-            COUNTS[2].fetch_sub(run.len(), Relaxed);
+            count_free(run.len());
             direct::free(run);
         } else {
             misuse(Misuse::NoBlock, block);
