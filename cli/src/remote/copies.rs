@@ -2,14 +2,20 @@
 
 use super::memory::Memory;
 use allocator::c::tools::View;
+use nix::time::ClockId;
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 // A reading that passes one of these has been led astray, as by a list that runs in a circle.
 const MOST_TIME: Duration = Duration::from_secs(3);
 const MOST_COPIED: usize = 512 << 20;
 const MOST_VISITED: usize = 8 << 30;
+
+/// The processor's time for this thread: a busy machine must not make a sound heap look corrupt.
+fn time_worked() -> Duration {
+    ClockId::CLOCK_THREAD_CPUTIME_ID.now().map(Duration::from).unwrap_or_default()
+}
 
 #[derive(Clone, Copy)]
 #[repr(C, align(64))]
@@ -19,26 +25,26 @@ struct CacheLine([u8; 64]);
 pub struct Copies<'a> {
     memory: &'a Memory,
     parts: RefCell<HashMap<(usize, usize), Vec<CacheLine>>>,
-    deadline: Instant,
+    deadline: Duration,
     copied: Cell<usize>,
     visited: Cell<usize>,
 }
 
 impl Copies<'_> {
     pub fn of(memory: &Memory) -> Copies<'_> {
-        let deadline = Instant::now() + MOST_TIME;
+        let deadline = time_worked() + MOST_TIME;
         Copies { memory, parts: RefCell::default(), deadline, copied: 0.into(), visited: 0.into() }
     }
 
     /// For a reading that may take long in a sound process.
     pub fn unhurried(memory: &Memory) -> Copies<'_> {
-        Copies { deadline: Instant::now() + 10 * MOST_TIME, ..Copies::of(memory) }
+        Copies { deadline: time_worked() + 10 * MOST_TIME, ..Copies::of(memory) }
     }
 
     pub fn is_astray(&self) -> bool {
         self.copied.get() > MOST_COPIED
             || self.visited.get() > MOST_VISITED
-            || Instant::now() > self.deadline
+            || time_worked() > self.deadline
     }
 }
 
@@ -69,5 +75,19 @@ unsafe impl View for Copies<'_> {
 
     fn pid(&self) -> usize {
         self.memory.pid as usize
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_work_brings_the_deadline_nearer() {
+        let (memory, most) = (Memory::open(std::process::id()).unwrap(), MOST_TIME / 30);
+        let copies = Copies { deadline: time_worked() + most, ..Copies::of(&memory) };
+        std::thread::sleep(2 * most);
+        assert!(!copies.is_astray());
+        assert!((0..100_000_000).any(|_| copies.is_astray()));
     }
 }
