@@ -17,6 +17,7 @@ SECTIONS {
     *(.text.*5route13free_uncached* .text.*5route6resize* .text.*4Span6resize* .text.*5whole6resize* .text.*6resize6resize* .text.*15look_after_free* .text.*tier..front..Front* .text.*tier..slub..Slub*)
     *(.text.*4slub5alloc*10slab_alloc* .text.*13refill_active* .text.*9next_slab* .text.*6charge* .text.*16take_cpu_partial*)
     *(.text.*11get_partial* .text.*8new_slab* .text.*Slab?GT?3pop17* .text.*13shrink_spares* .text.*11recount_all*)
+    *(.text.*12alloc_shared* .text.*15alloc_from_node* .text.*18alloc_and_unfreeze* .text.*12pop_and_list* .text.*7Partial6freeze* .text.*5Watch4lock*)
     *(.text.*5lists10slob_alloc17* .text.*5Shard5alloc* .text.*15alloc_elsewhere* .text.*10free_units* .text.*4Span6format* .text.*4Span4free17*)
     *(.text.*5Local6shrink* .text.*9Magazines5evict* .text.*5tiers7release17* .text.*14hold_or_borrow* .text.*9Allowance6missed* .text.*9FreePages5start* .text.*9FreePages5clear*)
     *(.text.*5whole5alloc* .text.*5whole4free* .text.*4page5alloc* .text.*8note_use* .text.*4meta5bytes* .text.*7stocked* .text.*8lock_own*)
