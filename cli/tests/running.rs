@@ -285,10 +285,13 @@ fn the_soft_limit_warns_each_time_and_fails_no_call() {
             "Most of that is not ours: 20",
             "caching nothing",
             "load_configuration",
-            "resident memory is 2",
+            "resident memory is ",
             "filled 200",
         ],
     );
+    // The warning may come while the mapping is still being filled.
+    let reported = text.split("resident memory is ").nth(1).unwrap().split(' ').next().unwrap();
+    assert!((150 << 20..240 << 20).contains(&reported.parse::<u64>().unwrap()), "{text}");
     let (above, again) = (json(&home, "above"), json(&home, "again"));
     assert!(
         above["bytes"]["resident"].as_u64() < Some(25 << 20)
