@@ -159,6 +159,7 @@ mod native {
         layout/blocks_take_little_more_than_their_size.c: DEFAULT,
             "aligned", "shrunk", "replaced 1024", "replaced 2048", "replaced 8192";
         layout/grown_buffers_leave_no_mappings.c: DEFAULT, "trim", "go-on";
+        layout/the_heap_does_not_creep.c: DEFAULT, "100000", "1000000";
         memory/phases_reuse_each_others_memory.c: DEFAULT;
         memory/a_sleeping_builder_pins_nothing.c: DEFAULT, "thread 128", "thread 3000", "main 128", "main 3000";
         memory/one_consumer_does_not_grow.c: DEFAULT;

@@ -45,7 +45,7 @@ zeroed_struct! {
         // What is left of a resident huge page, which only dense requests may take, and its length.
         pub huge: Link<Run>,
         pub huge_left: Plain<usize>,
-        // The start of the last region mapped; the next one goes just below it.
+        // The start of the last region mapped, below which the next one goes; 0 after an unmapping.
         pub frontier: Plain<usize>,
         // As `Run::arena` has it, and the NUMA node. Set when the arena gets its first descriptors.
         pub number: Plain<u8>,

@@ -84,7 +84,7 @@ pub fn provide_metadata(len: usize) {
 /// What an arena wants of its next region.
 pub struct Wanted {
     pub bytes: usize,
-    /// What the arena has so far, and where its last region starts.
+    /// What the arena has so far, and where its next region should end; 0 for anywhere.
     pub mapped: usize,
     pub frontier: usize,
     pub node: usize,
@@ -98,9 +98,7 @@ pub fn grow(Wanted { bytes, mapped, frontier, node, for_large }: Wanted) -> Opti
     let usual = usual.clamp(MIN_REGION, MAX_REGION);
     let usual = align_up(usual, if usual > huge::HUGE { huge::HUGE } else { MIN_REGION });
     // The kernel maps downwards. Asking for the addresses below the last region, with an aligned
-    // start, joins the regions into one mapping and wastes nothing on alignment. If that region has
-    // gone, the kernel chooses, so that the heap does not creep through the address space.
-    let frontier = if Plane::Owned.get(frontier) { frontier } else { 0 };
+    // start, joins the regions into one mapping and wastes nothing on alignment.
     let try_map = |size: usize, align: usize| {
         let hint = align_down(frontier.saturating_sub(size), align);
         let size = if hint == 0 { size } else { frontier - hint };

@@ -68,8 +68,7 @@ fn grow(arena: Locked, run: &'static Run, len: usize, may_move: bool) -> Option<
 fn remap(arena: Locked, run: &'static Run, len: usize) -> bool {
     let (old, room) = (run.range(), arena.descriptor());
     map::set_one(old.start, None);
-    region::disown(old.clone());
-    drop(arena);
+    unmap::leave(arena, old.clone());
 
     let roomy = len + align_down(len.min(1 << 30), page_size());
     let mut spare = SpareNodes::new(roomy);

@@ -30,12 +30,19 @@ pub(super) fn unmap_offcut(block: &Run, address: usize) {
     }
 }
 
+/// Forgets pages that are about to leave `arena`, and unlocks it.
+pub(super) fn leave(arena: Locked, range: Range<usize>) {
+    region::disown(range);
+    // The kernel then chooses the next region's place, and fills the gaps. Otherwise the heap would
+    // creep through the address space, and the map would grow for ever.
+    arena.frontier.set(0);
+}
+
 /// Unmaps a run that has been carved out with `dirty` bytes, and says whether the kernel has
 /// agreed. If not, they count as refused.
 pub(super) fn unmap(arena: Locked, run: &'static Run, dirty: usize) -> bool {
     let range = run.range();
-    region::disown(range.clone());
-    drop(arena);
+    leave(arena, range.clone());
     if dirty > 0 {
         huge::break_up(range.clone());
     }
