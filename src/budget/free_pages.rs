@@ -121,15 +121,14 @@ impl FreePages {
     /// # Safety
     /// The pages are free, and nobody can allocate from them meanwhile.
     pub unsafe fn discard(run: &Run, pages: u64) -> u64 {
-        let mut gone = 0;
-        for stretch in stretches(run, pages) {
-            let whole = align_up(stretch.start, page_size())..align_down(stretch.end, page_size());
-            if !whole.is_empty() {
-                gone |= Self::within(run, stretch);
-                page::break_up(whole.clone());
-                // SAFETY: the caller's promise.
-                unsafe { discard_around(whole, &mut |kept| gone &= !Self::within(run, kept)) };
-            }
+        let due = stretches(run, pages).fold(0, |all, stretch| all | Self::within(run, stretch));
+        if let Some(all) = stretches(run, due).reduce(|first, last| first.start..last.end) {
+            page::break_up(all);
+        }
+        let mut gone = due;
+        for stretch in stretches(run, due) {
+            // SAFETY: the caller's promise.
+            unsafe { discard_around(stretch, &mut |kept| gone &= !Self::within(run, kept)) };
         }
         gone
     }
