@@ -21,6 +21,9 @@ const FIRST_TABLE: usize = 64;
 /// Tables grow freely to this many slots, and beyond it only while they are well used.
 const FREE_GROWTH: usize = 1024;
 const MAX_TABLE: usize = 1 << 20;
+/// Two slabs must have wanted one slot this often before a table grows, so that a thread with few calls
+/// keeps its first. Set by the `quiet` life.
+const CLASHES: usize = 8;
 
 /// A new thread takes up to this many objects from slabs that it shares with others.
 pub(super) const SHARED_IN_ALL: usize = 256;
@@ -57,6 +60,8 @@ pub struct Local {
     direct_max: Plain<usize>,
     // Objects taken one at a time from the node's slabs, of all classes.
     pub(super) shared: Plain<usize>,
+    // Since the table last grew.
+    clashes: Plain<usize>,
     // The slabs on the `FOREIGN` lists, and on the `OWN` ones.
     pub(super) partials: [Plain<usize>; 2],
     // Empty slabs of no class.
@@ -290,14 +295,16 @@ impl Local {
         self.partials[FOREIGN].get() + self.partials[OWN].get()
     }
 
-    /// Moves to a table four times as large. The old one stays, closed: an interrupted fast path
-    /// may still point into it.
+    /// Counts a clash, and may move to a table four times as large. The old one stays, closed: an
+    /// interrupted fast path may still point into it.
     pub(super) fn grow_table(&self) -> Option<()> {
         let old = self.fast.claims();
         let well_used = old.len() < MAX_TABLE && self.partial_slabs() * 16 >= old.len();
-        if old.len() >= FREE_GROWTH && !well_used {
+        self.clashes.add(1);
+        if self.clashes.get() < CLASHES || old.len() >= FREE_GROWTH && !well_used {
             return None;
         }
+        self.clashes.set(0);
         self.fast.set_table(meta::slice(old.len() * 4 + TABLE_SLACK)?);
         for slab in self.pending.batched_slabs() {
             let word = self.close_claim(Claim::in_table(old, slab)?);
