@@ -102,14 +102,19 @@ impl Magazine {
     #[inline(always)]
     pub unsafe fn remove(&self, top: Measured) -> bool {
         // SAFETY: `push` wrote a link into this block, which has been ours since.
-        let next = unsafe {
-            match has_room_for_seal(top) {
-                true => mark::link(top.address).inspect(|_| mark::clear(top.address)),
-                false => Some((top.address as *const usize).read())
-                    .filter(|next| next & Packed::ZERO_BITS == 0),
+        unsafe {
+            let next = (top.address as *const usize).read();
+            if has_room_for_seal(top) {
+                if mark::link(top.address).is_none() {
+                    return false;
+                }
+                mark::clear(top.address);
+            } else if next & Packed::ZERO_BITS != 0 {
+                return false;
             }
-        };
-        next.map(|next| self.top.set(next)).is_some()
+            self.top.set(next);
+        }
+        true
     }
 
     /// Takes off the top block. Aborts if its link is damaged.
