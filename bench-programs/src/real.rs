@@ -190,7 +190,11 @@ pub fn workloads(builder: &Builder) -> Result<Vec<Workload>> {
             Job {
                 client: [file("load-mariadb"), "@SCRATCH@/socket".into()].into(),
                 reports: true,
-                ..Job::new([file("start-mariadb"), "@SCRATCH@".into()])
+                ..Job::new([
+                    file("start-mariadb"),
+                    "@SCRATCH@".into(),
+                    builder.directory.join("empty-mariadb").into(),
+                ])
             },
         ),
     ];
