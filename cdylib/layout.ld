@@ -37,11 +37,12 @@ SECTIONS {
   }
 } INSERT AFTER .plt;
 
-/* Without these large and sparse tables between them, the other variables share a page. */
+/* Without these large and sparse tables between them, the other variables share a page. The whole image
+ * must stay under 2 MiB: the kernel would align it for a huge page, and each process would need more page tables. */
 SECTIONS {
   .bss.tables (NOLOAD) : {
     *(.bss.*6arenas6ARENAS* .bss.*3map4ROOT* .bss.*5lists6SHARDS* .bss.*4node5NODES* .bss.*4life5SPARE*)
-    *(.bss.*4heap5HEAPS* .bss.*5depot5DEPOT* .bss.*10quarantine5SLOTS* .bss.*7mailbox5SLOTS*)
+    *(.bss.*4heap5HEAPS* .bss.*5depot5DEPOT* .bss.*7mailbox5SLOTS*)
     *(.bss.*5cache15CACHE_OF_CACHES* .bss.*7signals4HELD* .bss.*4side4ROOT* .bss.*11ARENA_HEAPS*)
   }
 } INSERT AFTER .bss;

@@ -2,6 +2,16 @@
  * library's second executable mapping. It proves for itself who serves it, since check.h's way runs more. */
 #define NOT_SERVED
 #include "check.h"
+#include <link.h>
+
+/* The bytes of address space that the library takes. */
+static int measure(struct dl_phdr_info *object, size_t size, void *unused) {
+    (void)size, (void)unused;
+    int end = 0;
+    for (int i = 0; i < object->dlpi_phnum && strstr(object->dlpi_name, "libslubmalloc"); i++)
+        if (object->dlpi_phdr[i].p_type == PT_LOAD) end = object->dlpi_phdr[i].p_vaddr + object->dlpi_phdr[i].p_memsz;
+    return end;
+}
 
 int main(void) {
     static char maps[64 * KIB];
@@ -15,6 +25,11 @@ int main(void) {
         CHECK_AT_MOST(kib, executable++ ? 0 : 160);
     }
     CHECK(executable == 2);
+    int image = dl_iterate_phdr(measure, NULL);
+    CHECK(image > 0);
+#ifdef __x86_64__
+    CHECK_AT_MOST(image, 2 * MIB - 4 * KIB);
+#endif
     int (*node_of)(const void *) = (int (*)(const void *))dlsym(RTLD_DEFAULT, "slm_node_of");
     CHECK(node_of && node_of(stamped(16)) == 0);
 }
