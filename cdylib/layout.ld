@@ -41,6 +41,7 @@ SECTIONS {
  * must stay under 2 MiB: the kernel would align it for a huge page, and each process would need more page tables. */
 SECTIONS {
   .bss.tables (NOLOAD) : {
+    *(.bss.*11SLAB_COUNTS*)
     *(.bss.*6arenas6ARENAS* .bss.*3map4ROOT* .bss.*5lists6SHARDS* .bss.*4node5NODES* .bss.*4life5SPARE*)
     *(.bss.*4heap5HEAPS* .bss.*5depot5DEPOT* .bss.*7mailbox5SLOTS*)
     *(.bss.*5cache15CACHE_OF_CACHES* .bss.*7signals4HELD* .bss.*4side4ROOT* .bss.*11ARENA_HEAPS*)
