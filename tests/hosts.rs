@@ -274,10 +274,12 @@ mod misuse {
 
     programs! {
         misuse/a_second_free_is_stopped.c: DEFAULT;
+        misuse/a_second_free_is_stopped_after_two_trims.c: DEFAULT;
         #[cfg(target_arch = "x86_64")]
         misuse/a_second_free_is_stopped_in_a_batch.c: DEFAULT;
         misuse/a_write_after_free_steers_no_malloc.c: DEFAULT;
         misuse/the_hardened_backend_stops_each_mistake.c: HARDENED;
+        limits/trims_that_return_nothing_leave_no_trace.c: HARDENED;
         misuse/a_write_after_free_stays_in_its_slab.c: DEFAULT;
     }
 

@@ -68,8 +68,8 @@ zeroed_struct! {
         // object.
         pub(super) bitmap: Plain<usize>,
         pub(super) idle: Plain<u16>,
-        // Those of them that are still unlinked. No live object starts there, and the free ones may have
-        // lost their marks. Any thread reads it.
+        // The pieces that have been idle at any trim, and unlinked ever since. No live object starts there,
+        // and the free ones may have lost their marks, or kept their links. Any thread reads it.
         pub(super) vacant: Plain<u16>,
         // The frees that this has slowed down.
         pub(super) wary_frees: Plain<u8>,

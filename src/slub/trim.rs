@@ -55,7 +55,8 @@ impl Slab {
             self.bitmap.set(bitmap.address());
             self.unlinked.set(unlinked);
             self.idle.set(idle);
-            self.vacant.set(idle & unlinked);
+            // One that was vacant stays so, even if a new object now reaches into it.
+            self.vacant.set((idle | self.vacant.get()) & unlinked);
             let in_use = (PIECES - (!idle).leading_zeros() as usize) * PIECE;
             self.limit.set(usize::from(self.limit.get()).min(in_use.max(1)) as u16);
             self.head.set(NIL);
