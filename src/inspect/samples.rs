@@ -5,12 +5,13 @@
 
 use super::stack::{DEPTH, Site, Sum};
 use crate::os::arch::syscall;
-use crate::os::plain::{Link, Plain, zeroed_struct};
-use crate::os::view::View;
+use crate::os::plain::{Link, Plain, Zeroed, zeroed_struct};
+use crate::os::stack::{Node, Stack};
+use crate::os::view::{Own, View};
 use crate::page::meta;
 use crate::thread::{self, Thread};
-use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicU64, AtomicUsize};
 
 /// Counts of blocks are kept in these fractions.
 pub const PARTS: usize = 16;
@@ -31,13 +32,23 @@ zeroed_struct! {
         // The next record of the same stack, and the number of the profile that this one is in.
         sibling: Link<Samples>,
         epoch: Plain<usize>,
+        link: AtomicU64,
     }
 }
 
-/// The address of the newest record. Release pairs with the Acquire in `all`.
+impl Node for Samples {
+    fn below(&self) -> &AtomicU64 {
+        &self.link
+    }
+}
+
+/// The address of the newest record. Release pairs with the Acquire in `all` and `start_afresh`.
 pub static FIRST: AtomicUsize = AtomicUsize::new(0);
 /// Relaxed: a sample that is taken as it changes may count for either profile.
 static EPOCH: AtomicUsize = AtomicUsize::new(0);
+/// The records of earlier profiles that had live blocks when the last one ended, and those that had none.
+static ENDED: Stack<Samples> = Zeroed::ZERO;
+static SPARE: Stack<Samples> = Zeroed::ZERO;
 /// A sandbox may forbid the call that gives a thread's name.
 pub static SPARES_NAMES: Plain<bool> = Plain::zero();
 
@@ -54,10 +65,17 @@ pub fn exist() -> bool {
     FIRST.load(Relaxed) | EPOCH.load(Relaxed) != 0
 }
 
-/// Begins a new profile. The old records stay for their live blocks.
+/// Begins a new profile, and reuses the old records that no live block leads to. A sample that is being
+/// taken meanwhile may count for the wrong stack.
 pub fn start_afresh() {
-    if FIRST.swap(0, Relaxed) != 0 {
-        EPOCH.fetch_add(1, Relaxed);
+    let view: &dyn View = &Own;
+    let Some(first) = view.get::<Samples>(FIRST.swap(0, Acquire)) else { return };
+    EPOCH.fetch_add(1, Relaxed);
+    let old = Stack::default();
+    let chain = core::iter::successors(Some(first), |record| view.get(record.next.get()));
+    chain.chain(core::iter::from_fn(|| ENDED.pop())).for_each(|record| old.push(record));
+    while let Some(record) = old.pop() {
+        if record.live.get().0 == 0 { &SPARE } else { &ENDED }.push(record);
     }
 }
 
@@ -78,8 +96,12 @@ impl Samples {
         let (site, epoch) = (Site::here(DEPTH), EPOCH.load(Relaxed));
         // SAFETY: it is zero or the address of a record. Acquire pairs with the Release below.
         let first = unsafe { (site.samples.load(Acquire) as *const Samples).as_ref() };
-        let first = first.filter(|first| first.epoch.get() == epoch);
-        let known = || core::iter::successors(first, |record| record.sibling.get());
+        let first = first.filter(|first| {
+            (first.epoch.get(), first.frames.get()) == (epoch, site.frames_address())
+        });
+        // Bounded, since records that are reused meanwhile may form a circle.
+        let known =
+            || core::iter::successors(first, |record| record.sibling.get()).take(2 * MOST_NAMES);
         let find = |caller| {
             known()
                 .find(|record| (record.name.each_ref().map(Plain::get), record.id.get()) == caller)
@@ -91,7 +113,9 @@ impl Samples {
             caller
         };
         find(caller).or_else(|| {
-            let record: &Samples = meta::new()?;
+            let record = SPARE.pop().or_else(meta::new)?;
+            let (blocks, bytes) = record.total.get();
+            record.total.sub(blocks, bytes);
             record.frames.set(site.frames_address());
             record.name.iter().zip(caller.0).for_each(|(to, from)| to.set(from));
             record.id.set(caller.1);
@@ -127,5 +151,28 @@ impl Samples {
             (0, id) => Caller::Numbered((id - 1) as u32),
             _ => Caller::Named(name.to_le_bytes()),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use core::ptr::eq;
+
+    #[test]
+    fn a_new_profile_reuses_the_records_without_live_blocks() {
+        let afresh = || {
+            start_afresh();
+            Samples::here().unwrap()
+        };
+        let first = afresh();
+        first.live.add(PARTS, 100);
+        first.total.add(PARTS, 100);
+        let second = afresh();
+        assert!(!eq(first, second) && eq(afresh(), second));
+        first.live.sub(PARTS, 100);
+        second.live.add(PARTS, 100);
+        assert!(eq(afresh(), first) && first.total.get() == (0, 0));
+        assert_eq!(Samples::all(&Own, &raw const FIRST as usize).count(), 1);
     }
 }
