@@ -29,18 +29,12 @@ const MOST_SAVINGS_US: u64 = 5000;
 /// The time, by the fine clock, from which huge pages have saved more than they have cost.
 static IN_CREDIT_FROM: Plain<u64> = Plain::zero();
 static ARE_REFUSED: Plain<bool> = Plain::zero();
-static ARE_USED: Plain<bool> = Plain::zero();
 
 pub fn mode() -> HugePages {
     match settings().huge_pages {
         HugePages::Auto if settings().backend.lean => HugePages::Never,
         mode => mode,
     }
-}
-
-/// Whether the heap has had any, so that a purge may have to break one up.
-pub fn has_huge_pages() -> bool {
-    ARE_USED.get() || mode() == HugePages::Always
 }
 
 /// Whether the page of `address` is likely to be a part of a huge one.
@@ -103,7 +97,6 @@ pub unsafe fn back(frames: Range<usize>) -> bool {
         ARE_REFUSED.set(true);
         return false;
     }
-    ARE_USED.set(true);
     // Small pages, or the page table that they have left behind, would keep a huge one out.
     // SAFETY: the caller's promise.
     unsafe { discard(last..frames.end) };

@@ -51,7 +51,7 @@ pub use contents::{clean_pages, clear, clear_reused, move_out};
 pub use erased::{check_erased, check_erased_if_used, erase, note_used};
 pub use filling::{forget_use, note_use};
 pub use frames::back_if_filled;
-pub use huge::{break_up, has_huge_pages, is_in_huge_page};
+pub use huge::{break_up, is_in_huge_page};
 pub use list::{BINS, Bins, List, bin_of, least_in_bin};
 pub use map::{
     ROOT, STEP, for_each_owned, get as lookup, keep_mapped, owns, prepare_side_table, side_entry,

@@ -4,7 +4,7 @@ use crate::budget::{Scan, Shrinker};
 use crate::os::plain::{Plain, zeroed_struct};
 use crate::slab::general;
 use crate::thread::reserve;
-use crate::{genalloc, magazine, page, separate, slob, slub};
+use crate::{genalloc, magazine, separate, slob, slub};
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 /// These pass free blocks and slabs on, and so cost no page fault.
@@ -34,7 +34,7 @@ zeroed_struct! {
 impl Pass {
     /// Starts it, unless the last one is still under way.
     pub fn start(&self, spares_huge_pages: bool) {
-        if self.number.get() == 0 {
+        if !self.is_under_way() {
             self.number.set(next_pass());
             self.spares_huge_pages.set(spares_huge_pages);
             self.shrinker.set(0);
@@ -42,24 +42,26 @@ impl Pass {
         }
     }
 
-    pub fn may_split_huge_pages(&self) -> bool {
-        self.number.get() != 0 && !self.spares_huge_pages.get() && page::has_huge_pages()
+    pub fn is_under_way(&self) -> bool {
+        self.number.get() != 0
     }
 
-    /// Does a small piece of the work; false if there was none left.
-    pub fn step(&self, shrinkers: &[Shrinker], everything: bool) -> bool {
-        while self.number.get() != 0 {
+    /// Does a small piece of the work, and says whether to go on. Unless it `may_split` a huge page, it
+    /// stops at the first run that is in one, and leaves that to the next pass.
+    pub fn step(&self, shrinkers: &[Shrinker], everything: bool, may_split: bool) -> bool {
+        while self.is_under_way() {
             let Some(shrinker) = shrinkers.get(self.shrinker.get()) else { break };
             let mut scan = Scan {
                 pass: self.number.get(),
                 everything,
-                spares_huge_pages: self.spares_huge_pages.get(),
+                spares_huge_pages: self.spares_huge_pages.get() || !may_split,
+                has_spared: Default::default(),
                 cursor: self.cursor.get(),
             };
             let worked = shrinker(&mut scan);
             self.cursor.set(if worked { scan.cursor } else { 0 });
             if worked {
-                return true;
+                return self.spares_huge_pages.get() || !scan.has_spared.get();
             }
             self.shrinker.add(1);
         }
@@ -72,5 +74,5 @@ impl Pass {
 pub fn shrink_all(shrinkers: &[Shrinker]) {
     let pass: Pass = crate::os::plain::Zeroed::ZERO;
     pass.start(false);
-    while pass.step(shrinkers, true) {}
+    while pass.step(shrinkers, true, true) {}
 }

@@ -25,6 +25,11 @@ impl Slice {
         let now = now_us();
         self.spent = now.wrapping_sub(*self.began.get_or_insert(now));
         self.pieces += 1;
+        self.had_room_for(us)
+    }
+
+    /// The same, as of the last question.
+    pub fn had_room_for(&self, us: u64) -> bool {
         self.spent <= SLICE_US - us && self.pieces <= MOST_PIECES
     }
 

@@ -91,7 +91,7 @@ pub fn trim(me: &Thread, keep: usize) -> usize {
 
 /// Returns the free pages inside the spans of `heap`, which is live, and those of the process.
 pub fn trim_heap(me: &Thread, heap: &Heap) {
-    let scan = Scan { pass: next_pass(), everything: true, spares_huge_pages: false, cursor: 0 };
+    let scan = Scan { pass: next_pass(), everything: true, ..Scan::default() };
     me.notes.unnoted(|| while heap.shrink_one(me, &scan) {});
     purge_down_to(0);
     me.fold();

@@ -124,7 +124,7 @@ pub fn exclusively(mut work: impl FnMut()) {
 pub fn shrink_threads(me: &Thread, slice: &mut Slice) {
     WORKER.try_take(|| {
         pass_over_threads(me, HeavyFence::Wait, slice);
-        while slice.has_room_for(PIECE_US) && WORK.caches.step(CACHES, true) {}
+        while slice.has_room_for(PIECE_US) && WORK.caches.step(CACHES, true, true) {}
         purge(slice);
     });
 }
@@ -176,11 +176,11 @@ fn carry_out(me: &Thread, fence: HeavyFence, slice: &mut Slice) -> bool {
     let before = me.notes.returned.get();
     let is_at_once = purge_delay() == PurgeDelay::After(0);
     // In what is left of the slice, which may be too little for a piece of the above.
-    let mut is_shrinking = true;
-    let piece_us = PIECE_US + if WORK.runs.may_split_huge_pages() { SPLIT_US } else { 0 };
-    while is_shrinking && slice.has_room_for(piece_us) {
-        is_shrinking = WORK.caches.step(CACHES, true) || WORK.runs.step(RUNS, is_at_once);
-    }
+    while slice.has_room_for(PIECE_US)
+        && (WORK.caches.step(CACHES, true, true)
+            || WORK.runs.step(RUNS, is_at_once, slice.had_room_for(PIECE_US + SPLIT_US)))
+    {}
+    let is_shrinking = WORK.caches.is_under_way() || WORK.runs.is_under_way();
     if let returned @ 1.. = me.notes.returned.get().wrapping_sub(before) {
         with_policy(|policy| policy.evicted(returned, Cause::Age));
     }

@@ -15,7 +15,7 @@ pub fn handle_forks() {
         if let Some(inside) = current().and_then(|_| try_enter()) {
             inside.magazines.shrink(usize::MAX, usize::MAX);
             inside.flush_arrays_and_chunks();
-            let mut scan = Scan { pass: 0, everything: true, spares_huge_pages: false, cursor: 0 };
+            let mut scan = Scan { everything: true, ..Scan::default() };
             while magazine::shrink_depot(&mut scan) {}
         }
         gate::before_fork(current());
