@@ -116,6 +116,8 @@ mod native {
         other_allocators/patched_libc_hears_of_returned_pages.c: BACKENDS;
         #[cfg(target_arch = "x86_64")]
         threads/no_lock_is_held_across_a_system_call.c: BACKENDS;
+        #[cfg(target_arch = "x86_64")]
+        threads/trimming_waits_for_no_system_call.c: BACKENDS, "trim", "time";
         threads/background_thread_ends_with_the_last.c: BACKGROUND;
         threads/a_thread_is_served_while_its_record_is_held.c: DEFAULT;
         threads/totals_are_near_the_truth_among_many_threads.c: BACKENDS;

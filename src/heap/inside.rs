@@ -3,11 +3,16 @@
 use super::route::{carry_out_deferred, finish};
 use super::start::started;
 use crate::reclaim;
-use crate::thread::{self, Thread};
+use crate::separate::Heap;
+use crate::thread::{self, Inside, Thread};
 
 /// Runs `work` inside the allocator. `None` if the thread cannot enter.
 pub fn inside<T>(work: impl FnOnce(&Thread) -> T) -> Option<T> {
-    let thread = if started() { thread::enter()? } else { return None };
+    entered(thread::enter, work)
+}
+
+fn entered<T>(enter: fn() -> Option<Inside>, work: impl FnOnce(&Thread) -> T) -> Option<T> {
+    let thread = if started() { enter()? } else { return None };
     carry_out_deferred(&thread, usize::MAX);
     Some(work(&thread))
 }
@@ -23,7 +28,12 @@ pub fn freeing<T>(work: impl FnOnce(&Thread) -> T) -> Option<T> {
 
 /// Returns all free pages but `keep` bytes to the system, and says how many bytes went.
 pub fn trim(keep: usize) -> usize {
-    inside(|thread| reclaim::trim(thread, keep)).unwrap_or(0)
+    entered(thread::enter_soon, |thread| reclaim::trim(thread, keep)).unwrap_or(0)
+}
+
+/// The same for the free pages inside the spans of `heap`, which is live.
+pub fn trim_heap(heap: &Heap) {
+    entered(thread::enter_soon, |thread| reclaim::trim_heap(thread, heap));
 }
 
 /// Checks every structure; panics on a fault. No other thread may be allocating.

@@ -11,7 +11,7 @@ mod tier;
 pub use cache::{Backing, CACHES, Hook, ObjectCache};
 #[cfg(any(test, feature = "unstable-internals"))]
 pub use inside::validate;
-pub use inside::{freeing, inside, trim};
+pub use inside::{freeing, inside, trim, trim_heap};
 pub use request::Request;
 pub use route::{
     MAPPED_FROM, alloc, alloc_cached, alloc_uncached, free, free_cached, free_uncached, in_call,

@@ -47,11 +47,14 @@ fn try_others(me: &Thread) -> Option<usize> {
 }
 
 /// Empties the caches of all other threads. A busy one may be in a call at each of a few tries, and
-/// then does it itself. Says how many bytes those have.
+/// then does it itself. Says how many bytes those have, or `usize::MAX` if another reclaimer has
+/// kept it from looking.
 pub fn empty_others(me: &Thread) -> usize {
     let (mut tries_left, mut missed) = (4, None);
     loop {
-        work::exclusively(|| missed = try_others(me));
+        if !work::exclusively(|| missed = try_others(me)) {
+            return usize::MAX;
+        }
         tries_left -= 1;
         if missed.is_none() || tries_left == 0 {
             return missed.unwrap_or(0);

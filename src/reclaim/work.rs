@@ -14,7 +14,7 @@ use crate::os::plain::{Plain, Zeroed, zeroed_struct};
 use crate::os::{signal_fence, sys};
 use crate::page;
 use crate::settings::PurgeDelay;
-use crate::thread::gate::Turn;
+use crate::thread::gate::{PATIENCE, Turn};
 use crate::thread::{self, Thread, roll};
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
@@ -108,15 +108,20 @@ fn want(occasion: Occasion) {
     SIGNALS.wanted.set(SIGNALS.wanted.get().max(occasion as u8));
 }
 
-/// Runs `work` once no other thread is working, and so has no record from the roll.
-pub fn exclusively(mut work: impl FnMut()) {
-    while !WORKER.try_take(&mut work) {
+/// Runs `work` once no other thread is working, and so has no record from the roll. False if one
+/// has stayed at it for longer than [`PATIENCE`].
+pub fn exclusively(mut work: impl FnMut()) -> bool {
+    for _ in 0..PATIENCE {
+        if WORKER.try_take(&mut work) {
+            return true;
+        }
         // As on a lock, for a `fork` from a signal handler that has interrupted the worker.
         notes().asleep.set(true);
         sys::sleep_us(100);
         notes().asleep.set(false);
         signal_fence();
     }
+    false
 }
 
 /// Goes on with the pass over the threads, and returns what that frees, unless another thread is

@@ -138,11 +138,18 @@ pub fn examine_if_new(me: Option<&Thread>) {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum IfHeld {
     Wait,
+    /// For [`PATIENCE`].
+    WaitBriefly,
     Fail,
 }
 
+/// The naps of 100 µs for which a thread that only tidies up waits for a reclaimer. That one may be
+/// in a system call which waits for this thread, as under `userfaultfd`.
+pub const PATIENCE: usize = 500;
+
 /// Takes the record `me` back from the reclaimers, and notes what they have asked for.
 fn take_back(me: &Thread, if_held: IfHeld) -> bool {
+    let mut naps = 0..PATIENCE;
     loop {
         match me.reach.take_back() {
             Return::Owned(reason) => {
@@ -151,8 +158,12 @@ fn take_back(me: &Thread, if_held: IfHeld) -> bool {
                 me.look_soon();
                 return true;
             }
-            Return::Held if if_held == IfHeld::Wait => sys::sleep_us(100),
-            Return::Held | Return::Lost => return false,
+            Return::Held => match if_held {
+                IfHeld::Wait => sys::sleep_us(100),
+                IfHeld::WaitBriefly if naps.next().is_some() => sys::sleep_us(100),
+                _ => return false,
+            },
+            Return::Lost => return false,
         }
     }
 }

@@ -47,6 +47,11 @@ pub fn enter() -> Option<Inside> {
     enter_as(IfHeld::Wait)
 }
 
+/// The same, but `None` too if a reclaimer holds the record for long.
+pub fn enter_soon() -> Option<Inside> {
+    enter_as(IfHeld::WaitBriefly)
+}
+
 /// The same, but `None` too while a reclaimer holds the record. That thread may have been
 /// preempted.
 #[inline(always)]

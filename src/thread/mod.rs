@@ -18,7 +18,8 @@ mod totals;
 pub use fast::FastPaths;
 pub use fork::handle_forks;
 pub use life::{
-    attached, enter, is_exit_noticed, set_up, try_enter, with_record, without_handlers,
+    Inside, attached, enter, enter_soon, is_exit_noticed, set_up, try_enter, with_record,
+    without_handlers,
 };
 pub use local::{current, for_counting, for_free, for_malloc};
 pub use reach::Reason;

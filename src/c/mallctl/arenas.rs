@@ -141,7 +141,7 @@ pub fn destroy(call: &Call) -> Answer {
 
 fn return_pages(arena: Arena) {
     match arena {
-        Arena::Created(heap) => _ = heap::inside(|me| reclaim::trim_heap(me, heap)),
+        Arena::Created(heap) => heap::trim_heap(heap),
         Arena::Main | Arena::All => _ = malloc_trim(0),
     }
 }

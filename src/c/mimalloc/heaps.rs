@@ -91,7 +91,7 @@ impl Handle {
     pub fn collect(self, force: bool) {
         match self.heap() {
             _ if !force => _ = heap::inside(reclaim::catch_up),
-            Some(heap) => _ = heap::inside(|me| reclaim::trim_heap(me, heap)),
+            Some(heap) => heap::trim_heap(heap),
             None => _ = malloc_trim(0),
         }
     }
