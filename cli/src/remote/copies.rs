@@ -11,6 +11,8 @@ use std::time::Duration;
 const MOST_TIME: Duration = Duration::from_secs(3);
 const MOST_COPIED: usize = 512 << 20;
 const MOST_VISITED: usize = 8 << 30;
+/// Reading the thread's clock is a system call.
+const VISITS_PER_LOOK: usize = 1024;
 
 /// The processor's time for this thread: a busy machine must not make a sound heap look corrupt.
 fn time_worked() -> Duration {
@@ -28,12 +30,21 @@ pub struct Copies<'a> {
     deadline: Duration,
     copied: Cell<usize>,
     visited: Cell<usize>,
+    visits: Cell<usize>,
+    is_late: Cell<bool>,
 }
 
 impl Copies<'_> {
     pub fn of(memory: &Memory) -> Copies<'_> {
-        let deadline = time_worked() + MOST_TIME;
-        Copies { memory, parts: RefCell::default(), deadline, copied: 0.into(), visited: 0.into() }
+        Copies {
+            memory,
+            parts: RefCell::default(),
+            deadline: time_worked() + MOST_TIME,
+            copied: 0.into(),
+            visited: 0.into(),
+            visits: 0.into(),
+            is_late: false.into(),
+        }
     }
 
     /// For a reading that may take long in a sound process.
@@ -42,9 +53,7 @@ impl Copies<'_> {
     }
 
     pub fn is_astray(&self) -> bool {
-        self.copied.get() > MOST_COPIED
-            || self.visited.get() > MOST_VISITED
-            || time_worked() > self.deadline
+        self.copied.get() > MOST_COPIED || self.visited.get() > MOST_VISITED || self.is_late.get()
     }
 }
 
@@ -56,6 +65,9 @@ unsafe impl View for Copies<'_> {
         let is_new = !parts.contains_key(&(address, len));
         self.visited.set(self.visited.get().saturating_add(len));
         self.copied.set(self.copied.get().saturating_add(if is_new { len } else { 0 }));
+        if self.visits.replace(self.visits.get() + 1).is_multiple_of(VISITS_PER_LOOK) {
+            self.is_late.set(time_worked() > self.deadline);
+        }
         if self.is_astray() {
             return None;
         }
@@ -87,7 +99,8 @@ mod tests {
         let (memory, most) = (Memory::open(std::process::id()).unwrap(), MOST_TIME / 30);
         let copies = Copies { deadline: time_worked() + most, ..Copies::of(&memory) };
         std::thread::sleep(2 * most);
-        assert!(!copies.is_astray());
-        assert!((0..100_000_000).any(|_| copies.is_astray()));
+        let visit = || copies.bytes(&raw const most as usize, 1);
+        assert!(visit().is_some() && !copies.is_astray());
+        assert!((0..100_000_000).any(|_| visit().is_none()) && copies.is_astray());
     }
 }
