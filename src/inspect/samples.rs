@@ -68,12 +68,12 @@ pub fn exist() -> bool {
 /// Begins a new profile, and reuses the old records that no live block leads to. A sample that is being
 /// taken meanwhile may count for the wrong stack.
 pub fn start_afresh() {
-    let view: &dyn View = &Own;
-    let Some(first) = view.get::<Samples>(FIRST.swap(0, Acquire)) else { return };
+    // Acquire pairs with the Release in `here`.
+    let first @ 1.. = FIRST.swap(0, Acquire) else { return };
     EPOCH.fetch_add(1, Relaxed);
     let old = Stack::default();
-    let chain = core::iter::successors(Some(first), |record| view.get(record.next.get()));
-    chain.chain(core::iter::from_fn(|| ENDED.pop())).for_each(|record| old.push(record));
+    let ended = core::iter::from_fn(|| ENDED.pop());
+    Samples::starting_at(&Own, first).chain(ended).for_each(|record| old.push(record));
     while let Some(record) = old.pop() {
         if record.live.get().0 == 0 { &SPARE } else { &ENDED }.push(record);
     }
@@ -135,8 +135,15 @@ impl Samples {
     /// The records of the process in `view`, whose `FIRST` is at `first`. Each clone gives the same.
     pub fn all(view: &dyn View, first: usize) -> impl Iterator<Item = &Samples> + Clone {
         // Acquire pairs with the Release in `here`.
-        let first = view.get::<AtomicUsize>(first).and_then(|first| view.get(first.load(Acquire)));
-        core::iter::successors(first, |record: &&Samples| view.get(record.next.get()))
+        Samples::starting_at(
+            view,
+            view.get::<AtomicUsize>(first).map_or(0, |first| first.load(Acquire)),
+        )
+    }
+
+    /// The record at `address`, if that is not zero, and the older ones of its profile.
+    fn starting_at(view: &dyn View, address: usize) -> impl Iterator<Item = &Samples> + Clone {
+        core::iter::successors(view.get(address), |record: &&Samples| view.get(record.next.get()))
     }
 
     pub fn frames<'a>(&self, view: &'a dyn View) -> impl Iterator<Item = usize> + use<'a> {
