@@ -13,7 +13,7 @@ use crate::inspect::stats::Snapshot;
 use crate::inspect::{endings, limits, report, stack};
 use crate::os::file;
 use crate::os::output::{PATH_MAX, Pattern};
-use crate::os::plain::{Link, Plain, Zeroed};
+use crate::os::plain::Plain;
 use crate::os::text::{Escaped, Writer, integer};
 use crate::settings::modes::{self, GUARDED};
 use crate::settings::{Format, KeptPath, LIVE, LIVE_NAMES, PREFIX, Settings};
@@ -59,14 +59,10 @@ pub fn check_change<'a>(
 
 #[inline(never)]
 fn keep(path: Pattern) -> Option<&'static KeptPath> {
-    /// A path is never unmapped, so one that is switched off and on again is kept only once.
-    static LAST: Link<KeptPath> = Zeroed::ZERO;
     let mut buffer = [0; PATH_MAX];
     let directory =
         if path.name.starts_with(b"/") { &[] } else { file::working_directory(&mut buffer) };
-    let path = Pattern { directory, ..path };
-    LAST.set(LAST.get().filter(|kept| kept.pattern() == Some(path)).or_else(|| KeptPath::of(path)));
-    LAST.get()
+    KeptPath::of(Pattern { directory, ..path })
 }
 
 #[inline(never)]

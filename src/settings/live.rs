@@ -44,7 +44,14 @@ impl KeptPath {
     }
 
     /// `None` if there is no memory.
-    pub fn of(Pattern { directory, name }: Pattern) -> Option<&'static KeptPath> {
+    pub fn of(path: Pattern) -> Option<&'static KeptPath> {
+        /// A path is never unmapped, so one that is switched off and on again is kept only once.
+        static LAST: Link<KeptPath> = Zeroed::ZERO;
+        let same = LAST.get().filter(|kept| kept.pattern() == Some(path));
+        same.or_else(|| KeptPath::map(path)).inspect(|&kept| LAST.set(Some(kept)))
+    }
+
+    fn map(Pattern { directory, name }: Pattern) -> Option<&'static KeptPath> {
         // SAFETY: the mapping is fresh and never unmapped, and zeroes are valid.
         let kept = unsafe { &mut *(sys::map(0, size_of::<KeptPath>())? as *mut KeptPath) };
         kept.lens = [directory.len(), name.len()];
@@ -79,5 +86,19 @@ impl Live {
 
     pub fn profile_path(&self) -> Option<Pattern<'static>> {
         self.profile.get()?.pattern()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_same_path_is_kept_once() {
+        let keep = |name| KeptPath::of(Pattern { directory: b"/tmp/", name }).unwrap();
+        let first = keep(b"a");
+        assert!(core::ptr::eq(first, keep(b"a")));
+        assert_eq!(keep(b"b").pattern().unwrap().name, b"b");
+        assert_eq!(first.pattern().unwrap().name, b"a");
     }
 }
