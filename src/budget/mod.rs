@@ -9,4 +9,4 @@ mod scan;
 pub use allowance::{Allowance, Need};
 pub use free_pages::FreePages;
 pub use loans::{BUDGET, Budget, FIRM_LENDABLE, MAX_LENDABLE, MIN_LENDABLE};
-pub use scan::{Scan, Shrinker};
+pub use scan::{InHugePage, Scan, Shrinker};

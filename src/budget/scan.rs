@@ -3,6 +3,17 @@
 use crate::page::{self, Run};
 use core::cell::Cell;
 
+/// What a scan does with a run that is in a huge page.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum InHugePage {
+    #[default]
+    Split,
+    /// Leaves it as it is.
+    Spare,
+    /// Leaves it to the next pass, and ends the slice, which has no time for a split.
+    Stop,
+}
+
 /// One pass of the reclaimer over one holder.
 #[derive(Default)]
 pub struct Scan {
@@ -10,10 +21,9 @@ pub struct Scan {
     pub pass: u32,
     /// Give up all that is free, and not only what was unused at the last pass too.
     pub everything: bool,
-    /// Leave the runs that are in huge pages as they are.
-    pub spares_huge_pages: bool,
-    /// Whether it has left one for that reason.
-    pub has_spared: Cell<bool>,
+    pub in_huge_page: InHugePage,
+    /// Whether [`InHugePage::Stop`] has come about.
+    pub has_stopped: Cell<bool>,
     /// The holder's note of how far it has got; starts at 0.
     pub cursor: usize,
 }
@@ -21,8 +31,11 @@ pub struct Scan {
 impl Scan {
     /// Whether the free pages inside `run` are to stay.
     pub fn spares(&self, run: &Run) -> bool {
-        let is_spared = self.spares_huge_pages && page::is_in_huge_page(run.start());
-        self.has_spared.set(self.has_spared.get() || is_spared);
+        let is_spared =
+            self.in_huge_page != InHugePage::Split && page::is_in_huge_page(run.start());
+        if is_spared && self.in_huge_page == InHugePage::Stop {
+            self.has_stopped.set(true);
+        }
         is_spared
     }
 }

@@ -1,6 +1,7 @@
 //! The holders of free memory other than threads and the page allocator.
 
-use crate::budget::{Scan, Shrinker};
+use super::slice::{PIECE_US, SPLIT_US, Slice};
+use crate::budget::{InHugePage, Scan, Shrinker};
 use crate::os::plain::{Plain, zeroed_struct};
 use crate::slab::general;
 use crate::thread::reserve;
@@ -46,22 +47,37 @@ impl Pass {
         self.number.get() != 0
     }
 
-    /// Does a small piece of the work, and says whether to go on. Unless it `may_split` a huge page, it
-    /// stops at the first run that is in one, and leaves that to the next pass.
-    pub fn step(&self, shrinkers: &[Shrinker], everything: bool, may_split: bool) -> bool {
+    /// Goes on with it for as long as `slice` lasts.
+    pub fn go_on(&self, shrinkers: &[Shrinker], everything: bool, slice: &mut Slice) {
+        while slice.has_room_for(PIECE_US) {
+            let in_huge_page = if self.spares_huge_pages.get() {
+                InHugePage::Spare
+            } else if slice.had_room_for(PIECE_US + SPLIT_US) {
+                InHugePage::Split
+            } else {
+                InHugePage::Stop
+            };
+            if !self.step(shrinkers, everything, in_huge_page) {
+                return;
+            }
+        }
+    }
+
+    /// Does a small piece of the work, and says whether to go on.
+    fn step(&self, shrinkers: &[Shrinker], everything: bool, in_huge_page: InHugePage) -> bool {
         while self.is_under_way() {
             let Some(shrinker) = shrinkers.get(self.shrinker.get()) else { break };
             let mut scan = Scan {
                 pass: self.number.get(),
                 everything,
-                spares_huge_pages: self.spares_huge_pages.get() || !may_split,
-                has_spared: Default::default(),
+                in_huge_page,
+                has_stopped: Default::default(),
                 cursor: self.cursor.get(),
             };
             let worked = shrinker(&mut scan);
             self.cursor.set(if worked { scan.cursor } else { 0 });
             if worked {
-                return self.spares_huge_pages.get() || !scan.has_spared.get();
+                return !scan.has_stopped.get();
             }
             self.shrinker.add(1);
         }
@@ -74,5 +90,5 @@ impl Pass {
 pub fn shrink_all(shrinkers: &[Shrinker]) {
     let pass: Pass = crate::os::plain::Zeroed::ZERO;
     pass.start(false);
-    while pass.step(shrinkers, true, true) {}
+    while pass.step(shrinkers, true, InHugePage::Split) {}
 }

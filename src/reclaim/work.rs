@@ -4,7 +4,7 @@
 use super::pages;
 use super::policy::{Cause, Sample};
 use super::shrinkers::{CACHES, Pass, RUNS};
-use super::slice::{PIECE_US, SPLIT_US, Slice};
+use super::slice::{PIECE_US, Slice};
 use super::terms::{RECLAIMER, purge_delay, tell_observer, with_policy};
 use super::threads::{self, Occasion};
 use super::time::TICK_MS;
@@ -129,7 +129,7 @@ pub fn exclusively(mut work: impl FnMut()) -> bool {
 pub fn shrink_threads(me: &Thread, slice: &mut Slice) {
     WORKER.try_take(|| {
         pass_over_threads(me, HeavyFence::Wait, slice);
-        while slice.has_room_for(PIECE_US) && WORK.caches.step(CACHES, true, true) {}
+        WORK.caches.go_on(CACHES, true, slice);
         purge(slice);
     });
 }
@@ -181,10 +181,8 @@ fn carry_out(me: &Thread, fence: HeavyFence, slice: &mut Slice) -> bool {
     let before = me.notes.returned.get();
     let is_at_once = purge_delay() == PurgeDelay::After(0);
     // In what is left of the slice, which may be too little for a piece of the above.
-    while slice.has_room_for(PIECE_US)
-        && (WORK.caches.step(CACHES, true, true)
-            || WORK.runs.step(RUNS, is_at_once, slice.had_room_for(PIECE_US + SPLIT_US)))
-    {}
+    WORK.caches.go_on(CACHES, true, slice);
+    WORK.runs.go_on(RUNS, is_at_once, slice);
     let is_shrinking = WORK.caches.is_under_way() || WORK.runs.is_under_way();
     if let returned @ 1.. = me.notes.returned.get().wrapping_sub(before) {
         with_policy(|policy| policy.evicted(returned, Cause::Age));
