@@ -77,8 +77,8 @@ static void write_after_free(int how) {
     if (count > 1 && size > 32 * KIB) take_free_pages(4000);
     for (size_t i = 0; count > 1 && i < 4 * count; i++) handed_out(malloc(size), size);
     carry_on();
-    /* So few have all stayed in the other thread's quarantine. */
-    if (state == FREED_ELSEWHERE && size > MIB) malloc_trim(0);
+    /* Some are still out of reach: objects in the queue of frees, and so few that all stayed in the other thread's quarantine. */
+    if (size <= 32 * KIB || (state == FREED_ELSEWHERE && size > MIB)) malloc_trim(0);
     /* With their random padding, all those blocks may have been too long for its place. */
     if (size > 32 * KIB) take_free_pages(20000);
 }
