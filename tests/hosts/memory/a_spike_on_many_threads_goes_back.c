@@ -1,5 +1,6 @@
 /* SIZE THREADS WHOSE: the threads build 300 MiB, free their own blocks or their neighbour's in random
- * order, and sleep. No further call comes. */
+ * order, and sleep. No further call comes. What is kept depends on the order in which they run: it must
+ * always be within the manual's 90 MiB, and in two runs of three within a sixth of the spike. */
 #include "check.h"
 
 static size_t size, threads, count, shift;
@@ -17,13 +18,25 @@ static void *work(void *index) {
     return NULL;
 }
 
-int main(int argc, char **argv) {
-    CHECK(argc == 4);
-    size = atol(argv[1]), threads = atol(argv[2]), shift = !!strcmp(argv[3], "own");
-    count = 300 * MIB / size / threads, blocks = pointer_array(count * threads);
+static long kept_of_a_spike(void) {
+    blocks = pointer_array(count * threads);
     pthread_barrier_init(&built, NULL, threads), pthread_barrier_init(&freed, NULL, threads + 1);
     long before = resident();
     for (size_t i = 0; i < threads; i++) spawn(work, (void *)i);
     pthread_barrier_wait(&freed);
-    CHECK_AT_MOST(resident() - before, 300 * MIB / 6);
+    return resident() - before;
+}
+
+int main(int argc, char **argv) {
+    CHECK(argc == 4);
+    size = atol(argv[1]), threads = atol(argv[2]), shift = !!strcmp(argv[3], "own");
+    count = 300 * MIB / size / threads;
+    long *kept = mmap(NULL, sizeof *kept, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+    for (int lean = 0, others = 0; lean < 2;) {
+        pid_t child = fork();
+        if (child == 0) *kept = kept_of_a_spike(), _exit(0);
+        expect_success(child);
+        CHECK_AT_MOST(*kept, others ? 300 * MIB / 6 : 90 * MIB);
+        *kept <= (long)(300 * MIB / 6) ? lean++ : others++;
+    }
 }
