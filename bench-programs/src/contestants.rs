@@ -52,6 +52,10 @@ pub fn choose(
         ..Contestant::new(name, library)
     };
     let mut all: Vec<_> = BACKENDS.map(|name| Contestant::backend(name, &library)).into();
+    // Reading a setting maps 80 KiB more of the library at start-up, which no other entrant pays.
+    if std::env::var_os("SLUBMALLOC_BACKEND").is_none() {
+        all[0].variables.clear();
+    }
     // A page for each small block would exhaust the machine on the real programs.
     all[BACKENDS.len() - 1].variables.push(("SLUBMALLOC_LIMIT".into(), "1G".into()));
     all.extend(INSPECTING.map(|(name, variable, value)| varied(name, &library, variable, value)));
