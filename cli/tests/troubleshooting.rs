@@ -40,11 +40,11 @@ fn top_shows_where_a_running_servers_memory_is() {
     );
     let report: serde_json::Value = serde_json::from_str(&home.shell("cat json")).unwrap();
     let bytes = |key: &str| report["bytes"][key].as_f64().unwrap();
-    assert!(
-        bytes("allocated") > 20e6
-            && (bytes("kernel_resident") / bytes("resident") - 1.0).abs() < 0.1,
-        "{report}"
-    );
+    // The values are written to. Some 2.5 MB are not: most of a slab for each size, and the tenant's block.
+    let (values, in_memory) = (20_000.0 * 1024.0, bytes("kernel_resident"));
+    assert!(bytes("allocated") > values && in_memory > values, "{report}");
+    assert!(in_memory <= bytes("process_anonymous"), "{report}");
+    assert!((0.0..4e6).contains(&(bytes("resident") - in_memory)), "{report}");
     assert_in_order(&home.shell("slubmalloc explain json"), &["live", "slub-1024"]);
 }
 
