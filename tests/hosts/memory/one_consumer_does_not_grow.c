@@ -1,6 +1,8 @@
+/* The caches take thousands of rounds to fill, and then age and refill by whole huge pages, so no
+ * earlier reading is a level to compare with. The budget is, however much passes through. */
 #include "check.h"
 
-enum { PRODUCERS = 8, BATCH = 256, ROUNDS = 400 };
+enum { PRODUCERS = 8, BATCH = 256, ROUNDS = 4000, BUDGET = 24 * MIB };
 static void *batches[PRODUCERS][BATCH];
 static pthread_barrier_t barrier;
 
@@ -15,15 +17,21 @@ static void *produce(void *batch) {
 }
 
 int main(void) {
+    long start = peak_resident(), most_live = 0, passed = 0;
     CHECK(!pthread_barrier_init(&barrier, NULL, PRODUCERS + 1));
     for (int i = 0; i < PRODUCERS; i++) spawn(produce, batches[i]);
-    long early = 0;
     for (int round = 0; round < ROUNDS; round++) {
         pthread_barrier_wait(&barrier);
-        for (int i = 0; i < PRODUCERS * BATCH; i++) verify_and_free(batches[i % PRODUCERS][i / PRODUCERS]);
-        if (round == ROUNDS / 4) early = peak_resident();
+        long live = 0;
+        for (int i = 0; i < PRODUCERS * BATCH; i++) {
+            void *block = batches[i % PRODUCERS][i / PRODUCERS];
+            live += verify(block);
+            free(block);
+        }
+        passed += live;
+        if (live > most_live) most_live = live;
         pthread_barrier_wait(&barrier);
     }
-    /* Some 700 MiB pass through after the early reading. */
-    CHECK_AT_MOST(peak_resident(), early + 4 * MIB);
+    CHECK(passed > 300L * BUDGET);
+    CHECK_AT_MOST(peak_resident() - start, most_live + BUDGET);
 }
