@@ -210,6 +210,17 @@ mod native {
     }
 
     #[test]
+    fn sampling_fails_no_call() {
+        let limited = "LIMIT=32M PROFILE_INTERVAL=1k OUTPUT=/dev/null";
+        let settings = ["", "BACKEND=hardened", CHECKED[0]].map(|mode| format!("{limited} {mode}"));
+        passes(
+            "tests/hosts/limits/sampling_fails_no_call.c",
+            &settings.each_ref().map(String::as_str),
+            &["process malloc", "process realloc", "heap malloc", "heap realloc"],
+        );
+    }
+
+    #[test]
     fn a_limit_reaches_sleeping_threads() {
         let limited = BACKENDS.map(|backend| &*format!("LIMIT=64M {backend}").leak());
         passes("tests/hosts/memory/sleeping_threads_give_up_their_caches.c", &limited, &["limit"]);

@@ -12,8 +12,8 @@ use crate::inspect::{guard, profile};
 use crate::magazine::MAX_LEN as MAX_CACHED;
 use crate::os::keeping_errno;
 use crate::page::{self, Kind, Run};
+use crate::settings::LIVE;
 use crate::settings::modes::{self, GUARDED, HARDENED, PER_THREAD, PERTURBED, PROFILED};
-use crate::settings::{LIVE, Tier};
 use crate::thread::{self, FastPaths};
 
 /// Up to this size, a copy to a cached block costs less than SLOB's lock and lists, and leaves no
@@ -271,7 +271,11 @@ unsafe fn realloc_profiled(run: &'static Run, block: Block, size: usize) -> Bloc
     let due = modes::any(PROFILED) && profile::is_due(size);
     let usable = heap::usable_size(run, block as usize);
     let get = |request: Request| {
-        or_fail(heap::alloc(request.for_tier(due.then_some(Tier::Page))), request.size)
+        let size = request.size;
+        or_fail(
+            if due { profile::alloc_due(request, size, heap::alloc) } else { heap::alloc(request) },
+            size,
+        )
     };
     profile::forget(run);
     // SAFETY: the caller's promise.

@@ -84,6 +84,16 @@ pub fn is_due(size: usize) -> bool {
     due
 }
 
+/// A block from `get` for a `request` that is due, of `least` bytes and on pages of its own. Where a limit
+/// leaves no room for those, it is an ordinary one: no call may fail for the sake of a sample.
+pub fn alloc_due(
+    request: Request,
+    least: usize,
+    get: impl Fn(Request) -> Option<usize>,
+) -> Option<usize> {
+    get(request.resized(least).for_tier(Some(Tier::Page))).or_else(|| get(request))
+}
+
 /// A block, sampled if it is due.
 pub fn alloc(request: Request) -> Option<usize> {
     if !is_due(request.size) {
@@ -91,7 +101,7 @@ pub fn alloc(request: Request) -> Option<usize> {
     }
     // It must not be smaller than the program may have been told.
     let told = heap::rounded_size(request)?;
-    let block = heap::alloc(request.resized(told).for_tier(Some(Tier::Page)))?;
+    let block = alloc_due(request, told, heap::alloc)?;
     // SAFETY: the block is new.
     unsafe { record(block, request.size) };
     Some(block)
@@ -103,11 +113,11 @@ pub fn alloc_hardened(request: Request, room: usize) -> Option<usize> {
         return hardened::alloc(request, room);
     }
     // SAFETY: the block is new.
-    hardened::alloc(request.for_tier(Some(Tier::Page)), room)
+    alloc_due(request, request.size, |request| hardened::alloc(request, room))
         .inspect(|&block| unsafe { record(block, request.size) })
 }
 
-/// Records a block of `size` bytes that was due. One from the reserve is passed over.
+/// Records a block of `size` bytes that was due. One without a run of its own is passed over.
 ///
 /// # Safety
 /// The caller holds the block.
