@@ -79,6 +79,8 @@ static void write_after_free(int how) {
     carry_on();
     /* Some are still out of reach: objects in the queue of frees, and so few that all stayed in the other thread's quarantine. */
     if (size <= 32 * KIB || (state == FREED_ELSEWHERE && size > MIB)) malloc_trim(0);
+    /* Until that trim, its slab was passed over if another size's active slab had the place for its claim. */
+    for (size_t i = 0; size <= 32 * KIB && i < count; i++) handed_out(malloc(size), size);
     /* With their random padding, all those blocks may have been too long for its place. */
     if (size > 32 * KIB) take_free_pages(20000);
 }
