@@ -209,6 +209,13 @@ mod native {
         );
     }
 
+    /// In one process of ten, the heap lies across two leaves of the map. SLAB has the most metadata.
+    #[test]
+    fn locked_memory_stays_small_wherever_the_heap_lies() {
+        let source = "tests/hosts/limits/locked_memory_stays_small_and_calloc_is_zero.c";
+        passes(source, &["BACKEND=slab"; 60], &[]);
+    }
+
     #[test]
     fn sampling_fails_no_call() {
         let limited = "LIMIT=32M PROFILE_INTERVAL=1k OUTPUT=/dev/null";

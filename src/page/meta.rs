@@ -11,6 +11,10 @@ const PAGE: usize = 4096;
 const MIN_BLOCK: usize = 320 << 10;
 /// What is unused of the last block is address space that a process under a limit cannot have.
 const MAX_BLOCK: usize = 512 << 10;
+/// While metadata takes less than `LITTLE`, a piece of `LARGE` or more does not start a second block. `mlockall`
+/// counts unused ones too, and a small program has to fit in the usual limit of 8 MiB.
+const LITTLE: usize = 2 * MIN_BLOCK;
+const LARGE: usize = 64 << 10;
 
 /// The next free address in the high 48 bits, and the cache lines left there in the low 16.
 /// Relaxed throughout: the exchange only divides fresh memory, and publishes nothing.
@@ -89,6 +93,9 @@ fn bytes(size: usize) -> Option<usize> {
     loop {
         let (next, room) = (seen >> 16, (seen & 0xffff) * LINE);
         if room < size {
+            if size >= LARGE && (MIN_BLOCK..LITTLE).contains(&mapped()) {
+                return map(size);
+            }
             let len = align_up(mapped() / 4, MIN_BLOCK).clamp(MIN_BLOCK, MAX_BLOCK);
             // Near a limit on address space, there may be room for just this.
             let least = align_up(size, sys::page_size());
