@@ -37,12 +37,22 @@ SECTIONS {
   }
 } INSERT AFTER .plt;
 
+/* The variables that have a first value fit on one page, if they start on one. `CURRENT` joins them because
+ * start-up reads it before it writes its neighbours, and a fresh page would fault for each. */
+SECTIONS {
+  .data.first : ALIGN(4096) { *(.data.*4fast6CLOSED*) *(.bss.*7current7CURRENT*) }
+} INSERT BEFORE .data;
+
 /* Without these large and sparse tables between them, the other variables share a page. The whole image
  * must stay under 2 MiB: the kernel would align it for a huge page, and each process would need more page tables. */
 SECTIONS {
   .bss.tables (NOLOAD) : {
-    *(.bss.*11SLAB_COUNTS*)
-    *(.bss.*6arenas6ARENAS* .bss.*3map4ROOT* .bss.*5lists6SHARDS* .bss.*4node5NODES* .bss.*4life5SPARE*)
+    /* Start-up writes the head of this one, which so shares the last page of the small variables. */
+    *(.bss.*5lists6SHARDS*)
+    /* The head of this one and its first arena fill most of a page. */
+    . = ALIGN(4096);
+    *(.bss.*6arenas6ARENAS*)
+    *(.bss.*11SLAB_COUNTS* .bss.*3map4ROOT* .bss.*4node5NODES* .bss.*4life5SPARE*)
     *(.bss.*4heap5HEAPS* .bss.*5depot5DEPOT* .bss.*7mailbox5SLOTS*)
     *(.bss.*5cache15CACHE_OF_CACHES* .bss.*7signals4HELD* .bss.*4side4ROOT* .bss.*11ARENA_HEAPS*)
   }
