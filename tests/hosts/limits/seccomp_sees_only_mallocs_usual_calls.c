@@ -14,7 +14,10 @@ static void *sandboxed(void *barrier) {
     for (int i = 0; i < 40000; i++) blocks[i] = stamped(1000);
     for (int i = 0; i < 40000; i++) verify_and_free(blocks[i]);
     verify_and_free(realloc(stamped(20 * MIB), 90 * MIB));
-    CHECK(!malloc(hidden((size_t)1 << 47)) && mallinfo2().arena > 0);
+    void *held = stamped(1000);
+    CHECK(!malloc(hidden((size_t)1 << 47)));
+    CHECK_AT_MOST(1000, mallinfo2().arena);
+    verify_and_free(held);
     malloc_trim(0);
     return NULL;
 }

@@ -4,7 +4,10 @@
 static void *work(void *seed) {
     churn((uintptr_t)seed, 3000);
     free(stamped(40 * MIB)), malloc_trim(0);
-    CHECK(!malloc(hidden(SIZE_MAX / 4)) && mallinfo2().arena > 0);
+    void *held = stamped(1000);
+    CHECK(!malloc(hidden(SIZE_MAX / 4)));
+    CHECK_AT_MOST(1000, mallinfo2().arena);
+    verify_and_free(held);
     return NULL;
 }
 
