@@ -38,6 +38,8 @@ fn stress_seconds() -> &'static str {
 mod contract {
     use super::*;
 
+    const ALL_GUARDED: [&str; 1] = ["GUARD=1"];
+
     programs! {
         contract/blocks_are_aligned_and_unique.c: BACKENDS | GLIBC;
         contract/failures_set_enomem_and_keep_the_block.c: BACKENDS | GLIBC | CHECKED;
@@ -51,6 +53,7 @@ mod contract {
         cxx/own_new_is_found_by_the_older_hash_table.cc: DEFAULT;
         cxx/no_size_wraps.cc: BACKENDS | GLIBC | CHECKED | WATCHED;
         contract/heap_information_is_true.c: DEFAULT;
+        contract/every_live_block_is_in_the_totals.c: BACKENDS | WATCHED | ALL_GUARDED, "0", "40";
         contract/a_freed_block_counts_as_free_at_once.c: BACKENDS;
         contract/reused_blocks_fit_their_requests.c: DEFAULT;
         layout/nallocx_gives_the_size_of_mallocx.c: BACKENDS | CHECKED;

@@ -167,6 +167,8 @@ fn alloc_in_pool(request: Request) -> Option<usize> {
     slot.size.set(size);
     slot.sites[0].set(site.address());
     slot.sites[1].set(0);
+    slot.count_touched(len);
+    COUNTS.allocated.fetch_add(size, Relaxed);
     for count in [&segment.in_use, &COUNTS.live, &COUNTS.guarded] {
         count.fetch_add(1, Relaxed);
     }
@@ -229,8 +231,8 @@ pub unsafe fn free(block: usize) {
             }
         }
         slot.sites[1].set(Site::here(DEPTH).address());
-        if !segment.is_current() {
-            discard(start..start + len);
+        if !segment.is_current() && discard(start..start + len) {
+            slot.count_discarded(len);
         }
         if !segment.is_open.get() {
             sys::protect(start, len, libc::PROT_NONE);
@@ -238,6 +240,7 @@ pub unsafe fn free(block: usize) {
     }
     segment.in_use.fetch_sub(1, Relaxed);
     COUNTS.live.fetch_sub(1, Relaxed);
+    COUNTS.allocated.fetch_sub(slot.size.get(), Relaxed);
     // Release pairs with the Acquire in `alloc`.
     slot.state.store(FREE, Release);
 }

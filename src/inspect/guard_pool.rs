@@ -28,6 +28,25 @@ zeroed_struct! {
         pub block: Plain<usize>,
         pub size: Plain<usize>,
         pub sites: [Plain<usize>; 2],
+        // How many bytes at the end of its room may be resident.
+        touched: Plain<usize>,
+    }
+}
+
+impl Slot {
+    /// Counts the last `len` bytes of its room as resident.
+    pub fn count_touched(&self, len: usize) {
+        let more = len.saturating_sub(self.touched.get());
+        self.touched.add(more);
+        COUNTS.resident.fetch_add(more, Relaxed);
+    }
+
+    /// The last `len` bytes have been discarded. If a longer block has left more, all still count.
+    pub fn count_discarded(&self, len: usize) {
+        if len == self.touched.get() {
+            self.touched.set(0);
+            COUNTS.resident.fetch_sub(len, Relaxed);
+        }
     }
 }
 
@@ -59,6 +78,10 @@ zeroed_struct! {
         pub guarded: AtomicUsize,
         // Blocks that were due, and for which there was no slot.
         pub passed_over: AtomicUsize,
+        // The pool's part of the totals, in bytes.
+        pub allocated: AtomicUsize,
+        pub resident: AtomicUsize,
+        pub mapped: AtomicUsize,
     }
 }
 
@@ -103,6 +126,8 @@ fn new_segment() -> Option<&'static Segment> {
     segment.start.set(start);
     SEGMENTS.push(segment);
     COUNTS.slots.fetch_add(SLOTS, Relaxed);
+    COUNTS.resident.fetch_add(page_size(), Relaxed);
+    COUNTS.mapped.fetch_add(SLOTS * stride(), Relaxed);
     Some(segment)
 }
 

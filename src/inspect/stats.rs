@@ -41,21 +41,24 @@ pub struct Stats {
 }
 
 impl Stats {
-    /// `reserve` is that part of `allocated`. The last two are the bytes inside slabs and spans that
-    /// are absent, and that have been returned.
+    /// `reserve` is that part of `in_tiers`, the live bytes outside the guard's `pool`. The last two
+    /// are the bytes inside slabs and spans that are absent, and that have been returned.
     pub(super) fn new(
         directory: &Directory,
-        allocated: usize,
+        in_tiers: usize,
         reserve: usize,
+        pool: &guard_pool::Counts,
         pages: page::Usage,
         (absent, returned): (usize, usize),
     ) -> Stats {
         let in_use = pages.used.saturating_sub(absent);
-        let resident = total([in_use, pages.dirty, pages.refused, reserve].into_iter());
+        let allocated = in_tiers.wrapping_add(pool.allocated.load(Relaxed));
+        let in_pool = pool.resident.load(Relaxed);
+        let resident = total([in_use, pages.dirty, pages.refused, reserve, in_pool].into_iter());
         Stats {
             allocated,
             resident,
-            mapped: pages.mapped.wrapping_add(reserve),
+            mapped: total([pages.mapped, reserve, pool.mapped.load(Relaxed)].into_iter()),
             returned: pages.returned.wrapping_add(returned),
             peak_allocated: allocated.max(directory.peaks[0].load(Relaxed)),
             peak_resident: resident.max(directory.peaks[1].load(Relaxed)),
@@ -365,7 +368,7 @@ impl<'a> Snapshot<'a> {
     }
 
     pub fn guard(&self) -> [(&'static str, usize); 5] {
-        let guard_pool::Counts { slots, live, guarded, passed_over } = self.guard_pool;
+        let guard_pool::Counts { slots, live, guarded, passed_over, .. } = self.guard_pool;
         [
             ("rate", self.live.guard.get()),
             ("slots", slots.load(Relaxed)),
@@ -396,8 +399,9 @@ impl<'a> Snapshot<'a> {
     }
 
     pub fn totals(&self) -> Stats {
-        let allocated = total(self.tiers.iter().map(|tier| tier.bytes));
+        let in_tiers = total(self.tiers.iter().map(|tier| tier.bytes));
         let inside = (at_least_zero(self.sums.absent), self.sums.returned);
-        Stats::new(self.directory, allocated, self.tiers[RESERVE].bytes, self.pages, inside)
+        let reserve = self.tiers[RESERVE].bytes;
+        Stats::new(self.directory, in_tiers, reserve, self.guard_pool, self.pages, inside)
     }
 }

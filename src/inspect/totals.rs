@@ -1,6 +1,7 @@
 //! This process's totals, at a cost that does not grow with its threads, and their peaks.
 
 use super::directory::{self, DIRECTORY};
+use super::guard_pool;
 use super::stats::{Snapshot, Stats};
 use crate::heap::{self, CACHES};
 use crate::magazine::DEPOT;
@@ -36,9 +37,10 @@ fn folded() -> (Stats, usize) {
     let (sums, reserve) = (thread::totals(), reserve::COUNTS[2].load(Relaxed));
     let named = CACHES.iter().filter(|cache| cache.is_live()).map(|cache| cache.usage().taken);
     let in_slabs = total(named.chain(general::caches().map(general::live_bytes)));
-    let allocated = total([sums.live, in_slabs, reserve].into_iter());
+    let in_tiers = total([sums.live, in_slabs, reserve].into_iter());
+    let inside = (sums.absent, sums.returned);
     let stats =
-        Stats::new(&DIRECTORY, allocated, reserve, page::usage(), (sums.absent, sums.returned));
+        Stats::new(&DIRECTORY, in_tiers, reserve, &guard_pool::COUNTS, page::usage(), inside);
     (stats, sums.in_magazines + DEPOT.bytes())
 }
 
