@@ -81,7 +81,12 @@ zeroed_struct! {
         // The pool's part of the totals, in bytes.
         pub allocated: AtomicUsize,
         pub resident: AtomicUsize,
-        pub mapped: AtomicUsize,
+    }
+}
+
+impl Counts {
+    pub fn mapped(&self) -> usize {
+        self.slots.load(Relaxed).wrapping_mul(stride())
     }
 }
 
@@ -126,8 +131,8 @@ fn new_segment() -> Option<&'static Segment> {
     segment.start.set(start);
     SEGMENTS.push(segment);
     COUNTS.slots.fetch_add(SLOTS, Relaxed);
+    // The page that was written above.
     COUNTS.resident.fetch_add(page_size(), Relaxed);
-    COUNTS.mapped.fetch_add(SLOTS * stride(), Relaxed);
     Some(segment)
 }
 

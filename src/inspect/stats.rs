@@ -58,7 +58,7 @@ impl Stats {
         Stats {
             allocated,
             resident,
-            mapped: total([pages.mapped, reserve, pool.mapped.load(Relaxed)].into_iter()),
+            mapped: total([pages.mapped, reserve, pool.mapped()].into_iter()),
             returned: pages.returned.wrapping_add(returned),
             peak_allocated: allocated.max(directory.peaks[0].load(Relaxed)),
             peak_resident: resident.max(directory.peaks[1].load(Relaxed)),
